@@ -1,0 +1,341 @@
+//! The fields of a card that talks to a model.
+
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use indexmap::IndexMap;
+use serde_json::Value;
+
+use super::Member;
+use super::link::Linker;
+use crate::environment::fields::{Fields, FromNode, choices};
+use crate::environment::params::{INTERNAL_PARAMS, Params};
+use crate::environment::policy::{Glob, Permissions};
+use crate::environment::schema::Schema;
+use crate::environment::server::ServerSpec;
+use crate::environment::template::Template;
+use crate::environment::yaml::Node;
+use crate::environment::{Diagnostic, Placed, paths};
+use crate::message::text::suggest;
+use crate::message::{JsonObject, Message, prompt_file};
+
+#[derive(Clone, Debug, Default)]
+pub struct Agent {
+    pub model: Option<Placed<String>>,
+    pub fallback_models: Option<Vec<Placed<String>>>,
+    pub api_key: Option<String>,
+    pub params: Params,
+    pub use_history: bool,
+    pub trim_tool_history: bool,
+    /// Turns that every conversation with this agent begins with.
+    pub messages: Vec<Arc<Message>>,
+    pub variables: IndexMap<String, String>,
+    pub output_schema: Option<Schema>,
+    /// The arguments that this agent takes when another calls it as a tool.
+    pub tool_input_schema: Option<Schema>,
+    pub max_iterations: Option<NonZeroUsize>,
+    pub tool_result_mode: ToolResultMode,
+    pub mcp_metadata: JsonObject,
+    pub servers: Vec<Arc<ServerSpec>>,
+    pub tools: Filter,
+    pub resources: Filter,
+    pub prompts: Filter,
+    pub delegation: Delegation,
+    pub smart: bool,
+    pub subagents: bool,
+    pub subagent_model: Option<Placed<String>>,
+    pub harness_tools: bool,
+    pub human_input: bool,
+    pub shell: bool,
+    pub cwd: Option<Placed<String>>,
+    /// `None` means the environment's skills.
+    pub skills: Option<Vec<Placed<String>>>,
+    pub permissions: Permissions,
+}
+
+/// For each server that is listed, the names that the agent may use. Others are not restricted.
+#[derive(Clone, Debug, Default)]
+pub struct Filter(IndexMap<String, Vec<Glob>>);
+
+impl Filter {
+    pub fn allows(&self, server: &str, name: &str) -> bool {
+        self.0.get(server).is_none_or(|globs| globs.iter().any(|glob| glob.matches(name)))
+    }
+
+    pub fn patterns(&self, server: &str) -> Option<Vec<&str>> {
+        self.0.get(server).map(|globs| globs.iter().map(Glob::pattern).collect())
+    }
+
+    fn read(fields: &Fields, key: &'static str, servers: &[Arc<ServerSpec>]) -> Self {
+        let names = || servers.iter().map(|server| server.name.as_str());
+        for (server, entry) in
+            fields.entries(key).into_iter().filter(|(name, _)| !names().any(|known| known == *name))
+        {
+            // A slip here would leave the real server unfiltered.
+            let message = format!("`{server}` is not one of this card's servers");
+            fields.problems.add(match crate::message::text::nearest(server, names()) {
+                Some(near) => entry.key.error(message).help(format!("did you mean `{near}`?")),
+                None => entry.key.warning(message),
+            });
+        }
+        Self(
+            fields
+                .node(key)
+                .filter(|node| node.is_map())
+                .and_then(|_| fields.get(key))
+                .unwrap_or_default(),
+        )
+    }
+}
+
+/// Other agents that this one may call as tools.
+#[derive(Clone, Debug, Default)]
+pub struct Delegation {
+    pub agents: Vec<Member>,
+    pub max_parallel: Option<NonZeroUsize>,
+    pub timeout: Option<Duration>,
+    pub history_source: HistorySource,
+    pub merge_target: MergeTarget,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum HistorySource {
+    #[default]
+    None,
+    Messages,
+    Child,
+    Orchestrator,
+}
+choices!(HistorySource {
+    "none" => Self::None, "messages" => Self::Messages, "child" => Self::Child, "orchestrator" => Self::Orchestrator,
+});
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum MergeTarget {
+    #[default]
+    None,
+    Child,
+    Orchestrator,
+}
+choices!(MergeTarget { "none" => Self::None, "child" => Self::Child, "orchestrator" => Self::Orchestrator });
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ToolResultMode {
+    /// The model reads the results and writes the answer.
+    #[default]
+    Postprocess,
+    /// The results are the answer.
+    Passthrough,
+    /// A calling agent chooses for each call.
+    Selectable,
+}
+choices!(ToolResultMode {
+    "postprocess" => Self::Postprocess, "passthrough" => Self::Passthrough, "selectable" => Self::Selectable,
+});
+
+impl Agent {
+    /// Reads a card of type `agent` or `smart`.
+    pub(super) fn read(
+        fields: &Fields,
+        linker: &Linker,
+        instruction: &mut Template,
+        smart: bool,
+    ) -> Self {
+        fields.ignore(&["max_display_instances"]);
+        let marked = take_subagent_marker(instruction);
+        let mut agent = Self::read_caller(fields, linker, instruction, true);
+        if instruction.text.is_empty() {
+            *instruction = Template::new(include_str!("default_instruction.md").trim_end());
+        }
+        agent.smart = smart;
+        agent.subagents = fields.get("subagents").unwrap_or(smart || marked);
+        agent.subagent_model = fields.get("subagent_model");
+        agent.harness_tools = fields.get("harness_tools").unwrap_or(smart);
+        agent.trim_tool_history = fields.or_default("trim_tool_history");
+        agent.output_schema = fields.get("output_schema").or(agent.output_schema);
+        agent.tool_input_schema = fields.get("tool_input_schema");
+        agent.shell = fields.or_default("shell");
+        agent.cwd = fields.get("cwd");
+        agent.skills = fields.get("skills");
+        agent.delegation = Delegation {
+            agents: linker.list(fields, "agents"),
+            max_parallel: fields.get("max_parallel"),
+            timeout: fields.get("child_timeout_sec"),
+            history_source: fields.or_default("history_source"),
+            merge_target: fields.or_default("history_merge_target"),
+        };
+        fields.refuse(&[
+            "function_tools",
+            "tool_hooks",
+            "lifecycle_hooks",
+            "commands",
+            "knowledge",
+            "memory",
+        ]);
+        agent
+    }
+
+    /// Reads what routers and planners share with agents.
+    pub(super) fn read_caller(
+        fields: &Fields,
+        linker: &Linker,
+        instruction: &mut Template,
+        use_history: bool,
+    ) -> Self {
+        // Every run is journaled, which covers what a trajectory would hold.
+        fields.ignore(&["save_trajectory"]);
+        let servers = read_servers(fields, linker);
+        let mut agent = Self {
+            model: fields.get("model"),
+            fallback_models: fields.get("fallback_models"),
+            api_key: fields.get("api_key"),
+            messages: read_messages(fields, linker, instruction),
+            variables: fields.or_default("variables"),
+            tools: Filter::read(fields, "tools", &servers),
+            resources: Filter::read(fields, "resources", &servers),
+            prompts: Filter::read(fields, "prompts", &servers),
+            human_input: fields.or_default("human_input"),
+            permissions: fields.section("permissions", Permissions::read),
+            skills: Some(Vec::new()),
+            servers,
+            use_history,
+            ..Self::default()
+        };
+        fields.section("request_params", |request| agent.read_request_params(request));
+        agent.use_history = fields.get("use_history").unwrap_or(agent.use_history);
+        agent
+    }
+
+    fn read_request_params(&mut self, fields: &Fields) {
+        fields.ignore(&INTERNAL_PARAMS);
+        // fast-agent overwrites the first two with the card's own, and sends the rest nowhere.
+        fields.ignore(&[
+            "system_prompt",
+            "systemPrompt",
+            "metadata",
+            "modelPreferences",
+            "includeContext",
+        ]);
+        fields.refuse(&["template_vars"]);
+        self.params = Params::read(fields);
+        self.model = self.model.take().or(fields.get("model"));
+        self.use_history = fields.any(&["use_history", "useHistory"]).unwrap_or(self.use_history);
+        self.max_iterations = fields.any(&["max_iterations", "maxIterations"]);
+        self.tool_result_mode =
+            fields.any(&["tool_result_mode", "toolResultMode"]).unwrap_or_default();
+        self.mcp_metadata = fields.any(&["mcp_metadata", "mcpMetadata"]).unwrap_or_default();
+        let format: Option<ResponseFormat> =
+            fields.any(&["response_format", "responseFormat", "structured_schema"]);
+        self.output_schema = format.and_then(|ResponseFormat(schema)| schema);
+    }
+}
+
+/// OpenAI's `response_format`, or a bare schema.
+struct ResponseFormat(Option<Schema>);
+
+impl FromNode for ResponseFormat {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        let format = Value::from_node(node)?;
+        let schema = match format["type"].as_str() {
+            Some("text") => return Ok(Self(None)),
+            Some("json_object") => serde_json::json!({"type": "object"}),
+            Some("json_schema") => format.get("json_schema").unwrap_or(&format)["schema"].clone(),
+            _ => format,
+        };
+        Schema::new(schema).map(|schema| Self(Some(schema))).map_err(|why| node.place.error(why))
+    }
+}
+
+fn read_servers(fields: &Fields, linker: &Linker) -> Vec<Arc<ServerSpec>> {
+    let configured = &linker.config.servers;
+    let mut servers = Vec::new();
+    for Placed { value: name, place } in fields.or_default::<Vec<Placed<String>>>("servers") {
+        let unknown = || {
+            let error = place.error(format!("there is no MCP server named `{name}` in the config"));
+            Err(error.help(suggest(&name, configured.keys().map(String::as_str))))
+        };
+        servers
+            .extend(fields.problems.note(configured.get(&name).cloned().unwrap_or_else(unknown)));
+    }
+    let entries: Vec<_> = match fields.node("mcp_connect") {
+        Some(node) if node.is_map() && node.get("target").is_none() => fields
+            .entries("mcp_connect")
+            .into_iter()
+            .map(|(name, entry)| (Some(name), &entry.node))
+            .collect(),
+        _ => fields.items("mcp_connect").iter().map(|node| (None, node)).collect(),
+    };
+    for (name, node) in entries {
+        servers.extend(
+            ServerSpec::read(name, node, &linker.config.server_defaults, fields).map(Arc::new),
+        );
+    }
+    let mut distinct: Vec<Arc<ServerSpec>> = Vec::new();
+    for server in servers {
+        match distinct.iter().find(|earlier| earlier.name == server.name) {
+            None => distinct.push(server),
+            Some(earlier) if earlier.settings == server.settings => {}
+            Some(_) => {
+                let error = server
+                    .place
+                    .error(format!("two servers of this card are named `{}`", server.name));
+                fields.problems.add(error.help("give this one a `name` of its own"));
+            }
+        }
+    }
+    distinct
+}
+
+/// History files, then any `---USER` sections, which older cards have in their body.
+fn read_messages(
+    fields: &Fields,
+    linker: &Linker,
+    instruction: &mut Template,
+) -> Vec<Arc<Message>> {
+    let folder = fields.place.file().and_then(Path::parent).unwrap_or(&linker.paths.workspace);
+    // A card given by --card may live anywhere, with its files beside it.
+    let gate = |path: &Path| -> Result<PathBuf, String> {
+        let real = paths::real_path(path);
+        if real.starts_with(paths::real_path(folder)) {
+            Ok(real)
+        } else {
+            linker.paths.confine(path)
+        }
+    };
+    let mut messages = Vec::new();
+    for Placed { value, place } in fields.or_default::<Vec<Placed<String>>>("messages") {
+        let loaded =
+            gate(&paths::resolve(folder, value)).and_then(|file| prompt_file::load(&file, &gate));
+        let loaded = loaded
+            .map_err(|why| place.error(why).help("paths in `messages` are relative to the card"));
+        messages.extend(fields.problems.note(loaded).unwrap_or_default());
+    }
+    if let Some(start) = prompt_file::first_marker(&instruction.text) {
+        let parsed = prompt_file::parse(&instruction.text[start..], folder, &gate);
+        messages.extend(
+            fields
+                .problems
+                .note(parsed.map_err(|why| instruction.place.error(why)))
+                .unwrap_or_default(),
+        );
+        instruction.text.truncate(instruction.text[..start].trim_end().len());
+    }
+    messages.into_iter().map(Arc::new).collect()
+}
+
+/// fast-agent also turns subagents on by a line in the instruction, which the model never sees.
+fn take_subagent_marker(instruction: &mut Template) -> bool {
+    const MARKER: &str = "fast-agent-subagents";
+    let is_marker = |line: &&str| {
+        line.trim().trim_start_matches("<!--").trim_end_matches("-->").trim() == MARKER
+    };
+    let found =
+        instruction.text.contains(MARKER) && instruction.text.lines().any(|line| is_marker(&line));
+    if found {
+        instruction.text =
+            instruction.text.lines().filter(|line| !is_marker(line)).collect::<Vec<_>>().join("\n");
+    }
+    found
+}

@@ -1,0 +1,149 @@
+//! A card's file, split into its fields and its body.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::environment::diagnostic::Source;
+use crate::environment::fields::FromNode;
+use crate::environment::template::Template;
+use crate::environment::yaml::{self, Node};
+use crate::environment::{Diagnostic, Place, paths, variables};
+
+const MARKDOWN: [&str; 2] = ["md", "markdown"];
+const YAML: [&str; 2] = ["yaml", "yml"];
+
+/// Prose, shell commands and schemas, where `${…}` is not ours to expand.
+const VERBATIM: [&str; 10] = [
+    "instruction",
+    "description",
+    "refinement_instruction",
+    "checks",
+    "require",
+    "stop_if",
+    "output_schema",
+    "tool_input_schema",
+    "permissions",
+    "response_format",
+];
+
+pub struct CardFile {
+    pub name: String,
+    pub path: Option<PathBuf>,
+    pub document: Result<Document, Diagnostic>,
+}
+
+pub struct Document {
+    pub fields: Node,
+    pub body: Template,
+    pub warnings: Vec<Diagnostic>,
+}
+
+pub fn is_card_name(path: &Path) -> bool {
+    paths::has_extension(path, &MARKDOWN) || paths::has_extension(path, &YAML)
+}
+
+impl CardFile {
+    /// `None` for a Markdown file with no front matter, which is not a card.
+    pub fn read(path: &Path) -> Option<Self> {
+        let document =
+            yaml::read_text(path).and_then(|text| Document::parse(path, text)).transpose()?;
+        let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+        Some(Self::new(&stem, Some(path.into()), document))
+    }
+
+    pub fn new(
+        default_name: &str,
+        path: Option<PathBuf>,
+        mut document: Result<Document, Diagnostic>,
+    ) -> Self {
+        let mut name = None;
+        if let Ok(document) = &mut document {
+            variables::expand(&mut document.fields, &VERBATIM);
+            name = document.fields.get("name").and_then(|name| String::from_node(name).ok());
+        }
+        Self { name: card_name(name.as_deref().unwrap_or(default_name)), path, document }
+    }
+
+    pub fn flag(&self, key: &str) -> bool {
+        let node = self.document.as_ref().ok().and_then(|document| document.fields.get(key));
+        node.is_some_and(|node| bool::from_node(node).unwrap_or(false))
+    }
+
+    pub fn name_place(&self) -> Place {
+        let fields = self.document.as_ref().map(|document| &document.fields);
+        fields.map(|fields| fields.get("name").unwrap_or(fields).place.clone()).unwrap_or_default()
+    }
+}
+
+/// Names have no spaces, so that `@name` and `#name` can end at one.
+pub fn card_name(written: &str) -> String {
+    written.trim().replace(' ', "_")
+}
+
+impl Document {
+    /// Parses YAML, or Markdown with front matter. `None` if the Markdown has none.
+    pub fn parse(path: &Path, text: String) -> Result<Option<Self>, Diagnostic> {
+        let whole = (0..text.len(), text.len()..text.len());
+        let ranges = if paths::has_extension(path, &YAML) { Ok(Some(whole)) } else { split(&text) };
+        let source = |text, yaml| Arc::new(Source { path: path.into(), text, yaml });
+        let (yaml, body) = match ranges {
+            Ok(Some(ranges)) => ranges,
+            Ok(None) => return Ok(None),
+            Err(opening) => {
+                let error = Place::Bytes(source(text, 0..0), opening)
+                    .error("this front matter is never closed");
+                return Err(error.help("add a line with `---` after the last field"));
+            }
+        };
+        let source = source(text, yaml);
+        let mut warnings = Vec::new();
+        let fields = yaml::parse(source.clone(), &mut warnings)?;
+        let body =
+            Template { text: source.text[body.clone()].into(), place: Place::Bytes(source, body) };
+        Ok(Some(Self { fields, body, warnings }))
+    }
+}
+
+type FrontMatterAndBody = (Range<usize>, Range<usize>);
+
+/// Fails with the opening line's bytes when the front matter has no end.
+fn split(text: &str) -> Result<Option<FrontMatterAndBody>, Range<usize>> {
+    let start = text.len() - text.trim_start().len();
+    let mut lines = text[start..].split_inclusive('\n').scan(start, |offset, line| {
+        *offset += line.len();
+        Some((*offset - line.len()..*offset, line.trim_end()))
+    });
+    let Some((opening, "---")) = lines.next() else { return Ok(None) };
+    let (closing, _) =
+        lines.find(|(_, line)| matches!(*line, "---" | "...")).ok_or(start..start + 3)?;
+    let mut body = text[closing.end..].trim_start();
+    if body.lines().next().is_some_and(|first| first.trim_end() == "---SYSTEM") {
+        body = body["---SYSTEM".len()..].trim_start();
+    }
+    let body_start = text.len() - body.len();
+    Ok(Some((opening.end..closing.start, body_start..body_start + body.trim_end().len())))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn the_body_keeps_its_own_rules_and_drops_the_system_marker() {
+        let text = "\n--- \nname: a\n---\n\n---SYSTEM\nOne\n---\nTwo\n";
+        let document = Document::parse(Path::new("a.md"), text.into()).unwrap().unwrap();
+        assert_eq!(document.body.text, "One\n---\nTwo");
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(512))]
+        #[test]
+        fn any_body_comes_back_whole(body in "[a-z#é][-a-z \n:é]{0,40}[a-z]") {
+            let document = Document::parse(Path::new("a.md"), format!("---\nname: a\n---\n{body}\n"));
+            prop_assert_eq!(document.unwrap().unwrap().body.text, body);
+        }
+    }
+}

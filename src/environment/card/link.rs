@@ -1,0 +1,182 @@
+//! Builds cards from their files, members first, refusing cycles and names that lead nowhere.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use super::file::{CardFile, Document, card_name};
+use super::{Card, DEPTH_LIMIT, Kind, Member, workflow};
+use crate::environment::config::Config;
+use crate::environment::fields::{Fields, FromNode, Problems};
+use crate::environment::paths::Paths;
+use crate::environment::policy::Budget;
+use crate::environment::template::Template;
+use crate::environment::yaml::Node;
+use crate::environment::{Diagnostic, Placed};
+use crate::message::text::suggest;
+
+pub type Built = Result<Member, Arc<Broken>>;
+
+/// Why a card cannot run: mistakes of its own, and members that cannot run.
+#[derive(Debug, Default)]
+pub struct Broken {
+    pub own: Vec<Diagnostic>,
+    pub members: Vec<String>,
+}
+
+pub struct Linker<'a> {
+    pub paths: &'a Paths,
+    pub config: &'a Config,
+    files: &'a IndexMap<String, CardFile>,
+    /// Tool cards, keyed by the agent that they attach to.
+    attached: &'a HashMap<String, Vec<String>>,
+    built: RefCell<HashMap<String, Built>>,
+    /// The cards being built, outermost first, each with its members that are broken.
+    stack: RefCell<Vec<(String, Vec<String>)>>,
+    /// The outermost card is nested too deeply. The cards on the way there may well not be.
+    too_deep: Cell<bool>,
+    pub warnings: RefCell<IndexMap<String, Vec<Diagnostic>>>,
+}
+
+impl<'a> Linker<'a> {
+    pub fn new(
+        paths: &'a Paths,
+        config: &'a Config,
+        files: &'a IndexMap<String, CardFile>,
+        attached: &'a HashMap<String, Vec<String>>,
+    ) -> Self {
+        let (built, stack, too_deep, warnings) = Default::default();
+        Self { paths, config, files, attached, built, stack, too_deep, warnings }
+    }
+
+    pub fn build(&self, file: &CardFile) -> Built {
+        if let Some(built) = self.built.borrow().get(&file.name) {
+            return built.clone();
+        }
+        self.stack.borrow_mut().push((file.name.clone(), Vec::new()));
+        let problems = Problems::default();
+        let document = problems.note(file.document.as_ref().map_err(Clone::clone));
+        let card = document.and_then(|document| self.read(file, document, &problems));
+        let members = self.stack.borrow_mut().pop().map(|(_, broken)| broken).unwrap_or_default();
+
+        let outermost = self.stack.borrow().is_empty();
+        if self.too_deep.get() && !outermost {
+            return Err(Arc::default());
+        }
+        if self.too_deep.take() || card.as_ref().is_some_and(|card| card.depth > DEPTH_LIMIT) {
+            let error = file
+                .name_place()
+                .error(format!("workflows are nested past the limit of {DEPTH_LIMIT} levels"));
+            problems.add(error.help("flatten some of them into one chain"));
+        }
+        let (own, warnings) = problems.split();
+        self.warnings.borrow_mut().insert(file.name.clone(), warnings);
+        let built = match card {
+            Some(card) if own.is_empty() && members.is_empty() => Ok(Arc::new(card)),
+            _ => Err(Arc::new(Broken { own, members })),
+        };
+        self.built.borrow_mut().insert(file.name.clone(), built.clone());
+        built
+    }
+
+    fn read(&self, file: &CardFile, document: &Document, problems: &Problems) -> Option<Card> {
+        problems.extend(document.warnings.iter().cloned());
+        Fields::read(&document.fields, problems, |fields| {
+            let _checked: (Option<String>, Option<bool>) =
+                (fields.get("name"), fields.get("default"));
+            if let Some(Placed { value: 2_u64.., place }) = fields.get("schema_version") {
+                problems.add(place.error("fa reads cards of `schema_version: 1` only"));
+            }
+            let description = fields.get("description");
+            let tool_only = fields.or_default("tool_only");
+            let budget = fields.section("budget", Budget::read);
+            let mut instruction = read_instruction(fields, &document.body);
+            let mut kind = workflow::read_kind(fields, self, &mut instruction)?;
+            if let Kind::Agent(agent) = &mut kind {
+                for name in self.attached.get(&file.name).into_iter().flatten() {
+                    let listed = agent.delegation.agents.iter().any(|member| member.name == *name);
+                    let tool = Node::text(name, &file.name_place());
+                    agent
+                        .delegation
+                        .agents
+                        .extend(self.member(&tool, problems).filter(|_| !listed));
+                }
+            }
+            let (name, path) = (file.name.clone(), file.path.clone());
+            let mut card =
+                Card { name, description, instruction, tool_only, budget, path, kind, depth: 0 };
+            card.depth =
+                card.members().iter().map(|(_, member)| member.depth + 1).max().unwrap_or(0);
+            Some(card)
+        })
+    }
+
+    /// The card that `node` names.
+    pub fn member(&self, node: &Node, problems: &Problems) -> Option<Member> {
+        let name = card_name(&problems.note(String::from_node(node))?);
+        let Some(file) = self.files.get(&name) else {
+            let error = node.place.error(format!("there is no agent named `{name}`"));
+            problems.add(error.help(suggest(&name, self.files.keys().map(String::as_str))));
+            return None;
+        };
+        if let Some(cycle) = self.cycle_through(&name) {
+            let error =
+                node.place.error(format!("these cards run each other without end: {cycle}"));
+            problems.add(error.help("remove one of the references"));
+            return None;
+        }
+        if self.too_deep.get() || self.stack.borrow().len() > DEPTH_LIMIT {
+            self.too_deep.set(true);
+            return None;
+        }
+        let built = self.build(file).ok();
+        if let (None, false, Some((_, broken))) =
+            (&built, self.too_deep.get(), self.stack.borrow_mut().last_mut())
+        {
+            broken.push(name);
+        }
+        built
+    }
+
+    fn cycle_through(&self, name: &str) -> Option<String> {
+        let stack = self.stack.borrow();
+        let start = stack.iter().position(|(open, _)| open == name)?;
+        Some(
+            stack[start..]
+                .iter()
+                .map(|(open, _)| open.as_str())
+                .chain([name])
+                .collect::<Vec<_>>()
+                .join(" → "),
+        )
+    }
+
+    pub fn optional(&self, fields: &Fields, key: &'static str) -> Option<Member> {
+        self.member(fields.node(key)?, fields.problems)
+    }
+
+    pub fn required(&self, fields: &Fields, key: &'static str) -> Option<Member> {
+        self.member(fields.required_node(key)?, fields.problems)
+    }
+
+    pub fn list(&self, fields: &Fields, key: &'static str) -> Vec<Member> {
+        fields.items(key).iter().filter_map(|node| self.member(node, fields.problems)).collect()
+    }
+
+    pub fn at_least_one(&self, fields: &Fields, key: &'static str) -> Vec<Member> {
+        fields.require_items(key);
+        self.list(fields, key)
+    }
+}
+
+/// Older cards may have both the field and a body; the body then follows the field.
+fn read_instruction(fields: &Fields, body: &Template) -> Template {
+    match fields.get::<Placed<String>>("instruction") {
+        Some(Placed { value, place }) => {
+            Template { text: format!("{}\n\n{}", value.trim(), body.text).trim_end().into(), place }
+        }
+        None => body.clone(),
+    }
+}

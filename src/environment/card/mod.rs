@@ -1,0 +1,178 @@
+//! Cards: agents and workflows, with their members resolved.
+//!
+//! A [`Card`] exists only if it and everything beneath it is valid and free of cycles, so the
+//! runtime never meets a bad one.
+
+mod agent;
+mod check;
+pub(super) mod file;
+pub(super) mod link;
+mod workflow;
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+pub use agent::{Agent, Delegation, HistorySource, MergeTarget, ToolResultMode};
+pub use check::Check;
+pub use workflow::*;
+
+use super::policy::Budget;
+use super::template::Template;
+use crate::message::text::excerpt;
+
+pub const DEPTH_LIMIT: usize = 64;
+
+pub type Member = Arc<Card>;
+
+#[derive(Clone, Debug)]
+pub struct Card {
+    pub name: String,
+    pub description: Option<String>,
+    pub instruction: Template,
+    pub tool_only: bool,
+    pub budget: Budget,
+    /// `None` for a card that is built in.
+    pub path: Option<PathBuf>,
+    pub kind: Kind,
+    /// How many levels of members lie beneath this card.
+    depth: usize,
+}
+
+#[derive(Clone, Debug)]
+pub enum Kind {
+    Agent(Box<Agent>),
+    Chain(Chain),
+    Parallel(Parallel),
+    Router(Router),
+    Refine(Refine),
+    Planner(Planner),
+    Maker(Maker),
+    Map(Map),
+    Debate(Debate),
+    TreeSearch(TreeSearch),
+}
+
+impl Card {
+    /// The card's `type`.
+    pub fn type_name(&self) -> &'static str {
+        match &self.kind {
+            Kind::Agent(agent) if agent.smart => "smart",
+            Kind::Agent(_) => "agent",
+            Kind::Chain(_) => "chain",
+            Kind::Parallel(_) => "parallel",
+            Kind::Router(_) => "router",
+            Kind::Refine(_) => "evaluator_optimizer",
+            Kind::Planner(planner) if planner.orchestrator => "orchestrator",
+            Kind::Planner(_) => "iterative_planner",
+            Kind::Maker(_) => "MAKER",
+            Kind::Map(_) => "map",
+            Kind::Debate(_) => "debate",
+            Kind::TreeSearch(_) => "tree_search",
+        }
+    }
+
+    /// The settings of a card that talks to a model itself.
+    pub fn agent(&self) -> Option<&Agent> {
+        match &self.kind {
+            Kind::Agent(agent)
+            | Kind::Router(Router { agent, .. })
+            | Kind::Planner(Planner { agent, .. }) => Some(agent),
+            _ => None,
+        }
+    }
+
+    /// What another model is told about this card: its description, else its instruction.
+    pub fn summary(&self) -> String {
+        match &self.description {
+            Some(description) => description.clone(),
+            None if self.instruction.text.is_empty() => {
+                format!("The {} {}", self.name, self.type_name())
+            }
+            None => excerpt(&self.instruction.text, 1000),
+        }
+    }
+
+    /// The cards directly beneath this one, each with the role that it plays.
+    pub fn members(&self) -> Vec<(&'static str, &Member)> {
+        fn each<'a>(
+            role: &'static str,
+            cards: impl IntoIterator<Item = &'a Member>,
+        ) -> Vec<(&'static str, &'a Member)> {
+            cards.into_iter().map(|card| (role, card)).collect()
+        }
+        fn judges(checks: &[Check]) -> Vec<(&'static str, &Member)> {
+            each("judge", checks.iter().filter_map(Check::judge))
+        }
+        match &self.kind {
+            Kind::Agent(agent) => each("tool", &agent.delegation.agents),
+            Kind::Chain(chain) => (chain.links.iter())
+                .flat_map(|link| {
+                    [each("step", [&link.agent]), judges(&link.require), judges(&link.stop_if)]
+                        .concat()
+                })
+                .collect(),
+            Kind::Parallel(it) => {
+                [each("branch", &it.fan_out), each("fan_in", &it.fan_in)].concat()
+            }
+            Kind::Router(it) => {
+                [each("route", &it.members), each("fallback", &it.fallback)].concat()
+            }
+            Kind::Refine(it) => [
+                each("generator", [&it.generator]),
+                judges(&it.checks),
+                each("evaluator", &it.evaluator),
+            ]
+            .concat(),
+            Kind::Planner(it) => each("worker", &it.members),
+            Kind::Maker(it) => each("worker", [&it.worker]),
+            Kind::Map(it) => [each("worker", [&it.worker]), each("fan_in", &it.fan_in)].concat(),
+            Kind::Debate(it) => {
+                [each("moderator", [&it.moderator]), each("speaker", &it.speakers)].concat()
+            }
+            Kind::TreeSearch(it) => {
+                vec![("generator", &it.generator), ("evaluator", &it.evaluator)]
+            }
+        }
+    }
+
+    /// This card and every card that a run of it can reach, each once.
+    pub fn reachable(self: &Arc<Self>) -> Vec<Member> {
+        let mut seen = HashSet::from([Arc::as_ptr(self)]);
+        let mut found = vec![self.clone()];
+        let mut next = 0;
+        while let Some(card) = found.get(next).cloned() {
+            let members = card.members().into_iter().map(|(_, member)| member);
+            found.extend(members.filter(|member| seen.insert(Arc::as_ptr(member))).cloned());
+            next += 1;
+        }
+        found
+    }
+
+    /// The checks that this card itself runs.
+    pub fn checks(&self) -> Vec<&Check> {
+        match &self.kind {
+            Kind::Chain(chain) => chain
+                .links
+                .iter()
+                .flat_map(|link| link.require.iter().chain(&link.stop_if))
+                .collect(),
+            Kind::Refine(refine) => refine.checks.iter().collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// An agent that no file defines.
+    pub fn built_in(name: &str, instruction: Template, agent: Agent) -> Self {
+        Self {
+            name: name.into(),
+            description: None,
+            instruction,
+            tool_only: false,
+            budget: Budget::default(),
+            path: None,
+            kind: Kind::Agent(Box::new(agent)),
+            depth: 0,
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! All the cards of an environment, and which of them is the default.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use indexmap::IndexMap;
+
+use super::card::Member;
+use super::card::file::{CardFile, Document, card_name, is_card_name};
+use super::card::link::{Built, Linker};
+use super::config::Config;
+use super::fields::Problems;
+use super::paths::{self, Paths};
+use super::template::Template;
+use super::yaml::{self, Node};
+use super::{Diagnostic, Diagnostics, Options, shorten};
+use crate::message::text::suggest;
+
+const BUILT_IN_NAME: &str = "agent";
+
+#[derive(Debug)]
+pub struct Cards {
+    built: IndexMap<String, Built>,
+    pub default: String,
+}
+
+impl Cards {
+    pub(super) fn load(
+        options: &Options,
+        paths: &Paths,
+        config: &Config,
+        problems: &Problems,
+    ) -> Self {
+        let mut files = IndexMap::new();
+        let in_home = |folder| {
+            paths.in_home(folder).filter(|folder| folder.exists()).into_iter().collect::<Vec<_>>()
+        };
+        let given = |list: &[PathBuf]| {
+            list.iter().map(|path| paths::locate(&paths.workspace, path)).collect::<Vec<_>>()
+        };
+        let own = gather(&in_home("agent-cards"), &mut files, problems);
+        let own_tools = gather(&in_home("tool-cards"), &mut files, problems);
+        let extra = gather(&given(&options.cards), &mut files, problems);
+        let extra_tools = gather(&given(&options.tool_cards), &mut files, problems);
+
+        // Naming or instructing the built-in agent is asking for it.
+        let wants_built_in = options.instruction.is_some() || options.name.is_some();
+        let chosen = choose_default(&extra, &files).or_else(|| choose_default(&own, &files));
+        let default = chosen.filter(|_| !wants_built_in).unwrap_or_else(|| {
+            let built_in = built_in(options, paths);
+            let name = built_in.name.clone();
+            if options.instruction.is_some() || !files.contains_key(&name) {
+                files.insert(name.clone(), built_in);
+            }
+            name
+        });
+
+        let mut attached = HashMap::from([(default.clone(), own_tools)]);
+        let selected = options.agent.as_deref().map_or_else(|| default.clone(), card_name);
+        attached.entry(selected).or_default().extend(extra_tools);
+        let linker = Linker::new(paths, config, &files, &attached);
+        let built = files.values().map(|file| (file.name.clone(), linker.build(file))).collect();
+        problems.extend(linker.warnings.into_inner().into_values().flatten());
+        Self { built, default }
+    }
+
+    /// The card, or every mistake in it and beneath it.
+    pub fn get(&self, name: &str) -> Result<Member, Diagnostics> {
+        let name = card_name(name);
+        match self.built.get(&name) {
+            Some(Ok(card)) => Ok(card.clone()),
+            Some(Err(_)) => Err(Diagnostics(self.mistakes_beneath(&name))),
+            None => {
+                let error = Diagnostic::new(format!("there is no agent named `{name}`"));
+                Err(error.help(suggest(&name, self.names())).into())
+            }
+        }
+    }
+
+    fn mistakes_beneath(&self, name: &str) -> Vec<Diagnostic> {
+        let (mut mistakes, mut pending, mut seen) = (Vec::new(), vec![name], HashSet::from([name]));
+        while let Some(name) = pending.pop() {
+            if let Some(Err(broken)) = self.built.get(name) {
+                mistakes.extend(broken.own.iter().cloned());
+                pending.extend(
+                    broken
+                        .members
+                        .iter()
+                        .rev()
+                        .map(String::as_str)
+                        .filter(|member| seen.insert(member)),
+                );
+            }
+        }
+        mistakes
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.built.keys().map(String::as_str)
+    }
+
+    pub fn valid(&self) -> impl Iterator<Item = &Member> {
+        self.built.values().flatten()
+    }
+
+    /// The mistakes in all cards.
+    pub fn mistakes(&self) -> impl Iterator<Item = &Diagnostic> {
+        self.built.values().filter_map(|built| built.as_ref().err()).flat_map(|broken| &broken.own)
+    }
+
+    /// After a reload, lets each card that no longer builds go on as it was.
+    pub fn keep_working_cards_of(&mut self, earlier: &Self) {
+        for (name, built) in self.built.iter_mut().filter(|(_, built)| built.is_err()) {
+            if let Some(Ok(card)) = earlier.built.get(name) {
+                *built = Ok(card.clone());
+            }
+        }
+        // A file that does not parse has lost its `name`, so it is known only by its path.
+        let broken_files: Vec<_> =
+            self.mistakes().filter_map(|mistake| mistake.place.file()).map(PathBuf::from).collect();
+        for card in earlier
+            .valid()
+            .filter(|card| card.path.as_ref().is_some_and(|path| broken_files.contains(path)))
+        {
+            self.built.entry(card.name.clone()).or_insert_with(|| Ok(card.clone()));
+        }
+    }
+}
+
+/// Reads files and folders of cards into `files`, replacing earlier sources' cards of the same
+/// name, and returns the names.
+fn gather(
+    sources: &[PathBuf],
+    files: &mut IndexMap<String, CardFile>,
+    problems: &Problems,
+) -> Vec<String> {
+    let mut found: IndexMap<String, CardFile> = IndexMap::new();
+    for mut file in sources.iter().flat_map(|source| problems.note(read_source(source))).flatten() {
+        if let Some(earlier) = found.get(&file.name).and_then(|earlier| earlier.path.as_deref()) {
+            let message = format!("{} is also named `{}`", shorten(earlier).display(), file.name);
+            file.document =
+                Err(file.name_place().error(message).help("give one of the two another `name`"));
+        }
+        found.insert(file.name.clone(), file);
+    }
+    let names = found.keys().cloned().collect();
+    files.extend(found);
+    names
+}
+
+fn read_source(source: &Path) -> Result<Vec<CardFile>, Diagnostic> {
+    if source.is_dir() {
+        let paths =
+            paths::list(source)?.into_iter().filter(|path| is_card_name(path) && !path.is_dir());
+        return Ok(paths.filter_map(|path| CardFile::read(&path)).collect());
+    }
+    let refused = |why: &str, help: &str| {
+        Diagnostic::new(format!("{} {why}", shorten(source).display())).help(help)
+    };
+    if !source.exists() {
+        return Err(refused(
+            "does not exist",
+            "give the path of a card file, or of a folder of them",
+        ));
+    }
+    let file = CardFile::read(source)
+        .ok_or_else(|| refused("is not a card", "start it with front matter between `---` lines"));
+    Ok(vec![file?])
+}
+
+fn choose_default(names: &[String], files: &IndexMap<String, CardFile>) -> Option<String> {
+    let candidates: Vec<_> =
+        names.iter().map(|name| &files[name]).filter(|file| !file.flag("tool_only")).collect();
+    let only = candidates.first().filter(|_| candidates.len() == 1);
+    candidates.iter().find(|file| file.flag("default")).or(only).map(|file| file.name.clone())
+}
+
+fn built_in(options: &Options, paths: &Paths) -> CardFile {
+    let body = match options.instruction.as_deref() {
+        None => Ok(Template::default()),
+        Some(url) if url.starts_with("http://") || url.starts_with("https://") => {
+            Ok(Template::new(format!("{{{{url:{url}}}}}")))
+        }
+        Some(given) => match paths::locate(&paths.workspace, Path::new(given)) {
+            // Words that name no file are the instruction itself.
+            file if !file.exists() && given.contains(' ') => Ok(Template::new(given)),
+            file => yaml::read_text(&file).map(|text| Template::new(text.trim())),
+        },
+    };
+    let document = body.map(|body| Document { fields: Node::empty(), body, warnings: Vec::new() });
+    CardFile::new(options.name.as_deref().unwrap_or(BUILT_IN_NAME), None, document)
+}

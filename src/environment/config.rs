@@ -1,0 +1,333 @@
+//! The config: its layers, and the settings read from them.
+
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use indexmap::IndexMap;
+
+use super::fields::{Fields, FromNode, Problems, choices};
+use super::paths::{self, CONFIG_NAMES, Paths};
+use super::policy::{Budget, Permissions};
+use super::provider::{self, Overlay, PROVIDER_BLOCKS, ProviderSettings};
+use super::server::ServerSpec;
+use super::yaml::{self, Node};
+use super::{Diagnostic, Needed, Placed, variables};
+
+#[derive(Debug)]
+pub struct Config {
+    pub models: Arc<ModelSettings>,
+    pub servers: IndexMap<String, Needed<Arc<ServerSpec>>>,
+    /// `mcp.defaults`, which also lies under a card's `mcp_connect` entries.
+    pub(super) server_defaults: Node,
+    /// Whether a server with no `sampling.model` may use the calling agent's model.
+    pub auto_sampling: bool,
+    pub session_history: bool,
+    pub session_history_window: Option<NonZeroUsize>,
+    pub compaction: Compaction,
+    pub shell: Shell,
+    pub display: Display,
+    pub budget: Budget,
+    pub permissions: Permissions,
+    pub skill_folders: Option<Vec<String>>,
+}
+
+/// What the model layer needs of the config.
+#[derive(Debug)]
+pub struct ModelSettings {
+    pub default_model: Needed<Option<Placed<String>>>,
+    /// Keyed like `system.fast`.
+    pub references: IndexMap<String, Needed<Placed<String>>>,
+    pub fallback_models: Vec<Placed<String>>,
+    pub retries: u64,
+    pub providers: IndexMap<&'static str, Needed<ProviderSettings>>,
+    pub overlays: IndexMap<String, Needed<Overlay>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Compaction {
+    pub auto: bool,
+    /// The share of the context window at which history is summarised.
+    pub threshold: f64,
+    pub keep_turns: usize,
+    pub prompt: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Shell {
+    pub timeout: Duration,
+    pub output_byte_limit: usize,
+    pub sandbox: Sandbox,
+    pub read_tool: bool,
+    pub write_tools: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Sandbox {
+    #[default]
+    Off,
+    Workspace,
+    ReadOnly,
+}
+choices!(Sandbox { "off" => Self::Off, "false" => Self::Off, "workspace" => Self::Workspace, "read-only" => Self::ReadOnly });
+
+/// What the terminal shows while a turn runs.
+#[derive(Clone, Copy, Debug)]
+pub struct Display {
+    /// The answers of a workflow's members.
+    pub chat: bool,
+    pub tools: bool,
+    pub truncate_tools: bool,
+    pub streaming: bool,
+    pub progress: bool,
+}
+
+impl Config {
+    pub fn load(paths: &Paths, problems: &Problems) -> Self {
+        let root = merge_layers(paths, problems);
+        Fields::read(&root, problems, |fields| Self::read(fields, paths))
+    }
+
+    fn read(fields: &Fields, paths: &Paths) -> Self {
+        fields.ignore(&[
+            "home",
+            "environment_dir",
+            "execution_engine",
+            "git_aware",
+            "tui",
+            "mcp_timeline",
+        ]);
+        fields.ignore(&["mcp_ui_mode", "mcp_ui_output_dir", "model_source", "cli_model_override"]);
+        // Models of these providers are refused by name when one is chosen.
+        fields.ignore(&["bedrock", "codexresponses", "copilot", "metaai"]);
+        fields.refuse(&["environments", "harness_app"]);
+        if fields
+            .node("default_environment")
+            .is_some_and(|name| String::from_node(name).is_ok_and(|name| name != "local"))
+        {
+            fields.refuse(&["default_environment"]);
+        }
+        fields.section("ptc", |ptc| {
+            ptc.ignore_the_rest();
+            if let Some(Placed { value: true, place }) = ptc.get("enabled") {
+                ptc.problems.add(
+                    place
+                        .error("fa does not support `ptc`")
+                        .help("turn it off, and tools are called directly"),
+                );
+            }
+        });
+        let older_auto_sampling = fields.get("auto_sampling");
+        let (servers, server_defaults, auto_sampling) = fields.section("mcp", |mcp| {
+            mcp.ignore(&["diagnostics"]);
+            let defaults = mcp.node("defaults").cloned().unwrap_or_else(Node::empty);
+            let auto_sampling = mcp.section("client", |client| client.get("auto_sampling"));
+            (read_servers(mcp, &defaults), defaults, auto_sampling)
+        });
+        Self {
+            models: Arc::new(ModelSettings::read(fields, paths)),
+            servers,
+            server_defaults,
+            auto_sampling: auto_sampling.or(older_auto_sampling).unwrap_or(true),
+            session_history: fields.get("session_history").unwrap_or(true),
+            session_history_window: fields
+                .get("session_history_window")
+                .and_then(NonZeroUsize::new),
+            compaction: fields.section("compaction", Compaction::read),
+            shell: fields.section("shell_execution", Shell::read),
+            display: fields.section("logger", Display::read),
+            budget: fields.section("budget", Budget::read),
+            permissions: fields.section("permissions", Permissions::read),
+            skill_folders: fields.section("skills", |skills| {
+                skills.ignore(&["marketplace_url", "marketplace_urls"]);
+                skills.get("directories")
+            }),
+        }
+    }
+}
+
+fn merge_layers(paths: &Paths, problems: &Problems) -> Node {
+    const SECTIONS: [&str; 7] =
+        ["mcp", "logger", "otel", "compaction", "shell_execution", "budget", "model_references"];
+    let is_section = |name: &str| PROVIDER_BLOCKS.contains(&name) || SECTIONS.contains(&name);
+    let packs = paths.in_home("card-packs").and_then(|folder| problems.note(paths::list(&folder)));
+    let pack_config =
+        |pack: PathBuf| CONFIG_NAMES.iter().map(|name| pack.join(name)).find(|file| file.is_file());
+    let files = (paths::user_config().filter(|file| file.is_file()).into_iter())
+        .chain(packs.into_iter().flatten().filter_map(pack_config))
+        .chain(paths.config.clone())
+        .chain(paths.secrets.clone());
+
+    let mut root = variables::dotenv_layer(&paths.workspace.join(".env"), is_section);
+    let mut warnings = Vec::new();
+    for file in files {
+        match problems.note(yaml::parse_file(&file, &mut warnings)) {
+            Some(layer) if layer.is_map() || layer.is_unset() => root.overlay(layer),
+            Some(other) => problems.add(other.mismatch("`key: value` lines")),
+            None => {}
+        }
+    }
+    problems.extend(warnings);
+    variables::expand(&mut root, &["run", "prompt", "permissions"]);
+    root.overlay(variables::process_layer(is_section));
+    root
+}
+
+fn read_servers(mcp: &Fields, defaults: &Node) -> IndexMap<String, Needed<Arc<ServerSpec>>> {
+    let listed = mcp.items("targets").iter().map(|node| (None, node));
+    let named = mcp.entries("servers").into_iter().map(|(name, entry)| (Some(name), &entry.node));
+    let mut servers = IndexMap::new();
+    for (name, node) in listed.chain(named) {
+        match mcp.problems.when_needed(|| ServerSpec::read(name, node, defaults, mcp)) {
+            Ok(server) => {
+                servers.extend(server.map(|server| (server.name.clone(), Ok(Arc::new(server)))))
+            }
+            Err(unset) => {
+                let name =
+                    name.map(Into::into).or_else(|| String::from_node(node.get("name")?).ok());
+                servers.extend(name.map(|name| (name, Err(unset))));
+            }
+        }
+    }
+    servers
+}
+
+impl ModelSettings {
+    fn read(fields: &Fields, paths: &Paths) -> Self {
+        let mut references = IndexMap::new();
+        for (space, entry) in fields.entries("model_references") {
+            let yaml::Value::Map(names) = &entry.node.value else {
+                fields.problems.extend(
+                    (!entry.node.is_unset()).then(|| entry.node.mismatch("`name: model` lines")),
+                );
+                continue;
+            };
+            for (name, entry) in names.iter().filter(|(_, entry)| !entry.node.is_unset()) {
+                references.insert(format!("{space}.{name}"), Placed::from_node(&entry.node));
+            }
+        }
+        let provider = |name| {
+            (name, fields.problems.when_needed(|| fields.section(name, ProviderSettings::read)))
+        };
+        let retries_variable = || paths::variable("FAST_AGENT_RETRIES")?.parse().ok();
+        Self {
+            default_model: fields.needed("default_model"),
+            references,
+            fallback_models: fields.or_default("fallback_models"),
+            retries: fields.get("llm_retries").or_else(retries_variable).unwrap_or(2),
+            providers: PROVIDER_BLOCKS.into_iter().map(provider).collect(),
+            overlays: provider::read_overlays(paths, fields.problems),
+        }
+    }
+}
+
+impl Compaction {
+    fn read(fields: &Fields) -> Self {
+        fields.ignore(&["strategy"]);
+        let threshold: Option<Placed<f64>> = fields.get("threshold");
+        if let Some(wrong) =
+            threshold.as_ref().filter(|share| share.value <= 0.0 || share.value > 1.0)
+        {
+            fields.problems.add(
+                wrong.place.error("the threshold is a share above 0 and at most 1, such as 0.85"),
+            );
+        }
+        let prompt = fields.get("prompt").and_then(|Placed::<String> { value, place }| {
+            let file =
+                place.file().and_then(Path::parent).map(|folder| paths::resolve(folder, &value));
+            match file.filter(|file| file.is_file()) {
+                Some(file) => fields.problems.note(yaml::read_text(&file)),
+                None => Some(value),
+            }
+        });
+        Self {
+            auto: fields.get("auto").unwrap_or(true),
+            threshold: threshold.map_or(0.85, |share| share.value),
+            keep_turns: fields.get("keep_turns").unwrap_or(2),
+            prompt,
+        }
+    }
+}
+
+/// Seconds, or a number with `s`, `m` or `h`.
+struct Span(Duration);
+
+impl FromNode for Span {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        let text = String::from_node(node)?;
+        let unit = [('s', 1), ('m', 60), ('h', 3600)]
+            .iter()
+            .find_map(|(unit, seconds)| Some((text.strip_suffix(*unit)?, *seconds)));
+        let (number, seconds) = unit.unwrap_or((&text, 1));
+        Ok(Self(Duration::from_node(&Node::text(number, &node.place))? * seconds))
+    }
+}
+
+impl Shell {
+    fn read(fields: &Fields) -> Self {
+        fields.ignore(&[
+            "tool_profile",
+            "warning_interval_seconds",
+            "interactive_use_pty",
+            "output_display_lines",
+        ]);
+        fields.ignore(&[
+            "show_bash",
+            "output_byte_limit_selection",
+            "retain_truncated_output",
+            "prefer_local_shell",
+        ]);
+        fields.ignore(&[
+            "retained_output_max_bytes",
+            "durable_output_max_bytes",
+            "retained_output_temp_directory",
+        ]);
+        fields.ignore(&[
+            "process_poll_max_wait_seconds",
+            "foreground_auto_await_max_seconds",
+            "missing_cwd_policy",
+        ]);
+        fields.ignore(&["managed_process_poll_history_folding", "enable_attach_media"]);
+        Self {
+            timeout: fields
+                .get("timeout_seconds")
+                .map_or(Duration::from_secs(90), |Span(span)| span),
+            output_byte_limit: fields.get("output_byte_limit").map_or(16_000, NonZeroUsize::get),
+            sandbox: fields.or_default("sandbox"),
+            read_tool: fields.get("enable_read_text_file").unwrap_or(true),
+            write_tools: !is_any_of(fields, "write_text_file_mode", &["off", "false"]),
+        }
+    }
+}
+
+impl Display {
+    fn read(fields: &Fields) -> Self {
+        fields.ignore(&[
+            "stream_reprint_banner",
+            "enable_markup",
+            "enable_prompt_marks",
+            "theme_file",
+            "code_theme",
+        ]);
+        fields.ignore(&[
+            "render_fences_with_syntax",
+            "code_word_wrap",
+            "apply_patch_preview_max_lines",
+        ]);
+        fields.ignore(&["terminal_images", "tool_display", "use_legacy_display"]);
+        fields.ignore(&["batch_size", "flush_interval", "max_queue_size", "type", "level", "path"]);
+        let on = |key| fields.get(key).unwrap_or(true);
+        Self {
+            chat: on("show_chat"),
+            tools: on("show_tools"),
+            truncate_tools: on("truncate_tools"),
+            streaming: !is_any_of(fields, "streaming", &["none", "off", "false"]),
+            progress: on("progress_display"),
+        }
+    }
+}
+
+fn is_any_of(fields: &Fields, key: &'static str, words: &[&str]) -> bool {
+    fields.get(key).is_some_and(|word: String| words.contains(&word.to_lowercase().as_str()))
+}

@@ -1,0 +1,380 @@
+//! Reads typed values out of YAML maps, collecting every mistake instead of stopping at the first.
+
+use std::cell::RefCell;
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use indexmap::IndexMap;
+
+use super::diagnostic::{Diagnostic, Needed, Place, Placed, Severity};
+use super::yaml::{Entry, Node, Value};
+use crate::message::JsonObject;
+use crate::message::text::{nearest, suggest};
+
+#[derive(Default)]
+pub struct Problems(RefCell<Vec<Diagnostic>>);
+
+impl Problems {
+    pub fn add(&self, diagnostic: Diagnostic) {
+        self.0.borrow_mut().push(diagnostic);
+    }
+
+    pub fn extend(&self, diagnostics: impl IntoIterator<Item = Diagnostic>) {
+        self.0.borrow_mut().extend(diagnostics);
+    }
+
+    pub fn note<T>(&self, result: Result<T, Diagnostic>) -> Option<T> {
+        result.map_err(|diagnostic| self.add(diagnostic)).ok()
+    }
+
+    /// Runs `read`. An unset variable in what it reads spoils only its result, not the whole file.
+    pub fn when_needed<T>(&self, read: impl FnOnce() -> T) -> Needed<T> {
+        let before = self.0.borrow().len();
+        let value = read();
+        let mut all = self.0.borrow_mut();
+        let unset: Vec<_> =
+            all.extract_if(before.., |one| one.severity == Severity::WhenNeeded).collect();
+        unset.into_iter().next().map_or(Ok(value), Err)
+    }
+
+    /// The errors, and the warnings.
+    pub fn split(self) -> (Vec<Diagnostic>, Vec<Diagnostic>) {
+        self.0.into_inner().into_iter().partition(|one| !one.is_warning())
+    }
+}
+
+pub trait FromNode: Sized {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic>;
+}
+
+/// A map that is being read. It remembers the keys that were asked for, to report the others.
+pub struct Fields<'a> {
+    entries: Option<&'a IndexMap<String, Entry>>,
+    asked: RefCell<Vec<&'static str>>,
+    pub place: &'a Place,
+    pub problems: &'a Problems,
+}
+
+impl<'a> Fields<'a> {
+    /// Reads the map at `node` with `read`, then reports the keys that it left alone.
+    pub fn read<T>(node: &'a Node, problems: &'a Problems, read: impl FnOnce(&Self) -> T) -> T {
+        let entries = match &node.value {
+            Value::Map(entries) => Some(entries),
+            _ if node.is_unset() => None,
+            _ => {
+                problems.add(node.mismatch("`key: value` lines"));
+                None
+            }
+        };
+        let fields = Self { entries, asked: RefCell::default(), place: &node.place, problems };
+        let value = read(&fields);
+        fields.report_unknown();
+        value
+    }
+
+    pub fn node(&self, key: &'static str) -> Option<&'a Node> {
+        self.asked.borrow_mut().push(key);
+        self.entries?.get(key).map(|entry| &entry.node).filter(|node| !node.is_unset())
+    }
+
+    pub fn get<T: FromNode>(&self, key: &'static str) -> Option<T> {
+        self.problems.note(T::from_node(self.node(key)?))
+    }
+
+    /// The value under whichever of several spellings is present.
+    pub fn any<T: FromNode>(&self, keys: &[&'static str]) -> Option<T> {
+        keys.iter().fold(None, |found, key| found.or(self.get(key)))
+    }
+
+    pub fn or_default<T: FromNode + Default>(&self, key: &'static str) -> T {
+        self.get(key).unwrap_or_default()
+    }
+
+    pub fn required_node(&self, key: &'static str) -> Option<&'a Node> {
+        let node = self.node(key);
+        // A misspelling of the key is reported by itself, with the better advice.
+        if node.is_none()
+            && !self.keys().any(|given| given != key && nearest(given, [key]).is_some())
+        {
+            self.problems.add(
+                self.place.error(format!("`{key}` is missing")).help(format!("add `{key}: …`")),
+            );
+        }
+        node
+    }
+
+    pub fn required<T: FromNode>(&self, key: &'static str) -> Option<T> {
+        self.problems.note(T::from_node(self.required_node(key)?))
+    }
+
+    /// Reports a list that is missing or empty.
+    pub fn require_items(&self, key: &'static str) {
+        if let Some(empty) = self.required_node(key).filter(|node| node.items().is_empty()) {
+            self.problems
+                .add(empty.place.error(format!("`{key}` is empty")).help("list at least one"));
+        }
+    }
+
+    pub fn needed<T: FromNode>(&self, key: &'static str) -> Needed<Option<T>> {
+        self.problems.when_needed(|| self.get(key))
+    }
+
+    /// Reads the map under `key`, which counts as empty when it is absent.
+    pub fn section<T>(&self, key: &'static str, read: impl FnOnce(&Fields) -> T) -> T {
+        let empty = Node::empty();
+        Fields::read(self.node(key).unwrap_or(&empty), self.problems, read)
+    }
+
+    /// The entries of the map under `key`, whose keys are names that the user chose.
+    pub fn entries(&self, key: &'static str) -> Vec<(&'a str, &'a Entry)> {
+        match self.node(key) {
+            Some(Node { value: Value::Map(entries), .. }) => {
+                entries.iter().map(|(name, entry)| (name.as_str(), entry)).collect()
+            }
+            Some(other) => {
+                self.problems.add(other.mismatch("`name: …` lines"));
+                Vec::new()
+            }
+            None => Vec::new(),
+        }
+    }
+
+    pub fn items(&self, key: &'static str) -> &'a [Node] {
+        self.node(key).map_or(&[], Node::items)
+    }
+
+    /// Accepts keys that change only how fast-agent looks or works inside.
+    pub fn ignore(&self, keys: &[&'static str]) {
+        self.asked.borrow_mut().extend(keys);
+    }
+
+    /// Accepts every key, when some other mistake makes it unclear which ones belong.
+    pub fn ignore_the_rest(&self) {
+        self.asked.borrow_mut().push("*");
+    }
+
+    /// Refuses keys that fa lacks, where ignoring them would change what runs.
+    pub fn refuse(&self, keys: &[&'static str]) {
+        for key in keys {
+            if self.node(key).is_some_and(|node| !node.is_off()) {
+                let place = self.entries.map_or(self.place, |entries| &entries[*key].key);
+                let error = place.error(format!("fa does not support `{key}`"));
+                self.problems.add(
+                    error.help("ignoring it would change what runs; remove it to go on without it"),
+                );
+            }
+        }
+    }
+
+    fn keys(&self) -> impl Iterator<Item = &'a str> {
+        self.entries.into_iter().flatten().map(|(key, _)| key.as_str())
+    }
+
+    fn report_unknown(&self) {
+        let asked = self.asked.borrow();
+        for (key, entry) in self.entries.into_iter().flatten() {
+            if asked.contains(&key.as_str()) || asked.contains(&"*") {
+                continue;
+            }
+            self.problems.add(match nearest(key, asked.iter().copied()) {
+                Some(near) => entry
+                    .key
+                    .error(format!("unknown key `{key}`"))
+                    .help(format!("did you mean `{near}`?")),
+                None => entry.key.warning(format!("unknown key `{key}` is ignored")),
+            });
+        }
+    }
+}
+
+impl Node {
+    /// The items of a list. A lone value counts as a list of one.
+    pub fn items(&self) -> &[Node] {
+        match &self.value {
+            Value::List(items) => items,
+            _ if self.is_unset() => &[],
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    pub fn is_map(&self) -> bool {
+        matches!(self.value, Value::Map(_))
+    }
+
+    fn is_off(&self) -> bool {
+        match &self.value {
+            Value::List(items) => items.is_empty(),
+            Value::Map(entries) => entries.values().all(|entry| entry.node.is_off()),
+            _ => self.is_unset() || bool::from_node(self).is_ok_and(|on| !on),
+        }
+    }
+
+    pub fn mismatch(&self, expected: &str) -> Diagnostic {
+        let found = match &self.value {
+            Value::Unset(name) => {
+                let error = self.place.error(format!("the environment variable {name} is not set"));
+                let help = format!("set it, or give a default as in ${{{name}:value}}");
+                return error.help(help).when_needed();
+            }
+            Value::Null => "nothing",
+            Value::Bool(_) => "true or false",
+            Value::Number(_) => "this number",
+            Value::Text(_) => "this text",
+            Value::List(_) => "a list",
+            Value::Map(_) => "`key: value` lines",
+        };
+        self.place.error(format!("expected {expected}, found {found}"))
+    }
+
+    /// One of a fixed set of words, in any letter case.
+    pub fn choice<T: Clone>(&self, options: &[(&str, T)]) -> Result<T, Diagnostic> {
+        let word = String::from_node(self)?;
+        let same = |name: &str| {
+            name.replace('-', "_").eq_ignore_ascii_case(&word.trim().replace('-', "_"))
+        };
+        options.iter().find(|(name, _)| same(name)).map(|(_, value)| value.clone()).ok_or_else(
+            || {
+                let error = self.place.error(format!("`{word}` is not a choice here"));
+                error.help(suggest(&word, options.iter().map(|(name, _)| *name)))
+            },
+        )
+    }
+
+    fn number<T: std::str::FromStr>(&self, expected: &str) -> Result<T, Diagnostic> {
+        let text = match &self.value {
+            Value::Number(number) => number.to_string(),
+            Value::Text(text) => text.trim().replace('_', ""),
+            _ => String::new(),
+        };
+        text.strip_suffix(".0").unwrap_or(&text).parse().map_err(|_| self.mismatch(expected))
+    }
+}
+
+/// Lets a fieldless enum be read from the words that name its variants.
+macro_rules! choices {
+    ($kind:ty { $($word:literal => $value:expr),+ $(,)? }) => {
+        impl $crate::environment::fields::FromNode for $kind {
+            fn from_node(
+                node: &$crate::environment::yaml::Node,
+            ) -> Result<Self, $crate::environment::Diagnostic> {
+                node.choice(&[$(($word, $value)),+])
+            }
+        }
+    };
+}
+pub(crate) use choices;
+
+impl FromNode for String {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        match &node.value {
+            Value::Text(text) => Ok(text.clone()),
+            Value::Bool(value) => Ok(value.to_string()),
+            // As it was typed: the version 1.10 is not 1.1.
+            Value::Number(number) => {
+                let typed = node
+                    .place
+                    .span()
+                    .filter(|_| number.is_f64())
+                    .map(|(source, span)| &source.text[span]);
+                Ok(typed
+                    .filter(|typed| typed.parse::<f64>().is_ok())
+                    .map_or_else(|| number.to_string(), Into::into))
+            }
+            _ => Err(node.mismatch("text")),
+        }
+    }
+}
+
+impl FromNode for bool {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        match String::from_node(node).unwrap_or_default().trim().to_lowercase().as_str() {
+            "true" | "yes" | "on" | "1" => Ok(true),
+            "false" | "no" | "off" | "0" => Ok(false),
+            _ => Err(node.mismatch("true or false")),
+        }
+    }
+}
+
+macro_rules! numbers {
+    ($($kind:ty => $expected:literal),+) => {$(
+        impl FromNode for $kind {
+            fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+                node.number($expected)
+            }
+        }
+    )+};
+}
+numbers!(
+    i64 => "a whole number",
+    u64 => "a whole number, 0 or more",
+    usize => "a whole number, 0 or more",
+    u16 => "a port number",
+    NonZeroUsize => "a whole number, 1 or more"
+);
+
+impl FromNode for f64 {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        node.number("a number").and_then(|number: f64| match number.is_finite() {
+            true => Ok(number),
+            false => Err(node.mismatch("a number")),
+        })
+    }
+}
+
+impl FromNode for Duration {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        const A_CENTURY: f64 = 3.2e9;
+        match f64::from_node(node)? {
+            seconds if seconds > 0.0 => Ok(Self::from_secs_f64(seconds.min(A_CENTURY))),
+            _ => Err(node.mismatch("a number of seconds above 0")),
+        }
+    }
+}
+
+impl<T: FromNode> FromNode for Vec<T> {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        node.items().iter().map(T::from_node).collect()
+    }
+}
+
+impl<T: FromNode> FromNode for IndexMap<String, T> {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        let Value::Map(entries) = &node.value else {
+            return Err(node.mismatch("`key: value` lines"));
+        };
+        let given = entries.iter().filter(|(_, entry)| !matches!(entry.node.value, Value::Null));
+        given.map(|(key, entry)| Ok((key.clone(), T::from_node(&entry.node)?))).collect()
+    }
+}
+
+impl<T: FromNode> FromNode for Placed<T> {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        Ok(Self { value: T::from_node(node)?, place: node.place.clone() })
+    }
+}
+
+impl FromNode for serde_json::Value {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        Ok(match &node.value {
+            Value::Null => Self::Null,
+            Value::Bool(value) => Self::Bool(*value),
+            Value::Number(number) => Self::Number(number.clone()),
+            Value::Text(text) => Self::String(text.clone()),
+            Value::List(_) => Self::Array(Vec::from_node(node)?),
+            Value::Map(_) => Self::Object(JsonObject::from_node(node)?),
+            Value::Unset(_) => return Err(node.mismatch("a value")),
+        })
+    }
+}
+
+impl FromNode for JsonObject {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        let Value::Map(entries) = &node.value else {
+            return Err(node.mismatch("`key: value` lines"));
+        };
+        entries
+            .iter()
+            .map(|(key, entry)| Ok((key.clone(), FromNode::from_node(&entry.node)?)))
+            .collect()
+    }
+}

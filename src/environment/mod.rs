@@ -1,0 +1,98 @@
+//! A `.fast-agent` folder, read into one checked, immutable value.
+
+pub mod card;
+mod cards;
+pub mod config;
+mod diagnostic;
+pub mod fields;
+pub mod params;
+pub mod paths;
+pub mod policy;
+pub mod provider;
+pub mod schema;
+pub mod server;
+pub mod skill;
+pub mod template;
+pub mod variables;
+pub mod yaml;
+
+use std::path::PathBuf;
+
+pub use cards::Cards;
+pub use diagnostic::{Diagnostic, Diagnostics, Needed, Place, Placed, shorten};
+
+use config::Config;
+use fields::Problems;
+use paths::Paths;
+
+/// Which folder to read, and what to add to it.
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub workspace: Option<PathBuf>,
+    pub home: Home,
+    pub config: Option<PathBuf>,
+    /// More card files and folders.
+    pub cards: Vec<PathBuf>,
+    /// Cards to attach as tools to `agent`.
+    pub tool_cards: Vec<PathBuf>,
+    /// The agent that will run, when it is not the default.
+    pub agent: Option<String>,
+    /// The built-in agent's name.
+    pub name: Option<String>,
+    /// The built-in agent's instruction: a file, a URL or the text itself.
+    pub instruction: Option<String>,
+    /// Folders of skills, instead of the usual ones.
+    pub skills: Vec<PathBuf>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Home {
+    #[default]
+    Find,
+    At(PathBuf),
+    /// Read nothing from an environment, and write nothing.
+    None,
+}
+
+#[derive(Debug)]
+pub struct Environment {
+    pub options: Options,
+    pub paths: Paths,
+    pub config: Config,
+    pub cards: Cards,
+    pub warnings: Vec<Diagnostic>,
+}
+
+impl Environment {
+    /// Fails on a mistake in the config. A broken card matters only to a run that reaches it.
+    pub fn load(options: Options) -> Result<Self, Diagnostics> {
+        let (environment, errors) = Self::inspect(options)?;
+        Diagnostics(errors).into_result().map(|()| environment)
+    }
+
+    /// Reads as much as it can, and returns the config's errors beside it.
+    pub fn inspect(options: Options) -> Result<(Self, Vec<Diagnostic>), Diagnostic> {
+        let paths = Paths::find(&options)?;
+        let problems = Problems::default();
+        let config = Config::load(&paths, &problems);
+        let cards = Cards::load(&options, &paths, &config, &problems);
+        let (errors, warnings) = problems.split();
+        Ok((Self { options, paths, config, cards, warnings }, errors))
+    }
+
+    /// Where the skills of an agent that names none are looked for, weakest first.
+    pub fn skill_folders(&self) -> Vec<PathBuf> {
+        let workspace = &self.paths.workspace;
+        match (&self.options.skills[..], &self.config.skill_folders) {
+            ([], None) => {
+                let shared =
+                    [".agents/skills", ".claude/skills"].map(|folder| workspace.join(folder));
+                self.paths.in_home("skills").into_iter().chain(shared).collect()
+            }
+            ([], Some(configured)) => {
+                configured.iter().map(|folder| paths::resolve(workspace, folder)).collect()
+            }
+            (given, _) => given.iter().map(|folder| paths::locate(workspace, folder)).collect(),
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! Where the workspace, the environment and the user's own files are.
+
+use std::path::{Component, Path, PathBuf};
+
+use directories::{BaseDirs, ProjectDirs};
+
+use super::diagnostic::{Diagnostic, shorten};
+use super::fields::FromNode;
+use super::{Home, Options, yaml};
+
+pub const HOME_FOLDER: &str = ".fast-agent";
+pub const CONFIG_NAMES: [&str; 3] = ["fast-agent.yaml", "fastagent.config.yaml", "fast-agent.yml"];
+const SECRETS_NAMES: [&str; 2] = ["fast-agent.secrets.yaml", "fastagent.secrets.yaml"];
+
+#[derive(Clone, Debug)]
+pub struct Paths {
+    pub workspace: PathBuf,
+    /// The environment's folder, which need not exist yet. `None` with `--no-home`.
+    pub home: Option<PathBuf>,
+    pub config: Option<PathBuf>,
+    pub secrets: Option<PathBuf>,
+}
+
+impl Paths {
+    pub fn find(options: &Options) -> Result<Self, Diagnostic> {
+        let workspace = options.workspace.as_deref().unwrap_or(Path::new("."));
+        let workspace =
+            workspace.canonicalize().ok().filter(|path| path.is_dir()).ok_or_else(|| {
+                Diagnostic::new(format!("the workspace {} is not a folder", workspace.display()))
+                    .help("give --workspace a folder that exists")
+            })?;
+        let given = options.config.as_ref().map(|file| locate(&workspace, file));
+        let from_variable =
+            || ["FAST_AGENT_HOME", "ENVIRONMENT_DIR"].into_iter().find_map(variable);
+        let usual = workspace.join(HOME_FOLDER);
+        let mut naming_config = None;
+        let home = match &options.home {
+            Home::None => None,
+            Home::At(folder) => Some(locate(&workspace, folder)),
+            Home::Find => Some(match from_variable() {
+                Some(folder) => resolve(&workspace, folder),
+                None => {
+                    naming_config =
+                        given.clone().or_else(|| first_file(&[&usual, &workspace], &CONFIG_NAMES));
+                    naming_config
+                        .as_deref()
+                        .and_then(home_named_in)
+                        .map_or(usual, |name| resolve(&workspace, name))
+                }
+            }),
+        };
+        let folders: Vec<&Path> =
+            home.iter().map(PathBuf::as_path).chain([workspace.as_path()]).collect();
+        let beside_given = given.as_deref().and_then(Path::parent);
+        let secret_folders: Vec<&Path> =
+            beside_given.into_iter().chain(folders.iter().copied()).collect();
+        let secrets = first_file(&secret_folders, &SECRETS_NAMES);
+        let config = given.or_else(|| first_file(&folders, &CONFIG_NAMES)).or(naming_config);
+        Ok(Self { workspace, home, config, secrets })
+    }
+
+    pub fn in_home(&self, name: &str) -> Option<PathBuf> {
+        self.home.as_ref().map(|home| home.join(name))
+    }
+
+    /// The real path of a file inside the workspace or the environment, after following links.
+    pub fn confine(&self, path: &Path) -> Result<PathBuf, String> {
+        let real = real_path(&resolve(&self.workspace, path));
+        let inside_home =
+            || self.home.as_deref().is_some_and(|home| real.starts_with(real_path(home)));
+        if real.starts_with(&self.workspace) || inside_home() {
+            return Ok(real);
+        }
+        Err(format!("{} is outside the workspace and the environment", shorten(path).display()))
+    }
+}
+
+/// Mistakes in the file are reported when it is read as the config.
+fn home_named_in(config: &Path) -> Option<String> {
+    let mut root = yaml::parse_file(config, &mut Vec::new()).ok()?;
+    super::variables::expand(&mut root, &[]);
+    String::from_node(root.get("home").or(root.get("environment_dir"))?).ok()
+}
+
+fn first_file(folders: &[&Path], names: &[&str]) -> Option<PathBuf> {
+    let mut candidates =
+        folders.iter().flat_map(|folder| names.iter().map(|name| folder.join(name)));
+    candidates.find(|path| path.is_file())
+}
+
+/// A path from the command line: as the shell sees it if it is there, else in the workspace.
+pub fn locate(workspace: &Path, path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| resolve(workspace, path))
+}
+
+/// Joins `path` to `base`, reading a leading `~` as the user's home folder.
+pub fn resolve(base: &Path, path: impl AsRef<Path>) -> PathBuf {
+    let path = path.as_ref();
+    match path.strip_prefix("~").ok().and_then(|rest| Some(user_home()?.join(rest))) {
+        Some(expanded) => expanded,
+        None => base.join(path).components().collect(),
+    }
+}
+
+/// Where an absolute path leads once links are followed, whether or not the file exists.
+pub fn real_path(path: &Path) -> PathBuf {
+    fn follow(path: &Path, links_left: &mut u32) -> PathBuf {
+        let mut real = PathBuf::new();
+        for component in path.components() {
+            match component {
+                Component::ParentDir => drop(real.pop()),
+                Component::CurDir => {}
+                other => real.push(other),
+            }
+            if let (Ok(target), 1..) = (real.read_link(), *links_left) {
+                *links_left -= 1;
+                real.pop();
+                real = follow(&real.join(target), links_left);
+            }
+        }
+        real
+    }
+    follow(path, &mut 40)
+}
+
+/// The files and folders in `folder`, in order of name. A missing folder has none.
+pub fn list(folder: &Path) -> Result<Vec<PathBuf>, Diagnostic> {
+    let entries = match folder.read_dir() {
+        Ok(entries) => entries,
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(Vec::new()),
+        Err(error) => {
+            return Err(Diagnostic::new(format!(
+                "cannot read {}: {error}",
+                shorten(folder).display()
+            )));
+        }
+    };
+    // Editors and macOS leave hidden companions beside the real files.
+    let visible =
+        entries.flatten().filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
+    let mut paths: Vec<_> = visible.map(|entry| entry.path()).collect();
+    paths.sort_by(|a, b| a.as_os_str().cmp(b.as_os_str()));
+    Ok(paths)
+}
+
+pub fn has_extension(path: &Path, extensions: &[&str]) -> bool {
+    path.extension()
+        .is_some_and(|found| extensions.iter().any(|wanted| found.eq_ignore_ascii_case(wanted)))
+}
+
+/// An environment variable, unless it is empty.
+pub fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+pub fn user_home() -> Option<PathBuf> {
+    BaseDirs::new().map(|dirs| dirs.home_dir().into())
+}
+
+/// The user's own config, the weakest layer of every environment.
+pub fn user_config() -> Option<PathBuf> {
+    ProjectDirs::from("", "", "fa").map(|dirs| dirs.config_dir().join(CONFIG_NAMES[0]))
+}
+
+/// Where fa keeps what must not live in a project: trust, approvals, input history.
+pub fn user_data(name: &str) -> Option<PathBuf> {
+    ProjectDirs::from("", "", "fa").map(|dirs| dirs.data_dir().join(name))
+}

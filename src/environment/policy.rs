@@ -1,0 +1,122 @@
+//! Limits on what a run may spend and do: budgets and permission rules.
+
+use globset::{GlobBuilder, GlobMatcher};
+use serde::{Deserialize, Serialize};
+
+use super::fields::{Fields, FromNode};
+use super::yaml::Node;
+use super::{Diagnostic, Placed};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Budget {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub usd: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tokens: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub calls: Option<u64>,
+}
+
+impl Budget {
+    pub fn read(fields: &Fields) -> Self {
+        let usd: Option<Placed<f64>> = fields.get("usd");
+        if let Some(negative) = usd.as_ref().filter(|usd| usd.value < 0.0) {
+            fields.problems.add(negative.place.error("a budget cannot be negative"));
+        }
+        Self {
+            usd: usd.map(|usd| usd.value),
+            tokens: fields.get("tokens"),
+            calls: fields.get("calls"),
+        }
+    }
+
+    pub fn or(self, weaker: Self) -> Self {
+        Self {
+            usd: self.usd.or(weaker.usd),
+            tokens: self.tokens.or(weaker.tokens),
+            calls: self.calls.or(weaker.calls),
+        }
+    }
+
+    pub fn is_unlimited(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// A shell-style pattern in which `*` matches anything, slashes included.
+#[derive(Clone, Debug)]
+pub struct Glob(GlobMatcher);
+
+impl Glob {
+    pub fn new(pattern: &str) -> Result<Self, String> {
+        let glob = GlobBuilder::new(pattern).allow_unclosed_class(true).build();
+        glob.map(|glob| Self(glob.compile_matcher()))
+            .map_err(|error| format!("bad pattern: {}", error.kind()))
+    }
+
+    pub fn matches(&self, text: &str) -> bool {
+        self.0.is_match(text)
+    }
+
+    pub fn pattern(&self) -> &str {
+        self.0.glob().glob()
+    }
+}
+
+impl FromNode for Glob {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        Self::new(&String::from_node(node)?).map_err(|why| node.place.error(why))
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Permissions {
+    pub deny: Vec<Rule>,
+    pub allow: Vec<Placed<Rule>>,
+    pub ask: Vec<Rule>,
+}
+
+impl Permissions {
+    pub fn read(fields: &Fields) -> Self {
+        Self {
+            deny: fields.or_default("deny"),
+            allow: fields.or_default("allow"),
+            ask: fields.or_default("ask"),
+        }
+    }
+}
+
+/// `TOOL` or `TOOL(SUBJECT)`, where the subject is a command or a path.
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub tool: Glob,
+    pub subject: Option<Glob>,
+}
+
+impl std::str::FromStr for Rule {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let Some((tool, rest)) = text.trim().split_once('(') else {
+            return Ok(Self { tool: Glob::new(text.trim())?, subject: None });
+        };
+        let subject = rest.strip_suffix(')').ok_or("the `(` in this rule is never closed")?;
+        Ok(Self { tool: Glob::new(tool.trim())?, subject: Some(Glob::new(subject.trim())?) })
+    }
+}
+
+impl std::fmt::Display for Rule {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(self.tool.pattern())?;
+        self.subject.as_ref().map_or(Ok(()), |subject| write!(f, "({})", subject.pattern()))
+    }
+}
+
+impl FromNode for Rule {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        let rule = String::from_node(node)?.parse();
+        rule.map_err(|why: String| {
+            node.place.error(why).help("a rule looks like `github__*` or `execute(git status*)`")
+        })
+    }
+}

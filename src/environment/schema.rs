@@ -1,0 +1,63 @@
+//! A JSON Schema that is known to be valid.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::fields::FromNode;
+use super::yaml::{self, Node};
+use super::{Diagnostic, paths};
+use crate::message::text::excerpt;
+
+#[derive(Clone, Debug)]
+pub struct Schema(Arc<(Value, jsonschema::Validator)>);
+
+impl Schema {
+    pub fn new(json: Value) -> Result<Self, String> {
+        if !json.is_object() {
+            return Err("a JSON Schema must be an object, such as {\"type\": \"object\"}".into());
+        }
+        let validator = jsonschema::validator_for(&json)
+            .map_err(|error| format!("invalid JSON Schema: {error}"))?;
+        Ok(Self(Arc::new((json, validator))))
+    }
+
+    /// Reads a schema saved as JSON or YAML.
+    pub fn load(path: &Path) -> Result<Self, Diagnostic> {
+        let parsed_as_json = serde_json::from_str(&yaml::read_text(path)?);
+        let json = match parsed_as_json {
+            Ok(json) => json,
+            Err(_) => Value::from_node(&yaml::parse_file(path, &mut Vec::new())?)?,
+        };
+        Self::new(json)
+            .map_err(|why| Diagnostic::new(format!("{}: {why}", super::shorten(path).display())))
+    }
+
+    pub fn json(&self) -> &Value {
+        &self.0.0
+    }
+
+    /// Says what is wrong with `value`, in words that a model can act on.
+    pub fn validate(&self, value: &Value) -> Result<(), String> {
+        let errors = self.0.1.iter_errors(value).take(8).map(|error| {
+            let (at, what) = (error.instance_path().to_string(), excerpt(&error.to_string(), 300));
+            if at.is_empty() { what } else { format!("at {at}: {what}") }
+        });
+        let errors: Vec<_> = errors.collect();
+        if errors.is_empty() { Ok(()) } else { Err(errors.join("; ")) }
+    }
+}
+
+/// A schema is written in place, or is a path relative to the file that names it.
+impl FromNode for Schema {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        match Value::from_node(node)? {
+            Value::String(path) => {
+                let folder = node.place.file().and_then(Path::parent).unwrap_or(Path::new(""));
+                Self::load(&paths::resolve(folder, path)).map_err(|error| error.or_at(&node.place))
+            }
+            json => Self::new(json).map_err(|why| node.place.error(why)),
+        }
+    }
+}

@@ -1,0 +1,382 @@
+//! How to reach an MCP server.
+
+use std::path::Path;
+use std::time::Duration;
+
+use indexmap::IndexMap;
+use url::Url;
+
+use super::fields::{Fields, choices};
+use super::yaml::Node;
+use super::{Place, Placed};
+
+#[derive(Clone, Debug)]
+pub struct ServerSpec {
+    pub name: String,
+    pub settings: ServerSettings,
+    /// Where the command or URL was written.
+    pub place: Place,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ServerSettings {
+    pub endpoint: Endpoint,
+    pub description: Option<String>,
+    pub protocol: ProtocolMode,
+    pub read_timeout: Option<Duration>,
+    pub include_instructions: bool,
+    /// False keeps the server stopped until someone connects it.
+    pub load_on_start: bool,
+    pub roots: Vec<Root>,
+    pub sampling_model: Option<String>,
+    pub elicitation: Elicitation,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Endpoint {
+    Stdio(Program),
+    Remote(Remote),
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Program {
+    pub command: String,
+    pub args: Vec<String>,
+    pub env: IndexMap<String, String>,
+    pub cwd: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Remote {
+    pub url: Url,
+    /// The HTTP+SSE transport that came before streamable HTTP.
+    pub legacy_sse: bool,
+    pub headers: IndexMap<String, String>,
+    pub oauth: Option<OAuth>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct OAuth {
+    pub scopes: Vec<String>,
+    pub redirect_port: Option<u16>,
+    pub redirect_path: Option<String>,
+    pub persist: Persist,
+    pub client_metadata_url: Option<String>,
+    pub client_id: Option<String>,
+    pub client_secret: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Persist {
+    #[default]
+    Keyring,
+    Memory,
+}
+choices!(Persist { "keyring" => Self::Keyring, "memory" => Self::Memory });
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Root {
+    pub uri: String,
+    pub name: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ProtocolMode {
+    #[default]
+    Auto,
+    Modern,
+    Legacy,
+}
+choices!(ProtocolMode { "auto" => Self::Auto, "modern" => Self::Modern, "legacy" => Self::Legacy });
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Elicitation {
+    #[default]
+    Forms,
+    AutoCancel,
+    None,
+}
+choices!(Elicitation { "forms" => Self::Forms, "auto-cancel" => Self::AutoCancel, "none" => Self::None });
+
+#[derive(Clone, Copy, PartialEq)]
+enum Transport {
+    Stdio,
+    Http,
+    Sse,
+}
+choices!(Transport { "stdio" => Self::Stdio, "http" => Self::Http, "streamable-http" => Self::Http, "sse" => Self::Sse });
+
+impl Endpoint {
+    /// Reads a URL, `@scope/package args`, or a command line.
+    pub fn from_target(target: &str) -> Result<Self, String> {
+        let target = target.trim();
+        if target.starts_with("http://") || target.starts_with("https://") {
+            return Remote::at(target).map(Self::Remote);
+        }
+        Self::from_words(
+            shlex::split(target).ok_or("the command has a quote that is never closed")?,
+        )
+    }
+
+    pub fn from_words(mut words: Vec<String>) -> Result<Self, String> {
+        if words.first().is_some_and(|first| first.starts_with('@')) {
+            // Without -y, npx would ask for leave to install on the protocol's own channel.
+            words.splice(0..0, ["npx".into(), "-y".into()]);
+        }
+        let (command, args) = words.split_first().ok_or("the target is empty")?;
+        Ok(Self::Stdio(Program {
+            command: command.clone(),
+            args: args.into(),
+            ..Program::default()
+        }))
+    }
+
+    /// The name that a server gets when nobody chose one. Tool names start with it, so these
+    /// follow fast-agent's.
+    pub fn default_name(&self) -> String {
+        let name = match self {
+            Self::Stdio(program) => slug(&program.subject(), '-'),
+            Self::Remote(remote) => remote.default_name(),
+        };
+        if name.is_empty() { "mcp-server".into() } else { name }
+    }
+
+    /// The command line, or the URL without the parts that may hold a key.
+    pub fn describe(&self) -> String {
+        match self {
+            Self::Stdio(Program { command, args, .. }) => {
+                let words = std::iter::once(command).chain(args).map(String::as_str);
+                shlex::try_join(words).unwrap_or_else(|_| command.clone())
+            }
+            Self::Remote(Remote { url, .. }) => {
+                format!("{}{}", url.origin().ascii_serialization(), url.path())
+            }
+        }
+    }
+}
+
+impl Program {
+    /// The package that a launcher runs, or else the program's own name.
+    fn subject(&self) -> String {
+        let program = Path::new(&self.command).file_name().unwrap_or_default().to_string_lossy();
+        let is_value = |at: usize| {
+            at > 0 && ["-p", "--package", "--from", "--with"].contains(&&*self.args[at - 1])
+        };
+        let package = self
+            .args
+            .iter()
+            .enumerate()
+            .find(|(at, word)| !word.starts_with('-') && !is_value(*at));
+        match package.filter(|_| ["npx", "uvx"].contains(&&*program)) {
+            Some((_, package)) => {
+                let last = package.rsplit('/').next().unwrap_or(package);
+                last.split(['@', '=']).find(|part| !part.is_empty()).unwrap_or(last).into()
+            }
+            None => program.into(),
+        }
+    }
+}
+
+impl Remote {
+    fn at(url: &str) -> Result<Self, String> {
+        let url = Url::parse(url).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
+        let url = url.ok_or("this is not an http:// or https:// URL")?;
+        let legacy_sse = url.path().trim_end_matches('/').ends_with("/sse");
+        Ok(Self { url, legacy_sse, headers: IndexMap::new(), oauth: Some(OAuth::default()) })
+    }
+
+    pub fn set_bearer(&mut self, token: &str) {
+        self.headers.insert(
+            "Authorization".into(),
+            format!("Bearer {}", token.trim_start_matches("Bearer ")),
+        );
+    }
+
+    fn default_name(&self) -> String {
+        let clean = |text: &str| slug(&text.replace('-', "_"), '_');
+        let host = clean(self.url.host_str().unwrap_or_default());
+        let host = if host.len() > 15 {
+            format!("{}{}", &host[..9], &host[host.len() - 5..])
+        } else {
+            host
+        };
+        if self.url.domain().is_some_and(|domain| domain != "localhost") {
+            return host;
+        }
+        let port = self.url.port().map(|port| format!("_{port}")).unwrap_or_default();
+        let path =
+            Some(clean(self.url.path())).filter(|path| !path.is_empty()).unwrap_or("mcp".into());
+        format!("{host}{port}_{path:.20}")
+    }
+}
+
+fn slug(text: &str, separator: char) -> String {
+    let words =
+        text.split(|letter: char| !letter.is_ascii_alphanumeric() && !"_-".contains(letter));
+    let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
+    words.join(&separator.to_string()).trim_matches(['-', '_']).to_lowercase()
+}
+
+impl ServerSpec {
+    pub fn new(name: Option<String>, endpoint: Endpoint) -> Self {
+        let name = name.unwrap_or_else(|| endpoint.default_name());
+        let settings = ServerSettings {
+            endpoint,
+            description: None,
+            protocol: ProtocolMode::Auto,
+            read_timeout: None,
+            include_instructions: true,
+            load_on_start: true,
+            roots: Vec::new(),
+            sampling_model: None,
+            elicitation: Elicitation::Forms,
+        };
+        Self { name, settings, place: Place::Nowhere }
+    }
+
+    /// Reads one entry of `mcp.servers`, `mcp.targets` or `mcp_connect`, over `mcp.defaults`.
+    pub fn read(
+        name: Option<&str>,
+        entry: &Node,
+        defaults: &Node,
+        parent: &Fields,
+    ) -> Option<Self> {
+        let mut node = defaults.clone();
+        node.overlay(if entry.is_map() {
+            entry.clone()
+        } else {
+            Node::map([("target", entry.clone())])
+        });
+        node.place = entry.place.clone();
+        Fields::read(&node, parent.problems, |fields| Self::read_fields(name, fields))
+    }
+
+    fn read_fields(name: Option<&str>, fields: &Fields) -> Option<Self> {
+        fields.ignore(&[
+            "reconnect_on_disconnect",
+            "ping_interval_seconds",
+            "max_missed_pings",
+            "implementation",
+        ]);
+        fields.ignore(&["http_timeout_seconds", "http_read_timeout_seconds", "defer_loading"]);
+        fields.ignore(&["read_transport_sse_timeout_seconds"]);
+        fields.refuse(&["connector_id"]);
+        if let Some(Placed::<String> { place, .. }) =
+            fields.get("management").filter(|who: &Placed<String>| who.value != "client")
+        {
+            let error = place.error("fa does not support `management: provider`");
+            fields
+                .problems
+                .add(error.help("remove it, and fa connects to the server itself").when_needed());
+        }
+        let own_name = fields.get("name");
+        let description = fields.get("description");
+        let protocol = fields.or_default("protocol_mode");
+        let read_timeout = fields.get("read_timeout_seconds");
+        let include_instructions = fields.get("include_instructions").unwrap_or(true);
+        let load_on_start = fields.get("load_on_start").unwrap_or(true);
+        let roots =
+            fields.items("roots").iter().filter_map(|root| read_root(root, fields)).collect();
+        let sampling_model = fields.section("sampling", |sampling| sampling.get("model"));
+        let elicitation =
+            fields.section("elicitation", |elicitation| elicitation.or_default("mode"));
+        let Placed { value: endpoint, place } = read_endpoint(fields)?;
+        Some(Self {
+            name: name.map(Into::into).or(own_name).unwrap_or_else(|| endpoint.default_name()),
+            place,
+            settings: ServerSettings {
+                endpoint,
+                description,
+                protocol,
+                read_timeout,
+                include_instructions,
+                load_on_start,
+                roots,
+                sampling_model,
+                elicitation,
+            },
+        })
+    }
+}
+
+fn read_root(node: &Node, parent: &Fields) -> Option<Root> {
+    Fields::read(node, parent.problems, |root| {
+        let (uri, alias, name) =
+            (root.required("uri"), root.get("server_uri_alias"), root.get("name"));
+        Some(Root { uri: alias.or(uri)?, name })
+    })
+}
+
+fn read_endpoint(fields: &Fields) -> Option<Placed<Endpoint>> {
+    let transport = fields.get("transport");
+    let (args, env, cwd): (Vec<String>, _, _) =
+        (fields.or_default("args"), fields.or_default("env"), fields.get("cwd"));
+    let headers = fields.or_default("headers");
+    let token: Option<String> = fields.get("access_token");
+    let oauth = fields.section("auth", read_oauth);
+    let present = ["target", "url", "command"].map(|key| fields.node(key).is_some());
+    let key = match present {
+        [true, false, false] => "target",
+        [false, true, command] if !(command && transport == Some(Transport::Stdio)) => "url",
+        [false, _, true] => "command",
+        _ => {
+            let error =
+                fields.place.error("a server needs exactly one of `target`, `command` and `url`");
+            fields.problems.add(error.help("for example `target: uvx mcp-server-fetch`"));
+            return None;
+        }
+    };
+    let Placed::<String> { value: text, place } = fields.get(key)?;
+    let endpoint = match key {
+        "target" => Endpoint::from_target(&text),
+        "url" => Remote::at(&text).map(Endpoint::Remote),
+        _ => Ok(Endpoint::Stdio(Program { command: text, ..Program::default() })),
+    };
+    let mut endpoint = fields.problems.note(endpoint.map_err(|why| place.error(why)))?;
+    match &mut endpoint {
+        Endpoint::Stdio(program) => {
+            program.args.extend(args);
+            (program.env, program.cwd) = (env, cwd);
+        }
+        Endpoint::Remote(remote) => {
+            remote.legacy_sse =
+                transport.map_or(remote.legacy_sse, |transport| transport == Transport::Sse);
+            (remote.headers, remote.oauth) = (headers, oauth);
+            token.inspect(|token| remote.set_bearer(token));
+        }
+    }
+    Some(Placed { value: endpoint, place })
+}
+
+fn read_oauth(fields: &Fields) -> Option<OAuth> {
+    fields.refuse(&["forward"]);
+    let scopes: Vec<String> = fields.or_default("scope");
+    let oauth = OAuth {
+        scopes: scopes.iter().flat_map(|scope| scope.split_whitespace()).map(Into::into).collect(),
+        redirect_port: fields.get("redirect_port"),
+        redirect_path: fields.get("redirect_path"),
+        persist: fields.or_default("persist"),
+        client_metadata_url: fields.get("client_metadata_url"),
+        client_id: fields.get("client_id"),
+        client_secret: fields.get("client_secret"),
+    };
+    fields.get("oauth").unwrap_or(true).then_some(oauth)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn targets_get_the_names_that_fast_agent_gives() {
+        for (target, name) in [
+            ("@modelcontextprotocol/server-filesystem@1.2 .", "server-filesystem"),
+            ("uvx --from some-package mcp-server-fetch", "mcp-server-fetch"),
+            ("'/my tools/Python' s.py", "python"),
+            ("https://huggingface.co/mcp", "huggingface_co"),
+            ("http://localhost:8000", "localhost_8000_mcp"),
+        ] {
+            assert_eq!(Endpoint::from_target(target).unwrap().default_name(), name);
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Skills: folders with a `SKILL.md` that an agent reads when it needs one.
+
+use std::path::{Path, PathBuf};
+
+use indexmap::IndexMap;
+
+use super::card::file::Document;
+use super::fields::{Fields, Problems};
+use super::{Diagnostic, paths, shorten, yaml};
+
+pub const SKILL_FILE: &str = "SKILL.md";
+
+#[derive(Clone, Debug)]
+pub struct Skill {
+    pub name: String,
+    pub description: String,
+    pub folder: PathBuf,
+}
+
+/// The skills in `folders`, each of which holds skills or is one. Later ones win. A bad skill
+/// costs only a warning.
+pub fn discover(folders: &[PathBuf], warnings: &mut Vec<Diagnostic>) -> Vec<Skill> {
+    let mut skills = IndexMap::new();
+    for folder in folders {
+        let candidates = if folder.join(SKILL_FILE).is_file() {
+            Ok(vec![folder.clone()])
+        } else {
+            paths::list(folder)
+        };
+        let candidates =
+            candidates.map_err(|error| warnings.push(error.into_warning())).unwrap_or_default();
+        for folder in candidates.iter().filter(|folder| folder.join(SKILL_FILE).is_file()) {
+            let problems = Problems::default();
+            skills.extend(Skill::read(folder, &problems).map(|skill| (skill.name.clone(), skill)));
+            warnings.extend(problems.split().0.into_iter().map(Diagnostic::into_warning));
+        }
+    }
+    skills.into_values().collect()
+}
+
+impl Skill {
+    pub fn read(folder: &Path, problems: &Problems) -> Option<Self> {
+        let path = folder.join(SKILL_FILE);
+        let document = yaml::read_text(&path)
+            .and_then(|text| Document::parse(&path, text))
+            .and_then(|document| {
+                let error =
+                    || Diagnostic::new(format!("{} has no front matter", shorten(&path).display()));
+                document.ok_or_else(|| {
+                    error().help("start it with `name` and `description` between `---` lines")
+                })
+            });
+        Fields::read(&problems.note(document)?.fields, problems, |fields| {
+            fields.ignore_the_rest();
+            let name = fields
+                .get("name")
+                .unwrap_or_else(|| folder.file_name().unwrap_or_default().to_string_lossy().into());
+            Some(Self { name, description: fields.required("description")?, folder: folder.into() })
+        })
+    }
+}

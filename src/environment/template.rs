@@ -1,0 +1,119 @@
+//! Instruction text with `{{placeholders}}`.
+
+use std::ops::Range;
+
+use super::Place;
+
+#[derive(Clone, Debug, Default)]
+pub struct Template {
+    pub text: String,
+    /// Where `text` begins.
+    pub place: Place,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Piece<'a> {
+    Text(&'a str),
+    Slot(Slot<'a>),
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Slot<'a> {
+    /// What stands between the braces, trimmed.
+    pub name: &'a str,
+    /// The slot with its braces, which is what an unknown name stays as.
+    pub written: &'a str,
+    span: Range<usize>,
+}
+
+impl Template {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self { text: text.into(), place: Place::Nowhere }
+    }
+
+    pub fn pieces(&self) -> Vec<Piece<'_>> {
+        let text = self.text.as_str();
+        let (mut pieces, mut plain_from, mut search_from) = (Vec::new(), 0, 0);
+        while let Some(open) = text[search_from..].find("{{").map(|at| search_from + at) {
+            if text[..open].ends_with('\\') {
+                pieces.push(Piece::Text(&text[plain_from..open - 1]));
+                (plain_from, search_from) = (open, open + 2);
+                continue;
+            }
+            let inside = &text[open + 2..];
+            let length = inside.find(['{', '}', '\n']).unwrap_or(inside.len());
+            search_from = open + 1;
+            if inside[length..].starts_with("}}") {
+                let span = open..open + length + 4;
+                pieces.push(Piece::Text(&text[plain_from..open]));
+                (plain_from, search_from) = (span.end, span.end);
+                pieces.push(Piece::Slot(Slot {
+                    name: inside[..length].trim(),
+                    written: &text[span.clone()],
+                    span,
+                }));
+            }
+        }
+        pieces.push(Piece::Text(&text[plain_from..]));
+        pieces
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = Slot<'_>> {
+        self.pieces().into_iter().filter_map(|piece| match piece {
+            Piece::Slot(slot) => Some(slot),
+            Piece::Text(_) => None,
+        })
+    }
+
+    /// Fills the slots that `value_of` knows. What it returns is never expanded again.
+    pub fn fill<S: AsRef<str>>(&self, mut value_of: impl FnMut(&Slot) -> Option<S>) -> String {
+        let mut filled = String::with_capacity(self.text.len());
+        for piece in self.pieces() {
+            match piece {
+                Piece::Text(text) => filled.push_str(text),
+                Piece::Slot(slot) => {
+                    filled.push_str(value_of(&slot).as_ref().map_or(slot.written, S::as_ref))
+                }
+            }
+        }
+        filled
+    }
+
+    pub fn place_of(&self, slot: &Slot) -> Place {
+        match &self.place {
+            Place::Bytes(source, body) => Place::Bytes(
+                source.clone(),
+                body.start + slot.span.start..body.start + slot.span.end,
+            ),
+            other => other.clone(),
+        }
+    }
+}
+
+/// Fills one of fa's own prompts.
+pub fn fill(prompt: &str, values: &[(&str, &str)]) -> String {
+    let value_of =
+        |slot: &Slot| values.iter().find(|(name, _)| *name == slot.name).map(|(_, value)| *value);
+    Template::new(prompt.trim_end()).fill(value_of)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn escapes_and_unknown_names_stay_and_values_are_not_expanded() {
+        let filled = fill(r"{{a}} {{ a }} \{{a}} {{b}} {{{a}}} {{a", &[("a", "{{b}}")]);
+        assert_eq!(filled, "{{b}} {{b}} {{a}} {{b}} {{{b}}} {{a");
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(512))]
+        #[test]
+        fn with_no_values_only_escapes_change(text in r"[{}a\\ \né]{0,30}") {
+            prop_assert_eq!(Template::new(&*text).fill(|_| None::<&str>), text.replace(r"\{{", "{{"));
+        }
+    }
+}

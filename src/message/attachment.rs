@@ -1,0 +1,51 @@
+//! Turns a file's bytes into a part of a message.
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
+use super::mcp_content::labelled;
+use super::text::{self, INPUT_LIMIT};
+use super::{Media, Part};
+
+pub fn from_file(path: &Path) -> io::Result<Part> {
+    let bytes = text::read_bytes(File::open(path)?, INPUT_LIMIT)?;
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    Ok(from_bytes(&name, &bytes))
+}
+
+/// The content decides, not the name: `.ts` is more often TypeScript than video.
+pub fn from_bytes(name: &str, bytes: &[u8]) -> Part {
+    let media = |mime: &str| {
+        Part::Media(Media {
+            mime: mime.into(),
+            data: BASE64_STANDARD.encode(bytes),
+            name: Some(name.into()),
+        })
+    };
+    if let Some(mime) = signature(bytes) {
+        return media(mime);
+    }
+    match text::decode(bytes) {
+        text if text.contains('\0') => {
+            media(mime_guess::from_path(name).first_or_octet_stream().as_ref())
+        }
+        text => Part::text(labelled(name, &text)),
+    }
+}
+
+fn signature(bytes: &[u8]) -> Option<&'static str> {
+    let riff = |form: &[u8]| bytes.starts_with(b"RIFF") && bytes.get(8..12) == Some(form);
+    match bytes {
+        [0x89, b'P', b'N', b'G', ..] => Some("image/png"),
+        [0xff, 0xd8, 0xff, ..] => Some("image/jpeg"),
+        [b'G', b'I', b'F', b'8', b'7' | b'9', b'a', ..] => Some("image/gif"),
+        [b'%', b'P', b'D', b'F', b'-', ..] => Some("application/pdf"),
+        _ if riff(b"WEBP") => Some("image/webp"),
+        _ if riff(b"WAVE") => Some("audio/wav"),
+        _ => None,
+    }
+}

@@ -1,0 +1,118 @@
+//! The JSON history format that fast-agent reads and writes.
+
+use serde_json::{Value, json};
+
+use super::mcp_content::{media_block, output_from, parts_from, text_block};
+use super::{Arguments, JsonObject, Message, Part, Role, ToolCall, ToolResult};
+
+pub fn parse(text: &str) -> Result<Vec<Message>, String> {
+    let document: Value =
+        serde_json::from_str(text).map_err(|error| format!("it is not valid JSON: {error}"))?;
+    let list = document.as_array().or(document["messages"].as_array());
+    let list = list.ok_or("it must be a list of messages, or an object with one in `messages`")?;
+    let numbered = list.iter().enumerate();
+    numbered
+        .map(|(at, entry)| message_from(entry).map_err(|why| format!("message {}: {why}", at + 1)))
+        .collect()
+}
+
+fn message_from(entry: &Value) -> Result<Message, &'static str> {
+    let role = match entry["role"].as_str() {
+        Some("user") => Role::User,
+        Some("assistant") => Role::Assistant,
+        _ => return Err("`role` must be `user` or `assistant`"),
+    };
+    let mut parts = Vec::new();
+    for (id, result) in entry["tool_results"].as_object().into_iter().flatten() {
+        parts.push(Part::ToolResult(ToolResult {
+            call_id: id.clone(),
+            output: output_from(result),
+        }));
+    }
+    parts.extend(parts_from(&entry["content"]));
+    for (id, call) in entry["tool_calls"].as_object().into_iter().flatten() {
+        let name = call["params"]["name"].as_str().ok_or("a tool call needs `params.name`")?;
+        let arguments = call["params"]["arguments"].as_object().cloned().unwrap_or_default();
+        parts.push(Part::ToolCall(ToolCall {
+            id: id.clone(),
+            name: name.into(),
+            arguments: Arguments::Object(arguments),
+            echo: Value::Null,
+        }));
+    }
+    Ok(Message::new(role, parts))
+}
+
+pub fn render<'a>(messages: impl IntoIterator<Item = &'a Message>) -> String {
+    let mut entries: Vec<Value> = Vec::new();
+    for message in messages {
+        let results: JsonObject = message.results().map(result_entry).collect();
+        // The format wants all the results of one round of calls in one message.
+        let earlier =
+            entries.last_mut().and_then(|entry| entry.get_mut("tool_results")?.as_object_mut());
+        match earlier {
+            Some(earlier) if results.len() == message.parts.len() => earlier.extend(results),
+            _ => entries.push(entry_from(message, results)),
+        }
+    }
+    format!("{:#}\n", json!({"messages": entries}))
+}
+
+fn result_entry(ToolResult { call_id, output }: &ToolResult) -> (String, Value) {
+    let mut content = vec![text_block(&output.text)];
+    content.extend(output.media.iter().map(media_block));
+    (call_id.clone(), json!({"content": content, "isError": output.is_error}))
+}
+
+fn entry_from(message: &Message, results: JsonObject) -> Value {
+    let content = message.parts.iter().filter_map(|part| match part {
+        Part::Text { text, .. } => Some(text_block(text)),
+        Part::Media(media) => Some(media_block(media)),
+        _ => None,
+    });
+    let mut entry = json!({"role": message.role, "content": content.collect::<Vec<_>>()});
+    let calls: JsonObject = message
+        .calls()
+        .map(|call| {
+            let params = json!({"name": call.name, "arguments": call.arguments.to_value()});
+            (call.id.clone(), json!({"method": "tools/call", "params": params}))
+        })
+        .collect();
+    if message.role == Role::Assistant {
+        entry["stop_reason"] = if calls.is_empty() { "endTurn" } else { "toolUse" }.into();
+    }
+    for (key, map) in [("tool_calls", calls), ("tool_results", results)] {
+        if !map.is_empty() {
+            entry[key] = map.into();
+        }
+    }
+    entry
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::message::ToolOutput;
+
+    #[test]
+    fn a_tool_round_survives_the_trip() {
+        let call = |id: &str| {
+            let arguments = Arguments::parse(r#"{"a": 1}"#);
+            Part::ToolCall(ToolCall {
+                id: id.into(),
+                name: "add".into(),
+                arguments,
+                echo: Value::Null,
+            })
+        };
+        let history = [
+            Message::user("sum"),
+            Message::new(Role::Assistant, vec![call("x"), call("y")]),
+            Message::tool_result("x", ToolOutput::ok("1")),
+            Message::tool_result("y", ToolOutput::error("no")),
+        ];
+        let read = parse(&render(&history)).unwrap();
+        assert_eq!(read[..2], history[..2]);
+        assert_eq!(read[2].parts, [history[2].parts.clone(), history[3].parts.clone()].concat());
+    }
+}

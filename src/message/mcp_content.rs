@@ -1,0 +1,92 @@
+//! MCP's content blocks, which servers return and history files hold.
+
+use serde_json::{Value, json};
+
+use super::{Media, Part, ToolOutput};
+
+pub fn part_from(block: &Value) -> Part {
+    let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
+    let mime = |block: &Value| {
+        let given = block["mimeType"].as_str().or(block["mime_type"].as_str());
+        given.unwrap_or("application/octet-stream").to_owned()
+    };
+    match block["type"].as_str() {
+        Some("text") => Part::text(text(&block["text"])),
+        Some("image" | "audio") => {
+            Part::Media(Media { mime: mime(block), data: text(&block["data"]), name: None })
+        }
+        Some("resource") => {
+            let resource = &block["resource"];
+            let uri = text(&resource["uri"]);
+            match resource["text"].as_str() {
+                Some(body) => Part::text(labelled(&uri, body)),
+                None => Part::Media(Media {
+                    mime: mime(resource),
+                    data: text(&resource["blob"]),
+                    name: Some(uri),
+                }),
+            }
+        }
+        Some("resource_link") => {
+            let facts = ["name", "uri", "description"].map(|key| block[key].as_str());
+            Part::text(format!(
+                "[resource: {}]",
+                facts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+            ))
+        }
+        _ => Part::text(block.as_str().map_or_else(|| block.to_string(), str::to_owned)),
+    }
+}
+
+/// The parts of a `content` field, which is one block, a list of them or a bare string.
+pub fn parts_from(content: &Value) -> Vec<Part> {
+    match content {
+        Value::Null => Vec::new(),
+        Value::Array(blocks) => blocks.iter().map(part_from).collect(),
+        block => vec![part_from(block)],
+    }
+}
+
+/// Reads a `CallToolResult`.
+pub fn output_from(result: &Value) -> ToolOutput {
+    let (mut texts, mut media) = (Vec::new(), Vec::new());
+    for part in parts_from(&result["content"]) {
+        match part {
+            Part::Text { text, .. } => texts.push(text),
+            Part::Media(item) => media.push(item),
+            _ => {}
+        }
+    }
+    // Servers should repeat structured content as text, but some give only a summary or nothing.
+    let structured = &result["structuredContent"];
+    let repeats = |text: &String| {
+        structured["result"] == *text || serde_json::from_str::<Value>(text).is_ok()
+    };
+    if !structured.is_null() && !texts.iter().any(repeats) {
+        texts.push(structured.to_string());
+    }
+    let is_error = result["isError"] == true || result["is_error"] == true;
+    ToolOutput { text: texts.join("\n"), media, is_error }
+}
+
+pub fn text_block(text: &str) -> Value {
+    json!({"type": "text", "text": text})
+}
+
+pub fn media_block(media: &Media) -> Value {
+    match media.mime.split('/').next() {
+        Some(kind @ ("image" | "audio")) => {
+            json!({"type": kind, "data": media.data, "mimeType": media.mime})
+        }
+        _ => {
+            let name = media.name.as_deref().unwrap_or("attachment");
+            let uri = if name.contains("://") { name.into() } else { format!("file:///{name}") };
+            json!({"type": "resource", "resource": {"uri": uri, "mimeType": media.mime, "blob": media.data}})
+        }
+    }
+}
+
+/// A document's text, marked with where it came from.
+pub fn labelled(source: &str, text: &str) -> String {
+    format!("<document source={}>\n{}\n</document>", json!(source), text.trim_end_matches('\n'))
+}

@@ -1,0 +1,104 @@
+//! Conversations saved as files: JSON histories, and text with `---USER` markers.
+
+use std::path::{Path, PathBuf};
+
+use super::text::{self, INPUT_LIMIT};
+use super::{Message, Part, Role, attachment, history_json};
+
+/// Decides whether a file that a prompt names may be read, and gives its real path.
+pub type Gate<'a> = &'a dyn Fn(&Path) -> Result<PathBuf, String>;
+
+pub fn load(path: &Path, gate: Gate) -> Result<Vec<Message>, String> {
+    let failed = |why: String| format!("cannot read {}: {why}", path.display());
+    let text = text::read(path, INPUT_LIMIT).map_err(|error| failed(error.to_string()))?;
+    if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json")) {
+        history_json::parse(&text).map_err(failed)
+    } else {
+        parse(&text, path.parent().unwrap_or(Path::new("")), gate).map_err(failed)
+    }
+}
+
+enum Marker {
+    Speaker(Role),
+    Resource,
+}
+
+fn marker(line: &str) -> Option<Marker> {
+    match line.trim() {
+        "---USER" | "---user---" => Some(Marker::Speaker(Role::User)),
+        "---ASSISTANT" | "---assistant---" => Some(Marker::Speaker(Role::Assistant)),
+        "---RESOURCE" => Some(Marker::Resource),
+        _ => None,
+    }
+}
+
+/// Where the first marked section of `text` begins.
+pub fn first_marker(text: &str) -> Option<usize> {
+    let mut offset = 0;
+    for line in text.split_inclusive('\n') {
+        if marker(line).is_some() {
+            return Some(offset);
+        }
+        offset += line.len();
+    }
+    None
+}
+
+/// Reads marked sections. Paths in them are relative to `folder`.
+pub fn parse(text: &str, folder: &Path, gate: Gate) -> Result<Vec<Message>, String> {
+    let marked = first_marker(text).is_some();
+    let attach = |path: &str| {
+        let file = gate(&folder.join(path.trim()))?;
+        attachment::from_file(&file).map_err(|error| format!("{}: {error}", path.trim()))
+    };
+    let mut messages = Vec::new();
+    let mut section = Section::new(Role::User);
+    let mut resource_follows = false;
+    for line in text.lines() {
+        match marker(line) {
+            Some(Marker::Speaker(role)) => {
+                messages.extend(std::mem::replace(&mut section, Section::new(role)).finish());
+                resource_follows = false;
+            }
+            Some(Marker::Resource) => resource_follows = true,
+            None if resource_follows && !line.trim().is_empty() => {
+                section.push(attach(line)?);
+                resource_follows = false;
+            }
+            None => match line.trim().strip_prefix("@include ").filter(|_| marked) {
+                Some(path) => section.push(attach(path)?),
+                None => section.text.extend([line, "\n"]),
+            },
+        }
+    }
+    messages.extend(section.finish());
+    Ok(messages)
+}
+
+struct Section {
+    message: Message,
+    text: String,
+}
+
+impl Section {
+    fn new(role: Role) -> Self {
+        Self { message: Message::new(role, Vec::new()), text: String::new() }
+    }
+
+    fn flush(&mut self) {
+        let text = std::mem::take(&mut self.text);
+        if !text.trim().is_empty() {
+            self.message.parts.push(Part::text(text.trim_start_matches('\n').trim_end()));
+        }
+    }
+
+    fn push(&mut self, part: Part) {
+        self.flush();
+        self.message.parts.push(part);
+    }
+
+    fn finish(mut self) -> Option<Message> {
+        self.flush();
+        (!self.message.parts.is_empty()).then_some(self.message)
+    }
+}

@@ -1,0 +1,184 @@
+//! The one decoder for files that users save, and small helpers for text.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+pub const MIB: usize = 1024 * 1024;
+/// The most that fa takes in one piece: an attachment, piped input, a stream event, a request.
+pub const INPUT_LIMIT: usize = 32 * MIB;
+
+/// Reads a text file in whatever encoding it was saved, with `\n` line ends.
+pub fn read(path: &Path, limit: usize) -> io::Result<String> {
+    Ok(decode(&read_bytes(File::open(path)?, limit)?))
+}
+
+pub fn read_bytes(source: impl Read, limit: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(1024);
+    source.take((limit as u64).saturating_add(1)).read_to_end(&mut bytes)?;
+    if bytes.len() > limit {
+        let reason = format!("it is larger than the limit of {} MiB", limit / MIB);
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, reason));
+    }
+    Ok(bytes)
+}
+
+/// Replaces a file in one step, so that a crash or a full disk leaves the old one whole.
+pub fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let Ok(existing) = std::fs::metadata(path) else {
+        return std::fs::write(path, bytes);
+    };
+    if !existing.is_file() {
+        return std::fs::write(path, bytes);
+    }
+    let path = path.canonicalize()?;
+    let mut draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
+    draft.write_all(bytes)?;
+    draft.as_file().set_permissions(existing.permissions())?;
+    draft.persist(path).map(drop).map_err(|failure| failure.error)
+}
+
+/// Decodes bytes and turns every kind of line end into `\n`.
+pub fn decode(bytes: &[u8]) -> String {
+    let text = decode_keeping_line_ends(bytes);
+    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into() }
+}
+
+pub fn decode_keeping_line_ends(bytes: &[u8]) -> Cow<'_, str> {
+    match encoding_of(bytes).decode(bytes).0 {
+        // Tools that do not know about a byte-order mark sometimes add a second.
+        text if text.starts_with('\u{feff}') => {
+            text.trim_start_matches('\u{feff}').to_owned().into()
+        }
+        text => text,
+    }
+}
+
+pub fn encoding_of(bytes: &[u8]) -> &'static Encoding {
+    if let Some((encoding, _)) = Encoding::for_bom(bytes) {
+        return encoding;
+    }
+    if let Some(encoding) = unmarked_utf16(bytes) {
+        return encoding;
+    }
+    if std::str::from_utf8(bytes).is_ok() {
+        return UTF_8;
+    }
+    // A few lone accents are too little for the detector, which then picks a neighbouring
+    // code page and turns ï into ļ. Western Windows is by far the likeliest source.
+    let accents = bytes.iter().filter(|byte| !byte.is_ascii()).count();
+    let lone = !bytes.windows(3).any(|three| three.iter().all(|byte| !byte.is_ascii()));
+    if accents <= 8 && lone {
+        return WINDOWS_1252;
+    }
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(bytes, true);
+    detector.guess(None, Utf8Detection::Deny)
+}
+
+/// UTF-16 with no mark shows itself by a zero in every other byte of its ASCII characters.
+fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
+    let sample = &bytes[..bytes.len().min(256)];
+    let zeros =
+        |from: usize| sample.iter().skip(from).step_by(2).filter(|byte| **byte == 0).count();
+    match (zeros(0), zeros(1)) {
+        (0, odd) if odd * 4 > sample.len() => Some(UTF_16LE),
+        (even, 0) if even * 4 > sample.len() => Some(UTF_16BE),
+        _ => None,
+    }
+}
+
+/// The first `limit` characters on one line, with an ellipsis when there were more.
+pub fn excerpt(text: &str, limit: usize) -> String {
+    let mut characters =
+        text.split_whitespace().flat_map(|word| " ".chars().chain(word.chars())).skip(1);
+    let mut line: String = characters.by_ref().take(limit).collect();
+    if characters.next().is_some() {
+        line.push('…');
+    }
+    line
+}
+
+/// The candidate that `word` is most likely a slip for.
+pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let plain = |text: &str| text.to_lowercase().replace(['-', '_', ' '], "");
+    let word = plain(word);
+    let allowed = match word.chars().count() {
+        0..=2 => 0,
+        3..=7 => 1,
+        8..=200 => 2,
+        _ => return None,
+    };
+    candidates
+        .into_iter()
+        .map(|candidate| (strsim::osa_distance(&word, &plain(candidate)), candidate))
+        .filter(|(distance, _)| *distance <= allowed)
+        .min_by_key(|(distance, _)| *distance)
+        .map(|(_, candidate)| candidate)
+}
+
+/// Advice for a name that is not among `candidates`: the near miss, or else the list.
+pub fn suggest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
+    const SHOWN: usize = 20;
+    let candidates: Vec<_> = candidates.into_iter().collect();
+    match nearest(word, candidates.iter().copied()) {
+        Some(near) => format!("did you mean `{near}`?"),
+        None if candidates.is_empty() => "none is defined yet".into(),
+        None if candidates.len() > SHOWN => {
+            format!("choose from: {}, …", candidates[..SHOWN].join(", "))
+        }
+        None => format!("choose from: {}", candidates.join(", ")),
+    }
+}
+
+/// `1 call`, `2 calls`.
+pub fn count(number: impl std::fmt::Display, noun: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_encoding_gives_the_same_text() {
+        let text = "name: Café\nnaïve\n";
+        let utf16 =
+            |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
+        let forms: [Vec<u8>; 6] = [
+            format!("\u{feff}{text}").into(),
+            text.replace('\n', "\r").into(),
+            utf16(&format!("\u{feff}{}", text.replace('\n', "\r\n")), u16::to_le_bytes),
+            utf16(text, u16::to_le_bytes),
+            utf16(text, u16::to_be_bytes),
+            WINDOWS_1252.encode(text).0.into(),
+        ];
+        for form in forms {
+            assert_eq!(decode(&form), text);
+        }
+    }
+
+    #[test]
+    fn other_code_pages_are_detected() {
+        let text = "description: Отвечает на вопросы покупателей\n";
+        assert_eq!(decode(&encoding_rs::WINDOWS_1251.encode(text).0), text);
+    }
+
+    #[test]
+    fn the_limit_holds_from_both_sides() {
+        assert!(read_bytes(&[0; 8][..], 8).is_ok());
+        assert!(read_bytes(&[0; 9][..], 8).is_err());
+    }
+
+    #[test]
+    fn only_slips_are_near() {
+        assert_eq!(nearest("modle", ["model", "name"]), Some("model"));
+        assert_eq!(nearest("Fan-Out", ["fan_in", "fan_out"]), Some("fan_out"));
+        assert_eq!(nearest("author", ["auth", "agents"]), None);
+    }
+}

@@ -1,0 +1,67 @@
+//! Tokens and money.
+
+use std::ops::AddAssign;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Usage {
+    /// The whole prompt, cached parts included.
+    pub input_tokens: u64,
+    /// The whole reply, reasoning included.
+    pub output_tokens: u64,
+    pub cache_read_tokens: u64,
+    pub cache_write_tokens: u64,
+}
+
+impl Usage {
+    pub fn total(&self) -> u64 {
+        self.input_tokens.saturating_add(self.output_tokens)
+    }
+}
+
+/// What some model calls used together.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Spend {
+    pub calls: u64,
+    pub usage: Usage,
+    /// The cost of the calls whose price is known.
+    pub known_usd: f64,
+    pub unpriced_calls: u64,
+}
+
+impl Spend {
+    pub fn of_call(usage: Usage, cost_usd: Option<f64>) -> Self {
+        let unpriced_calls = cost_usd.is_none().into();
+        Self { calls: 1, usage, known_usd: cost_usd.unwrap_or(0.0), unpriced_calls }
+    }
+
+    /// `None` when any call's price is unknown, so that an unknown cost never reads as zero.
+    pub fn cost_usd(&self) -> Option<f64> {
+        (self.unpriced_calls == 0).then_some((self.known_usd * 1e9).round() / 1e9)
+    }
+}
+
+impl AddAssign for Spend {
+    fn add_assign(&mut self, other: Self) {
+        // Counts come from the network, so they may be absurd.
+        let add = |sum: &mut u64, more: u64| *sum = sum.saturating_add(more);
+        add(&mut self.calls, other.calls);
+        add(&mut self.unpriced_calls, other.unpriced_calls);
+        add(&mut self.usage.input_tokens, other.usage.input_tokens);
+        add(&mut self.usage.output_tokens, other.usage.output_tokens);
+        add(&mut self.usage.cache_read_tokens, other.usage.cache_read_tokens);
+        add(&mut self.usage.cache_write_tokens, other.usage.cache_write_tokens);
+        self.known_usd += other.known_usd;
+    }
+}
+
+impl std::iter::Sum for Spend {
+    fn sum<I: Iterator<Item = Self>>(spends: I) -> Self {
+        spends.fold(Self::default(), |mut sum, spend| {
+            sum += spend;
+            sum
+        })
+    }
+}
