@@ -104,6 +104,11 @@ macro_rules! params {
                 Self { $($name: fields.any(&$keys)),+ }
             }
 
+            /// The names of the settings that are given.
+            pub fn names(&self) -> Vec<&'static str> {
+                [$(self.$name.is_some().then_some(stringify!($name))),+].into_iter().flatten().collect()
+            }
+
             /// These settings, with gaps filled from `weaker`.
             pub fn or(self, weaker: &Self) -> Self {
                 Self { $($name: self.$name.or_else(|| weaker.$name.clone())),+ }

@@ -49,6 +49,11 @@ pub enum Part {
     Media(Media),
     ToolCall(ToolCall),
     ToolResult(ToolResult),
+    /// A page that a provider's web search drew on.
+    Source {
+        title: String,
+        url: String,
+    },
     /// A block that means something only to its provider, such as a web search that it ran.
     Native {
         echo: Value,
@@ -192,6 +197,7 @@ impl Message {
                 Some(format!("[calls {} {}]", call.name, call.arguments.to_json()))
             }
             Part::ToolResult(result) => Some(format!("[tool result] {}", result.output.text)),
+            Part::Source { title, url } => Some(format!("[source: {title} {url}]")),
             Part::Reasoning { .. } | Part::Native { .. } => None,
         });
         parts.collect::<Vec<_>>().join("\n\n")

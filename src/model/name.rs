@@ -1,0 +1,242 @@
+//! Model strings: `provider.model?key=value`, aliases, references and overlays.
+
+use super::catalogue::{self, Facts};
+use super::provider::{PROVIDERS, Provider, UNSUPPORTED};
+use super::scripted::Script;
+use crate::environment::Diagnostic;
+use crate::environment::config::ModelSettings;
+use crate::environment::fields::{Fields, Problems};
+use crate::environment::params::{Effort, INTERNAL_PARAMS, Params, Reasoning};
+use crate::environment::provider::Overlay;
+use crate::environment::yaml::Node;
+use crate::message::text::{nearest, suggest};
+
+#[derive(Debug)]
+pub struct ModelName<'a> {
+    pub target: Target<'a>,
+    pub params: Params,
+}
+
+#[derive(Debug)]
+pub enum Target<'a> {
+    Scripted(Script),
+    /// No `model` means the provider's default.
+    Remote {
+        provider: &'static Provider,
+        model: Option<String>,
+        overlay: Option<&'a Overlay>,
+    },
+}
+
+/// Follows `$space.name` references. `None` when one of them is not defined.
+pub fn dereference(written: &str, settings: &ModelSettings) -> Result<Option<String>, Diagnostic> {
+    let mut current = written.trim().to_owned();
+    for _ in 0..=settings.references.len() {
+        let Some(reference) = current.strip_prefix('$') else { return Ok(Some(current)) };
+        let (reference, query) = split_query(reference);
+        let Some(next) = settings.references.get(reference) else { return Ok(None) };
+        let (model, weaker) = split_query(next.as_ref().map_err(Clone::clone)?.value.trim());
+        current = format!("{model}?{weaker}&{query}").trim_end_matches(['?', '&']).into();
+    }
+    Err(Diagnostic::new(format!("the model reference `{written}` leads back to itself"))
+        .help("end the chain at a model"))
+}
+
+fn split_query(text: &str) -> (&str, &str) {
+    text.split_once('?').unwrap_or((text, ""))
+}
+
+pub fn parse<'a>(written: &str, settings: &'a ModelSettings) -> Result<ModelName<'a>, Diagnostic> {
+    let (name, query) = split_query(written.trim());
+    let (name, effort) =
+        match name.rsplit_once('.').and_then(|(rest, last)| Some((rest, Effort::named(last)?))) {
+            Some((rest, effort)) if Provider::named(rest).is_none() => {
+                (rest, Some(Reasoning::Effort(effort)))
+            }
+            _ => (name, None),
+        };
+    let params = parse_query(query)?.or(&Params { reasoning: effort, ..Params::default() });
+    if let Some(overlay) = settings.overlays.get(name) {
+        let overlay = overlay.as_ref().map_err(Clone::clone)?;
+        let provider = known_provider(&overlay.provider.value)
+            .map_err(|error| error.or_at(&overlay.provider.place))?;
+        let target =
+            Target::Remote { provider, model: Some(overlay.model.clone()), overlay: Some(overlay) };
+        return Ok(ModelName { target, params: params.or(&overlay.defaults) });
+    }
+    if let Some(script) = Script::named(name) {
+        return Ok(ModelName { target: Target::Scripted(script), params });
+    }
+    let expanded = expand_alias(name);
+    let (name, alias_query) = split_query(expanded.as_deref().unwrap_or(name));
+    let (provider, model) = split_provider(name, settings)?;
+    Ok(ModelName {
+        target: Target::Remote { provider, model, overlay: None },
+        params: params.or(&parse_query(alias_query)?),
+    })
+}
+
+/// `kimi:groq` is the alias `kimi`, served by another Hugging Face provider.
+fn expand_alias(name: &str) -> Option<String> {
+    catalogue::alias(name).map(Into::into).or_else(|| {
+        let (alias, host) = name.rsplit_once(':')?;
+        let (model, query) =
+            split_query(catalogue::alias(alias).filter(|model| model.starts_with("hf."))?);
+        Some(format!("{}:{host}?{query}", model.split(':').next()?))
+    })
+}
+
+fn known_provider(name: &str) -> Result<&'static Provider, Diagnostic> {
+    Provider::named(name).ok_or_else(|| {
+        let message = match UNSUPPORTED.contains(&name) {
+            true => format!("fa does not support the provider `{name}`"),
+            false => format!("there is no provider named `{name}`"),
+        };
+        Diagnostic::new(message).help(suggest(name, PROVIDERS.iter().map(|provider| provider.name)))
+    })
+}
+
+fn split_provider(
+    name: &str,
+    settings: &ModelSettings,
+) -> Result<(&'static Provider, Option<String>), Diagnostic> {
+    let (prefix, rest) = name.split_once(['.', ':', '/']).unwrap_or((name, ""));
+    if Provider::named(prefix).is_some() || UNSUPPORTED.contains(&prefix) {
+        return Ok((
+            known_provider(prefix)?,
+            Some(rest.to_owned()).filter(|rest| !rest.is_empty()),
+        ));
+    }
+    // A model newer than the catalogue still shows its maker by its name.
+    const FAMILIES: [(&str, &str); 4] =
+        [("claude-", "anthropic"), ("gpt-", "responses"), ("gemini-", "google"), ("grok-", "xai")];
+    let family = || {
+        FAMILIES.iter().find(|(start, _)| name.starts_with(start)).map(|(_, provider)| *provider)
+    };
+    let listed = Facts::of(name.split(':').next().unwrap_or(name)).map(|facts| facts.provider);
+    if let Some(provider) = listed.or_else(family).and_then(Provider::named) {
+        return Ok((provider, Some(name.into())));
+    }
+    let aliases = catalogue::aliases().map(|(alias, _)| alias).chain(catalogue::model_names());
+    let names =
+        settings.overlays.keys().map(String::as_str).chain(aliases.map(|name| -> &str { name }));
+    let near_provider = || {
+        nearest(prefix, PROVIDERS.iter().map(|provider| provider.name)).filter(|_| !rest.is_empty())
+    };
+    let near = nearest(name, names.chain(["passthrough", "playback"])).map(String::from);
+    let help = match near.or_else(|| Some(format!("{}.{rest}", near_provider()?))) {
+        Some(near) => format!("did you mean `{near}`?"),
+        None => format!(
+            "put its provider first, as in `generic.{name}` for Ollama; `fa model list` shows the aliases"
+        ),
+    };
+    Err(Diagnostic::new(format!("unknown model `{name}`")).help(help))
+}
+
+fn parse_query(query: &str) -> Result<Params, Diagnostic> {
+    let pairs = url::form_urlencoded::parse(query.as_bytes());
+    let node = Node::map(pairs.map(|(key, value)| (key, Node::text(value, &Default::default()))));
+    let problems = Problems::default();
+    let params = Fields::read(&node, &problems, |fields| {
+        fields.ignore(&INTERNAL_PARAMS);
+        fields.refuse(&["task_budget", "taskBudget", "long_context", "context", "compact_at"]);
+        let instant = fields
+            .get("instant")
+            .map(|instant: bool| if instant { Reasoning::Off } else { Reasoning::On });
+        Params::read(fields).or(&Params { reasoning: instant, ..Params::default() })
+    });
+    let (errors, unknown_keys) = problems.split();
+    match errors.into_iter().chain(unknown_keys).next() {
+        None => Ok(params),
+        Some(first) => {
+            let error = Diagnostic::new(format!(
+                "in `?{query}`: {}",
+                first.message.trim_end_matches(" is ignored")
+            ));
+            Err(error.help(
+                first.help.unwrap_or_else(|| {
+                    "settings look like `?reasoning=high&temperature=0.2`".into()
+                }),
+            ))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn settings() -> ModelSettings {
+        let (references, fallback_models, providers, overlays) = Default::default();
+        ModelSettings {
+            default_model: Ok(None),
+            references,
+            fallback_models,
+            retries: 0,
+            providers,
+            overlays,
+        }
+    }
+
+    fn id(written: &str) -> String {
+        match parse(written, &settings()).unwrap().target {
+            Target::Remote { provider, model, .. } => {
+                format!("{}|{}", provider.name, model.unwrap_or_default())
+            }
+            Target::Scripted(script) => script.name().into(),
+        }
+    }
+
+    #[test]
+    fn every_spelling_finds_its_provider() {
+        for (written, expected) in [
+            ("sonnet", "anthropic|claude-sonnet-5-5"),
+            ("openai:gpt-4.1", "openai|gpt-4.1"),
+            ("openrouter/google/gemini-3.5-flash:free", "openrouter|google/gemini-3.5-flash:free"),
+            ("generic.llama3.2:latest", "generic|llama3.2:latest"),
+            ("o3-mini.high", "responses|o3-mini"),
+            ("kimi:groq", "hf|moonshotai/Kimi-K2.7-Code:groq"),
+            ("claude-future-9", "anthropic|claude-future-9"),
+            ("azure", "azure|"),
+            ("playback", "playback"),
+        ] {
+            assert_eq!(id(written), expected);
+        }
+    }
+
+    #[test]
+    fn every_alias_resolves() {
+        for (alias, _) in catalogue::aliases() {
+            assert!(parse(alias, &settings()).is_ok(), "{alias}");
+        }
+    }
+
+    #[test]
+    fn written_settings_beat_an_alias_and_a_suffix() {
+        let params = parse("kimi?temperature=0.2", &settings()).unwrap().params;
+        assert_eq!((params.temperature, params.top_p), (Some(0.2), Some(0.95)));
+        assert_eq!(
+            parse("o3.high?reasoning=off", &settings()).unwrap().params.reasoning,
+            Some(Reasoning::Off)
+        );
+    }
+
+    #[test]
+    fn mistakes_come_with_advice() {
+        for (written, advice) in
+            [("sonet", "sonnet"), ("sonnet?temprature=1", "temperature"), ("opnai.x", "openai.x")]
+        {
+            assert!(parse(written, &settings()).unwrap_err().help.unwrap().contains(advice));
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+        #[test]
+        fn any_string_parses_or_explains_itself(written in "(hf|kimi|high|[a-cé.:/?=&%$0-9]){0,12}") {
+            prop_assert!(parse(&written, &settings()).map_or_else(|error| error.help.is_some(), |_| true));
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! Each provider as a row of data.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Api {
+    Messages,
+    Chat,
+    Responses,
+    Gemini,
+}
+
+/// The ways in which a provider departs from its API's owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trait {
+    /// It usually runs on the user's machine and wants no key.
+    KeyOptional,
+    /// It is OpenAI's own service, with every optional field.
+    OpenAi,
+    /// It takes `max_completion_tokens` in place of `max_tokens`.
+    MaxCompletionTokens,
+    /// It takes `top_k`, `min_p` and `repetition_penalty`.
+    ExtraSampling,
+    /// It takes `reasoning: {…}` in place of `reasoning_effort`.
+    ReasoningObject,
+    /// It returns reasoning as text, and rejects `store` and `include`.
+    PlainReasoning,
+    /// It rejects `reasoning.summary`.
+    NoReasoningSummary,
+    /// It has a JSON mode but takes no schema, unless the catalogue says that the model does.
+    JsonObjectOnly,
+    XSearch,
+    /// It wants a signature on every tool call, as Gemini does.
+    SignsCalls,
+}
+
+#[derive(Debug)]
+pub struct Provider {
+    /// Its name in model strings, and its block in the config.
+    pub name: &'static str,
+    pub api: Api,
+    pub base_url: &'static str,
+    /// The variables that may hold its key, in order.
+    pub key_variables: &'static [&'static str],
+    pub base_url_variable: Option<&'static str>,
+    pub default_model: Option<&'static str>,
+    /// The provider that has the same models, prices and key.
+    pub sibling: Option<&'static str>,
+    pub traits: &'static [Trait],
+}
+
+impl Provider {
+    pub fn named(name: &str) -> Option<&'static Self> {
+        let name = if name == "huggingface" { "hf" } else { name };
+        PROVIDERS.iter().find(|provider| provider.name.eq_ignore_ascii_case(name))
+    }
+
+    pub fn has(&self, wanted: Trait) -> bool {
+        self.traits.contains(&wanted)
+    }
+
+    const fn new(
+        name: &'static str,
+        api: Api,
+        base_url: &'static str,
+        key_variables: &'static [&'static str],
+    ) -> Self {
+        Self {
+            name,
+            api,
+            base_url,
+            key_variables,
+            base_url_variable: None,
+            default_model: None,
+            sibling: None,
+            traits: &[],
+        }
+    }
+
+    const fn model(self, name: &'static str) -> Self {
+        Self { default_model: Some(name), ..self }
+    }
+
+    const fn url_from(self, variable: &'static str) -> Self {
+        Self { base_url_variable: Some(variable), ..self }
+    }
+
+    const fn like(self, sibling: &'static str) -> Self {
+        Self { sibling: Some(sibling), ..self }
+    }
+
+    const fn with(self, traits: &'static [Trait]) -> Self {
+        Self { traits, ..self }
+    }
+}
+
+/// Providers that fast-agent has and fa does not.
+pub const UNSUPPORTED: [&str; 6] =
+    ["bedrock", "anthropic-vertex", "vertex", "codexresponses", "copilot", "metaai"];
+
+pub static PROVIDERS: [Provider; 17] = {
+    use Api::*;
+    use Trait::*;
+    [
+        Provider::new("anthropic", Messages, "https://api.anthropic.com", &["ANTHROPIC_API_KEY"])
+            .url_from("ANTHROPIC_BASE_URL")
+            .model("claude-sonnet-5-5"),
+        Provider::new("responses", Responses, "https://api.openai.com/v1", &["OPENAI_API_KEY"])
+            .url_from("OPENAI_BASE_URL")
+            .model("gpt-5.2")
+            .like("openai")
+            .with(&[OpenAi]),
+        Provider::new("openai", Chat, "https://api.openai.com/v1", &["OPENAI_API_KEY"])
+            .url_from("OPENAI_BASE_URL")
+            .model("gpt-5-mini")
+            .like("responses")
+            .with(&[OpenAi, MaxCompletionTokens]),
+        Provider::new(
+            "google",
+            Gemini,
+            "https://generativelanguage.googleapis.com",
+            &["GOOGLE_API_KEY", "GEMINI_API_KEY"],
+        )
+        .url_from("GOOGLE_GEMINI_BASE_URL")
+        .model("gemini-3-pro-preview"),
+        Provider::new("azure", Chat, "", &["AZURE_API_KEY", "AZURE_OPENAI_API_KEY"])
+            .with(&[OpenAi, MaxCompletionTokens]),
+        Provider::new("xai", Responses, "https://api.x.ai/v1", &["XAI_API_KEY"])
+            .url_from("XAI_BASE_URL")
+            .model("grok-4.7")
+            .with(&[NoReasoningSummary, XSearch]),
+        Provider::new("deepseek", Responses, "https://api.deepseek.com", &["DEEPSEEK_API_KEY"])
+            .model("deepseek-flash")
+            .with(&[PlainReasoning, NoReasoningSummary]),
+        Provider::new(
+            "openresponses",
+            Responses,
+            "http://localhost:8080/v1",
+            &["OPENRESPONSES_API_KEY"],
+        )
+        .url_from("OPENRESPONSES_BASE_URL")
+        .with(&[KeyOptional, ExtraSampling]),
+        Provider::new("generic", Chat, "http://localhost:11434/v1", &["GENERIC_API_KEY"])
+            .url_from("GENERIC_BASE_URL")
+            .model("llama3.2:latest")
+            .with(&[KeyOptional, ExtraSampling]),
+        Provider::new("groq", Chat, "https://api.groq.com/openai/v1", &["GROQ_API_KEY"])
+            .model("qwen/qwen3-32b")
+            .with(&[JsonObjectOnly]),
+        Provider::new("openrouter", Chat, "https://openrouter.ai/api/v1", &["OPENROUTER_API_KEY"])
+            .url_from("OPENROUTER_BASE_URL")
+            .with(&[ReasoningObject, ExtraSampling]),
+        Provider::new("hf", Chat, "https://router.huggingface.co/v1", &["HF_TOKEN"])
+            .model("moonshotai/Kimi-K2-Instruct-0905")
+            .with(&[ExtraSampling]),
+        Provider::new("moonshot", Chat, "https://api.moonshot.ai/v1", &["MOONSHOT_API_KEY"])
+            .model("kimi-k3")
+            .with(&[MaxCompletionTokens]),
+        Provider::new("zai", Chat, "https://api.z.ai/api/paas/v4", &["ZAI_API_KEY"])
+            .model("glm-5.2")
+            .with(&[JsonObjectOnly]),
+        Provider::new(
+            "aliyun",
+            Chat,
+            "https://dashscope-intl.aliyuncs.com/compatible-mode/v1",
+            &["ALIYUN_API_KEY"],
+        )
+        .model("qwen-turbo")
+        .with(&[JsonObjectOnly]),
+        Provider::new(
+            "googleoai",
+            Chat,
+            "https://generativelanguage.googleapis.com/v1beta/openai",
+            &["GOOGLEOAI_API_KEY", "GOOGLE_API_KEY"],
+        )
+        .model("gemini-3-pro-preview")
+        .like("google")
+        .with(&[SignsCalls]),
+        Provider::new(
+            "tensorzero",
+            Chat,
+            "http://localhost:3000/openai/v1",
+            &["TENSORZERO_API_KEY"],
+        )
+        .with(&[KeyOptional]),
+    ]
+};
+
+#[test]
+fn every_provider_has_a_config_block() {
+    let mut blocks = crate::environment::provider::PROVIDER_BLOCKS;
+    let mut names = PROVIDERS.each_ref().map(|provider| provider.name);
+    blocks.sort_unstable();
+    names.sort_unstable();
+    assert_eq!(names, blocks);
+}

@@ -1,0 +1,204 @@
+//! Turns what cards and flags say into models that are ready to call.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use super::catalogue::Facts;
+use super::endpoint::{Endpoint, Overrides, find_key};
+use super::gate::Gate;
+use super::name::{self, Target};
+use super::{Backend, Model, PROVIDERS, Provider, Remote};
+use crate::Locked;
+use crate::environment::config::ModelSettings;
+use crate::environment::params::Params;
+use crate::environment::paths::variable;
+use crate::environment::provider::{Overlay, OverlayKey, Price, ProviderSettings};
+use crate::environment::{Diagnostic, Placed};
+
+const DEFAULT_REFERENCE: &str = "$system.default";
+
+pub struct Models {
+    pub settings: Arc<ModelSettings>,
+    resolved: Mutex<HashMap<(String, Overrides), Arc<Model>>>,
+    gates: Mutex<HashMap<&'static str, Arc<Gate>>>,
+}
+
+impl Models {
+    pub fn new(settings: Arc<ModelSettings>) -> Self {
+        Self { settings, resolved: Mutex::default(), gates: Mutex::default() }
+    }
+
+    /// The first model string that leads somewhere, of: the card's, the flag's, the config's and
+    /// the variable's. Undefined references on the way become warnings.
+    pub fn choose(
+        &self,
+        card: Option<&Placed<String>>,
+        flag: Option<&str>,
+        warnings: &mut Vec<Diagnostic>,
+    ) -> Result<Option<Placed<String>>, Diagnostic> {
+        let nowhere =
+            |model: Option<&str>| Ok(model.map(|model| Placed::nowhere(model.to_owned())));
+        let default_reference = Some(DEFAULT_REFERENCE)
+            .filter(|name| self.settings.references.contains_key(&name[1..]));
+        let candidates = [
+            Ok(card.filter(|model| model.value.trim() != DEFAULT_REFERENCE).cloned()),
+            nowhere(flag),
+            nowhere(
+                card.filter(|model| model.value.trim() == DEFAULT_REFERENCE).and(default_reference),
+            ),
+            self.settings.default_model.clone(),
+            nowhere(variable("FAST_AGENT_MODEL").as_deref()),
+            nowhere(default_reference),
+        ];
+        for candidate in candidates {
+            let Some(Placed { value: written, place }) = candidate? else { continue };
+            match name::dereference(&written, &self.settings)
+                .map_err(|error| error.or_at(&place))?
+            {
+                Some(value) => return Ok(Some(Placed { value, place })),
+                None if written == DEFAULT_REFERENCE => {}
+                None => {
+                    let warning =
+                        place.warning(format!("the model reference `{written}` is not defined"));
+                    warnings.push(
+                        warning
+                            .help("the default model is used; define it under `model_references`"),
+                    );
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// A missing key is not an error here but in [`Model::ready`], since a replay needs none.
+    pub fn resolve(
+        &self,
+        written: &Placed<String>,
+        overrides: &Overrides,
+    ) -> Result<Arc<Model>, Diagnostic> {
+        let key = (written.value.clone(), overrides.clone());
+        if let Some(model) = self.resolved.locked().get(&key) {
+            return Ok(model.clone());
+        }
+        let model = Arc::new(
+            self.build(&written.value, overrides).map_err(|error| error.or_at(&written.place))?,
+        );
+        self.resolved.locked().insert(key, model.clone());
+        Ok(model)
+    }
+
+    fn build(&self, written: &str, overrides: &Overrides) -> Result<Model, Diagnostic> {
+        let undefined = || {
+            Diagnostic::new(format!("the model reference `{written}` is not defined"))
+                .help("define it under `model_references`")
+        };
+        let name = name::parse(
+            &name::dereference(written, &self.settings)?.ok_or_else(undefined)?,
+            &self.settings,
+        )?;
+        match name.target {
+            Target::Remote { provider, model, overlay } => {
+                self.remote(provider, model, overlay, name.params, overrides)
+            }
+            Target::Scripted(script) => {
+                let mut facts = Facts::default();
+                facts.price =
+                    Some(Price { input: 0.0, output: 0.0, cache_read: None, cache_write: None });
+                let (id, backend) = (script.name().to_owned(), Backend::Scripted(script));
+                Ok(Model { name: id.clone(), id, facts, params: name.params, backend })
+            }
+        }
+    }
+
+    fn remote(
+        &self,
+        provider: &'static Provider,
+        model: Option<String>,
+        overlay: Option<&Overlay>,
+        params: Params,
+        overrides: &Overrides,
+    ) -> Result<Model, Diagnostic> {
+        let own = self.settings.providers[provider.name].clone().unwrap_or_default();
+        let name = wire_name(provider, model, &own)?;
+        let listed_as =
+            if provider.name == "hf" { name.split(':').next().unwrap_or(&name) } else { &name };
+        let mut facts = Facts::of(listed_as).unwrap_or_default();
+        if facts.provider != provider.name && Some(facts.provider) != provider.sibling {
+            facts.price = None;
+        }
+        if let Some(overlay) = overlay {
+            facts.context_window = overlay.context_window.or(facts.context_window);
+            facts.max_output = overlay.max_output_tokens.or(facts.max_output);
+            facts.price = overlay.price.or(facts.price);
+        }
+        let new_gate = || Arc::new(Gate::new(own.max_concurrency, own.requests_per_minute));
+        let remote = Remote {
+            provider,
+            endpoint: Endpoint::new(provider, &name, &self.settings, overlay, overrides),
+            gate: self.gates.locked().entry(provider.name).or_insert_with(new_gate).clone(),
+            retries: self.settings.retries,
+            cache: own.cache,
+            web: own.web,
+            reasoning_field: overlay.and_then(|overlay| overlay.reasoning_field.clone()),
+        };
+        let (id, backend) =
+            (format!("{}.{name}", provider.name), Backend::Remote(Box::new(remote)));
+        Ok(Model { id, name, facts, params: params.or(&own.params), backend })
+    }
+
+    /// Where the provider's key was found, if it was.
+    pub fn key_source(&self, provider: &Provider) -> Option<String> {
+        find_key(provider, &self.settings).map(|key| key.source)
+    }
+
+    /// Every key that fa knows of, so that none is written to a session.
+    pub fn secrets(&self) -> Vec<String> {
+        let variables = PROVIDERS
+            .iter()
+            .flat_map(|provider| provider.key_variables)
+            .filter_map(|name| variable(name));
+        let configured = self
+            .settings
+            .providers
+            .values()
+            .flatten()
+            .filter_map(|own| Some(own.api_key.clone()?.value));
+        let overlaid =
+            self.settings.overlays.values().flatten().filter_map(|overlay| match &overlay.key {
+                OverlayKey::Given(key) => Some(key.clone()),
+                OverlayKey::Variable(name) => variable(name),
+                OverlayKey::Inherited | OverlayKey::None => None,
+            });
+        variables.chain(configured).chain(overlaid).collect()
+    }
+}
+
+/// The name that goes in the request.
+fn wire_name(
+    provider: &Provider,
+    model: Option<String>,
+    own: &ProviderSettings,
+) -> Result<String, Diagnostic> {
+    let configured = || own.default_model.clone().or_else(|| own.azure.deployment.clone());
+    let name =
+        model.or_else(configured).or(provider.default_model.map(Into::into)).ok_or_else(|| {
+            let help = format!("write `{0}.MODEL`, or set `{0}.default_model`", provider.name);
+            Diagnostic::new(format!("{} has no default model", provider.name)).help(help)
+        })?;
+    Ok(match provider.name {
+        "hf" if !name.contains(':') => {
+            match own.default_provider.clone().or_else(|| variable("HF_DEFAULT_PROVIDER")) {
+                Some(host) => format!("{name}:{host}"),
+                None => name,
+            }
+        }
+        "tensorzero" if !name.starts_with("tensorzero::") => {
+            format!("tensorzero::function_name::{name}")
+        }
+        // Older cards write `anthropic.sonnet`.
+        "anthropic" => super::catalogue::alias(&name)
+            .filter(|full| full.starts_with("claude-"))
+            .map_or(name, Into::into),
+        _ => name,
+    })
+}

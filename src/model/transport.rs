@@ -1,0 +1,248 @@
+//! Sends a request over HTTP and reads its event stream, with retries and an idle timeout.
+
+use std::pin::pin;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use reqwest::header::CONTENT_TYPE;
+use serde_json::Value;
+use sse_stream::SseByteStream;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::endpoint::Endpoint;
+use super::wire::{self, Call, Decoder, Flow};
+use super::{Delta, ErrorKind, Model, ModelError, Remote, Reply, Request, Sink};
+use crate::message::text::{INPUT_LIMIT, MIB};
+use crate::net;
+
+const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+/// A provider that asks for a longer wait has run out of quota; the run can be resumed later.
+const LONGEST_WAIT: Duration = Duration::from_secs(600);
+
+pub async fn complete(
+    model: &Model,
+    remote: &Remote,
+    request: Request<'_>,
+    sink: Sink<'_>,
+) -> Result<Reply, ModelError> {
+    let endpoint = endpoint_of(remote)?;
+    let mut call = Call::new(model, remote, request, true);
+    let (mut retries, mut stripped) = (0, false);
+    loop {
+        let permit = remote.gate.enter().await;
+        let error = match attempt(&call, endpoint, sink).await {
+            Ok(reply) => return Ok(reply),
+            Err(error) => error,
+        };
+        let wait = error.retry_after.unwrap_or_else(|| backoff(retries));
+        if error.kind == ErrorKind::RateLimited && wait <= LONGEST_WAIT {
+            remote.gate.pause(wait);
+        }
+        drop(permit);
+        if error.kind == ErrorKind::BadSignature && !stripped && call.echoes() {
+            (call, stripped) = (Call::new(model, remote, request, false), true);
+            sink(Delta::Retry { reason: &error.message, wait: Duration::ZERO });
+        } else if error.is_retryable() && retries < remote.retries && wait <= LONGEST_WAIT {
+            retries += 1;
+            sink(Delta::Retry { reason: &error.message, wait });
+            sleep(wait).await;
+        } else {
+            return Err(with_advice(error, remote, endpoint, retries));
+        }
+    }
+}
+
+fn endpoint_of(remote: &Remote) -> Result<&Endpoint, ModelError> {
+    remote.endpoint.as_ref().map_err(|error| {
+        ModelError::new(
+            ErrorKind::Unauthorized,
+            format!("{}; {}", error.message, error.help.as_deref().unwrap_or("")),
+        )
+    })
+}
+
+/// Half a second, doubling to half a minute, with jitter so that branches do not retry together.
+fn backoff(retries: u64) -> Duration {
+    Duration::from_millis(500 << retries.min(6)).mul_f64(0.75 + fastrand::f64() / 2.0)
+}
+
+fn with_advice(
+    error: ModelError,
+    remote: &Remote,
+    endpoint: &Endpoint,
+    retries: u64,
+) -> ModelError {
+    let advice = match error.kind {
+        ErrorKind::Unauthorized => format!("Check the key in {}.", endpoint.key_source),
+        ErrorKind::NotFound => {
+            format!("Check the model's name and `{}.base_url`.", remote.provider.name)
+        }
+        ErrorKind::ContextOverflow => {
+            "Send less, or choose a model with a larger context window.".into()
+        }
+        ErrorKind::RateLimited if error.retry_after > Some(LONGEST_WAIT) => {
+            format!(
+                "It asks for a wait of {} minutes.",
+                error.retry_after.unwrap_or_default().as_secs() / 60
+            )
+        }
+        ErrorKind::RateLimited => {
+            format!("Try later, or set `{}.requests_per_minute`.", remote.provider.name)
+        }
+        ErrorKind::Transient => format!(
+            "Gave up after {}; `llm_retries` allows more.",
+            crate::message::text::count(retries + 1, "attempt")
+        ),
+        ErrorKind::BadSignature | ErrorKind::Rejected => {
+            "Check the model's settings and your account with the provider.".into()
+        }
+    };
+    ModelError { message: format!("{}. {advice}", error.message.trim_end_matches('.')), ..error }
+}
+
+async fn attempt(
+    call: &Call<'_>,
+    endpoint: &Endpoint,
+    sink: Sink<'_>,
+) -> Result<Reply, ModelError> {
+    let rejected = |why: String| ModelError::new(ErrorKind::Rejected, why);
+    let wire::Prepared { route, headers, body, mut decoder } = wire::prepare(call);
+    let body = serde_json::to_vec(&{ body }).map_err(|error| rejected(error.to_string()))?;
+    if body.len() > INPUT_LIMIT {
+        return Err(rejected(format!(
+            "the request is larger than the limit of {} MiB",
+            INPUT_LIMIT / MIB
+        )));
+    }
+    let mut post = net::api_client()
+        .map_err(rejected)?
+        .post(endpoint.url(&route))
+        .header(CONTENT_TYPE, "application/json");
+    for (name, value) in headers {
+        post = post.header(name, value);
+    }
+    let idle = call.params.idle_timeout.map_or(IDLE_TIMEOUT, |timeout| timeout.0);
+    let sent = timeout(idle, post.headers(endpoint.headers.clone()).body(body).send())
+        .await
+        .map_err(|_| silent(idle))?;
+    let response = sent.map_err(|error| unreachable(endpoint, error))?;
+
+    let content_type =
+        response.headers().get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or("");
+    let is_document =
+        content_type.starts_with("application/json") || content_type.starts_with("text/html");
+    if !response.status().is_success() || is_document {
+        return Err(timeout(idle, refusal(response)).await.map_err(|_| silent(idle))?);
+    }
+    let ending = read_events(response, decoder.as_mut(), idle, sink).await;
+    match (ending, decoder.finish()) {
+        (Err(error), _) if !matches!(error, Broken::Connection(_)) => Err(error.into()),
+        // Only the usage can be missing from a stream that broke after its finish.
+        (_, Ok(reply)) => Ok(reply),
+        (Err(error), Err(_)) => Err(error.into()),
+        (Ok(()), Err(error)) => Err(error),
+    }
+}
+
+fn unreachable(endpoint: &Endpoint, error: reqwest::Error) -> ModelError {
+    ModelError::transient(format!("cannot reach {}: {}", endpoint.origin(), net::explain(error)))
+}
+
+fn silent(idle: Duration) -> ModelError {
+    ModelError::transient(format!(
+        "nothing arrived for {} s (`streaming_timeout`)",
+        idle.as_secs_f64()
+    ))
+}
+
+async fn refusal(response: reqwest::Response) -> ModelError {
+    let (status, headers) = (response.status(), response.headers().clone());
+    let body = net::read_body(response).await.unwrap_or_default();
+    let json: Value = serde_json::from_slice(&body).unwrap_or_default();
+    match json.get("error") {
+        _ if !status.is_success() => ModelError::from_response(status, &headers, &body),
+        Some(error) => ModelError::from_json(error, None),
+        None => {
+            ModelError::new(ErrorKind::NotFound, "the server sent a document, not an event stream")
+        }
+    }
+}
+
+enum Broken {
+    Connection(ModelError),
+    Content(ModelError),
+}
+
+impl From<Broken> for ModelError {
+    fn from((Broken::Connection(error) | Broken::Content(error)): Broken) -> Self {
+        error
+    }
+}
+
+async fn read_events(
+    response: reqwest::Response,
+    decoder: &mut dyn Decoder,
+    idle: Duration,
+    sink: Sink<'_>,
+) -> Result<(), Broken> {
+    let since_last_event = AtomicUsize::new(0);
+    let bytes = response.bytes_stream().map(|chunk| {
+        let chunk = chunk.map_err(|error| std::io::Error::other(net::explain(error)))?;
+        match since_last_event.fetch_add(chunk.len(), Ordering::Relaxed) > INPUT_LIMIT {
+            true => Err(std::io::Error::from(std::io::ErrorKind::FileTooLarge)),
+            false => Ok(chunk),
+        }
+    });
+    // Some servers leave out the blank line that ends their last event.
+    let mut events = pin!(SseByteStream::new(bytes.chain(stream::iter([Ok("\n\n".into())]))));
+    let mut deadline = Instant::now() + idle;
+    while let Some(event) =
+        timeout_at(deadline, events.next()).await.map_err(|_| Broken::Connection(silent(idle)))?
+    {
+        if since_last_event.swap(0, Ordering::Relaxed) > INPUT_LIMIT {
+            let message =
+                format!("a stream event is larger than the limit of {} MiB", INPUT_LIMIT / MIB);
+            return Err(Broken::Content(ModelError::new(ErrorKind::Rejected, message)));
+        }
+        let broke = |error| {
+            Broken::Connection(ModelError::transient(format!(
+                "the stream broke: {}",
+                net::root_cause(&error)
+            )))
+        };
+        let Some(data) = event.map_err(broke)?.data.filter(|data| !data.trim().is_empty()) else {
+            continue;
+        };
+        match decoder.feed(&data, sink).map_err(Broken::Content)? {
+            Flow::Progress => deadline = Instant::now() + idle,
+            Flow::KeepAlive => {}
+            Flow::End => break,
+        }
+    }
+    // Reading to the end lets the connection be used again, but is not worth waiting for.
+    timeout(Duration::from_millis(50), events.count()).await.ok();
+    Ok(())
+}
+
+pub async fn list_models(remote: &Remote) -> Result<Vec<String>, ModelError> {
+    let endpoint = endpoint_of(remote)?;
+    let get = net::api_client().map_err(ModelError::transient)?.get(endpoint.url("models"));
+    let get = get
+        .header(wire::ANTHROPIC_VERSION.0, wire::ANTHROPIC_VERSION.1)
+        .headers(endpoint.headers.clone());
+    let response = get
+        .timeout(Duration::from_secs(10))
+        .send()
+        .await
+        .map_err(|error| unreachable(endpoint, error))?;
+    if !response.status().is_success() {
+        return Err(refusal(response).await);
+    }
+    let list: Value =
+        serde_json::from_slice(&net::read_body(response).await.map_err(ModelError::transient)?)
+            .unwrap_or_default();
+    let entries = list["data"].as_array().or(list["models"].as_array()).into_iter().flatten();
+    let names = entries.filter_map(|entry| entry["id"].as_str().or(entry["name"].as_str()));
+    Ok(names.map(|name| name.trim_start_matches("models/").into()).collect())
+}

@@ -1,0 +1,181 @@
+//! Anthropic's Messages API: the event stream.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::message::{Arguments, Message, Part, Role, Stop, ToolCall, Usage};
+use crate::model::wire::{Decoder, Flow, cite, parse_frame, text_of, tokens};
+use crate::model::{Delta, ModelError, Reply, Sink};
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Frame<'a> {
+    #[serde(rename = "type", borrow)]
+    kind: Cow<'a, str>,
+    index: u64,
+    delta: Change,
+    content_block: Value,
+    message: Value,
+    usage: Value,
+    error: Value,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Change {
+    text: Option<String>,
+    thinking: Option<String>,
+    partial_json: Option<String>,
+    signature: Option<String>,
+    citation: Value,
+    stop_reason: Option<String>,
+    stop_details: Value,
+}
+
+#[derive(Default)]
+struct Block {
+    start: Value,
+    /// Text, thinking or a tool's arguments.
+    streamed: String,
+    signature: String,
+    citations: Vec<Value>,
+}
+
+#[derive(Default)]
+pub struct Stream {
+    /// The answer comes as a forced tool call.
+    answers_by_tool: bool,
+    blocks: BTreeMap<u64, Block>,
+    /// As the API counts it: `input_tokens` leaves out what was cached.
+    usage: Usage,
+    stop: Option<Stop>,
+}
+
+impl Stream {
+    pub fn new(answers_by_tool: bool) -> Self {
+        Self { answers_by_tool, ..Self::default() }
+    }
+
+    /// Counts are cumulative, and a later frame may leave any of them out.
+    fn count(&mut self, usage: &Value) {
+        for (key, count) in [
+            ("input_tokens", &mut self.usage.input_tokens),
+            ("output_tokens", &mut self.usage.output_tokens),
+            ("cache_read_input_tokens", &mut self.usage.cache_read_tokens),
+            ("cache_creation_input_tokens", &mut self.usage.cache_write_tokens),
+        ] {
+            *count = tokens(&usage[key]).max(*count);
+        }
+    }
+
+    fn extend(&mut self, index: u64, change: Change, sink: Sink) {
+        let block = self.blocks.entry(index).or_default();
+        if let Some(text) = change.text.filter(|text| !text.is_empty()) {
+            sink(Delta::Text(&text));
+            block.streamed.push_str(&text);
+        }
+        if let Some(thinking) = change.thinking.filter(|text| !text.is_empty()) {
+            sink(Delta::Reasoning(&thinking));
+            block.streamed.push_str(&thinking);
+        }
+        if let Some(json) = change.partial_json {
+            if self.answers_by_tool {
+                sink(Delta::Text(&json));
+            }
+            block.streamed.push_str(&json);
+        }
+        block.signature.extend(change.signature);
+        block.citations.extend(Some(change.citation).filter(|citation| !citation.is_null()));
+    }
+}
+
+impl Decoder for Stream {
+    fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
+        let frame: Frame = parse_frame(data)?;
+        match &*frame.kind {
+            "content_block_delta" => self.extend(frame.index, frame.delta, sink),
+            "content_block_start" => {
+                let opening = Change::deserialize(&frame.content_block).unwrap_or_default();
+                self.blocks
+                    .insert(frame.index, Block { start: frame.content_block, ..Block::default() });
+                self.extend(frame.index, opening, sink);
+            }
+            "message_start" => self.count(&frame.message["usage"]),
+            "message_delta" => {
+                self.count(&frame.usage);
+                let reason = frame.delta.stop_reason.as_deref();
+                self.stop = reason
+                    .map(|reason| stop(reason, &frame.delta.stop_details))
+                    .or(self.stop.take());
+            }
+            "message_stop" => {
+                self.stop.get_or_insert_default();
+                return Ok(Flow::End);
+            }
+            "error" => return Err(ModelError::from_json(&frame.error, None)),
+            "ping" => return Ok(Flow::KeepAlive),
+            _ => {}
+        }
+        Ok(Flow::Progress)
+    }
+
+    fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
+        let stop = self.stop.ok_or_else(ModelError::cut_short)?;
+        let (mut parts, mut sources) = (Vec::new(), Vec::new());
+        for block in self.blocks.into_values() {
+            for citation in &block.citations {
+                cite(&mut sources, &citation["title"], &citation["url"]);
+            }
+            parts.push(block.into_part(self.answers_by_tool));
+        }
+        parts.extend(sources);
+        let cached = self.usage.cache_read_tokens.saturating_add(self.usage.cache_write_tokens);
+        let usage =
+            Usage { input_tokens: self.usage.input_tokens.saturating_add(cached), ..self.usage };
+        Ok(Reply { message: Message::new(Role::Assistant, parts), stop, usage })
+    }
+}
+
+fn stop(reason: &str, details: &Value) -> Stop {
+    match reason {
+        "max_tokens" | "model_context_window_exceeded" => Stop::MaxTokens,
+        "refusal" => {
+            Stop::Refused(details["explanation"].as_str().unwrap_or("it gave no reason").into())
+        }
+        "pause_turn" => Stop::Paused,
+        _ => Stop::Done,
+    }
+}
+
+impl Block {
+    fn into_part(self, answers_by_tool: bool) -> Part {
+        let Self { mut start, streamed, signature, citations } = self;
+        let input =
+            || if streamed.is_empty() { start["input"].to_string() } else { streamed.clone() };
+        match start["type"].as_str().unwrap_or("text") {
+            "text" if citations.is_empty() => Part::text(streamed),
+            "text" => Part::Text { text: streamed, echo: json!({"citations": citations}) },
+            "thinking" if signature.is_empty() => {
+                Part::Reasoning { text: streamed, echo: Value::Null }
+            }
+            "thinking" => Part::Reasoning { text: streamed, echo: json!({"signature": signature}) },
+            "redacted_thinking" => Part::Reasoning { text: String::new(), echo: start },
+            "tool_use" if answers_by_tool => Part::text(input()),
+            "tool_use" => Part::ToolCall(ToolCall {
+                id: text_of(&start["id"]),
+                name: text_of(&start["name"]),
+                arguments: Arguments::parse(&input()),
+                echo: Value::Null,
+            }),
+            _ => {
+                if !streamed.is_empty() {
+                    start["input"] = Arguments::parse(&streamed).to_value();
+                }
+                Part::Native { echo: start }
+            }
+        }
+    }
+}

@@ -1,0 +1,361 @@
+//! Chat Completions: the event stream, as loosely as compatible servers write it.
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::message::{Arguments, Message, Part, Role, Stop, ToolCall, Usage};
+use crate::model::wire::{Decoder, Flow, cite, parse_frame, tokens};
+use crate::model::{Delta, ModelError, Reply, Sink};
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Frame {
+    choices: Option<Vec<Choice>>,
+    usage: Value,
+    x_groq: Value,
+    error: Value,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Choice {
+    delta: Option<Change>,
+    finish_reason: Option<String>,
+    usage: Value,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Change {
+    content: Value,
+    refusal: Option<String>,
+    reasoning: Value,
+    reasoning_content: Value,
+    reasoning_details: Option<Vec<Value>>,
+    tool_calls: Option<Vec<Value>>,
+    annotations: Option<Vec<Value>>,
+}
+
+#[derive(Default)]
+struct PendingCall {
+    index: Option<u64>,
+    id: String,
+    name: String,
+    arguments: String,
+    extra_content: Value,
+}
+
+/// Some servers leave a model's reasoning in its text, inside a leading `<think>` element.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Inline {
+    #[default]
+    Undecided,
+    Thinking,
+    Answering,
+}
+
+#[derive(Default)]
+pub struct Stream {
+    text: String,
+    inline: Inline,
+    /// Content that may be the start of a tag.
+    held: String,
+    reasoning: String,
+    reasoning_field: Option<&'static str>,
+    reasoning_details: Vec<Value>,
+    refusal: String,
+    calls: Vec<PendingCall>,
+    sources: Vec<Part>,
+    usage: Usage,
+    stop: Option<Stop>,
+}
+
+impl Decoder for Stream {
+    fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
+        if data.trim() == "[DONE]" {
+            if !self.text.is_empty() || !self.calls.is_empty() {
+                self.stop.get_or_insert_default();
+            }
+            return Ok(Flow::End);
+        }
+        let frame: Frame = parse_frame(data)?;
+        if !frame.error.is_null() {
+            return Err(ModelError::from_json(&frame.error, None));
+        }
+        let choice = frame.choices.and_then(|choices| choices.into_iter().next());
+        let flow = if choice.is_some() { Flow::Progress } else { Flow::KeepAlive };
+        let choice = choice.unwrap_or_default();
+        if let Some(usage) = [&frame.usage, &frame.x_groq["usage"], &choice.usage]
+            .into_iter()
+            .find(|usage| usage.is_object())
+        {
+            self.usage = read_usage(usage);
+        }
+        if let Some(change) = choice.delta {
+            self.apply(change, sink);
+        }
+        self.stop = match choice.finish_reason.as_deref() {
+            None | Some("") => return Ok(flow),
+            Some("length" | "model_length") => Some(Stop::MaxTokens),
+            Some("content_filter" | "sensitive") => {
+                Some(Stop::Refused("a content filter stopped it".into()))
+            }
+            Some(reason @ ("error" | "network_error" | "insufficient_system_resource")) => {
+                return Err(ModelError::transient(format!("the reply ended with `{reason}`")));
+            }
+            Some(_) => Some(Stop::Done),
+        };
+        self.release(self.held.len(), sink);
+        Ok(flow)
+    }
+
+    fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
+        let stream = *self;
+        let stop = stream.stop.ok_or_else(ModelError::cut_short)?;
+        let mut parts = Vec::new();
+        if !stream.reasoning.is_empty() || !stream.reasoning_details.is_empty() {
+            let echo = match stream.reasoning_field {
+                _ if !stream.reasoning_details.is_empty() => {
+                    json!({"details": stream.reasoning_details})
+                }
+                Some(field) => json!({"field": field}),
+                None => Value::Null,
+            };
+            parts.push(Part::Reasoning { text: stream.reasoning, echo });
+        }
+        parts.extend(Some(stream.text).filter(|text| !text.is_empty()).map(Part::text));
+        parts.extend(stream.calls.into_iter().map(
+            |PendingCall { id, name, arguments, extra_content, .. }| {
+                Part::ToolCall(ToolCall {
+                    id,
+                    name,
+                    arguments: Arguments::parse(&arguments),
+                    echo: extra_content,
+                })
+            },
+        ));
+        parts.extend(stream.sources);
+        let stop = if stream.refusal.is_empty() { stop } else { Stop::Refused(stream.refusal) };
+        Ok(Reply { message: Message::new(Role::Assistant, parts), stop, usage: stream.usage })
+    }
+}
+
+fn read_usage(usage: &Value) -> Usage {
+    let details = &usage["prompt_tokens_details"];
+    let input_tokens = tokens(&usage["prompt_tokens"]);
+    let cached =
+        [&details["cached_tokens"], &usage["cached_tokens"], &usage["prompt_cache_hit_tokens"]];
+    Usage {
+        input_tokens,
+        // Google counts reasoning only in the total.
+        output_tokens: tokens(&usage["completion_tokens"])
+            .max(tokens(&usage["total_tokens"]).saturating_sub(input_tokens)),
+        cache_read_tokens: cached.into_iter().map(tokens).max().unwrap_or(0),
+        cache_write_tokens: tokens(&details["cache_write_tokens"]),
+    }
+}
+
+impl Stream {
+    fn apply(&mut self, change: Change, sink: Sink) {
+        let reasoning =
+            [("reasoning_content", &change.reasoning_content), ("reasoning", &change.reasoning)];
+        if let Some((field, text)) = reasoning
+            .iter()
+            .find_map(|(field, text)| Some((field, text.as_str().filter(|text| !text.is_empty())?)))
+        {
+            self.reasoning_field = Some(field);
+            self.reasoning.push_str(text);
+            sink(Delta::Reasoning(text));
+        }
+        match &change.content {
+            Value::String(text) => self.add_content(text, sink),
+            Value::Array(parts) => parts
+                .iter()
+                .filter_map(|part| part["text"].as_str())
+                .for_each(|text| self.add_content(text, sink)),
+            _ => {}
+        }
+        self.refusal.extend(change.refusal);
+        change.reasoning_details.into_iter().flatten().for_each(|detail| self.add_detail(detail));
+        change.tool_calls.iter().flatten().for_each(|fragment| self.add_call_fragment(fragment));
+        for note in change.annotations.iter().flatten() {
+            cite(&mut self.sources, &note["url_citation"]["title"], &note["url_citation"]["url"]);
+        }
+    }
+
+    fn add_content(&mut self, text: &str, sink: Sink) {
+        const OPEN: &str = "<think>";
+        const CLOSE: &str = "</think>";
+        self.held.push_str(text);
+        if self.inline == Inline::Undecided {
+            match self.held.trim_start() {
+                start if start.starts_with(OPEN) => {
+                    (self.held, self.inline) = (start[OPEN.len()..].into(), Inline::Thinking)
+                }
+                start if OPEN.starts_with(start) => return,
+                _ => self.inline = Inline::Answering,
+            }
+        }
+        if self.inline == Inline::Thinking {
+            let Some(end) = self.held.find(CLOSE) else {
+                return self.release(
+                    self.held.floor_char_boundary(self.held.len().saturating_sub(CLOSE.len())),
+                    sink,
+                );
+            };
+            self.release(end, sink);
+            self.held.drain(..CLOSE.len());
+            self.inline = Inline::Answering;
+        }
+        if self.text.is_empty() && !self.reasoning.is_empty() {
+            self.held.drain(..self.held.len() - self.held.trim_start_matches('\n').len());
+        }
+        self.release(self.held.len(), sink);
+    }
+
+    /// Passes on the first `length` bytes of what is held.
+    fn release(&mut self, length: usize, sink: Sink) {
+        let text = &self.held[..length];
+        match self.inline {
+            _ if text.is_empty() => {}
+            Inline::Thinking => {
+                sink(Delta::Reasoning(text));
+                self.reasoning.push_str(text);
+            }
+            Inline::Undecided | Inline::Answering => {
+                sink(Delta::Text(text));
+                self.text.push_str(text);
+            }
+        }
+        self.held.drain(..length);
+    }
+
+    /// OpenRouter streams each reasoning block in pieces and wants it back whole.
+    fn add_detail(&mut self, detail: Value) {
+        let continues = |last: &&mut Value| {
+            last["type"] == detail["type"]
+                && last["index"] == detail["index"]
+                && detail["data"].is_null()
+        };
+        let (Some(Value::Object(last)), Some(more)) =
+            (self.reasoning_details.last_mut().filter(continues), detail.as_object())
+        else {
+            return self.reasoning_details.push(detail);
+        };
+        for (key, value) in more.iter().filter(|(_, value)| !value.is_null() && **value != "") {
+            match (key.as_str(), last.get_mut(key)) {
+                ("text" | "summary", Some(Value::String(so_far))) => {
+                    so_far.push_str(value.as_str().unwrap_or_default())
+                }
+                _ => drop(last.insert(key.clone(), value.clone())),
+            }
+        }
+    }
+
+    /// A fragment belongs to the call with its id, else its index, else the latest call.
+    fn add_call_fragment(&mut self, fragment: &Value) {
+        let given =
+            |value: &'_ Value| value.as_str().filter(|text| !text.is_empty()).map(str::to_owned);
+        let (id, name, index) = (
+            given(&fragment["id"]),
+            given(&fragment["function"]["name"]),
+            fragment["index"].as_u64(),
+        );
+        let arguments = match &fragment["function"]["arguments"] {
+            Value::String(text) => text.clone(),
+            Value::Null => String::new(),
+            whole => whole.to_string(),
+        };
+        let same_slot =
+            |call: &PendingCall| index.is_none() || call.index.is_none() || call.index == index;
+        let by_id =
+            self.calls.iter().rposition(|call| Some(&call.id) == id.as_ref() && same_slot(call));
+        let by_place = || {
+            self.calls
+                .iter()
+                .rposition(same_slot)
+                .filter(|at| id.is_none() || name.is_none() || self.calls[*at].name.is_empty())
+        };
+        // A name that arrives for a call that is already whole begins another call.
+        let is_whole = |call: &PendingCall| match &name {
+            Some(name) if !call.name.is_empty() => {
+                *name != call.name
+                    || (!arguments.trim().is_empty()
+                        && serde_json::from_str::<Value>(&call.arguments).is_ok())
+            }
+            _ => false,
+        };
+        let at =
+            by_id.or_else(by_place).filter(|at| !is_whole(&self.calls[*at])).unwrap_or_else(|| {
+                self.calls.push(PendingCall { index, ..PendingCall::default() });
+                self.calls.len() - 1
+            });
+        let call = &mut self.calls[at];
+        call.arguments.push_str(&arguments);
+        if call.id.is_empty() {
+            call.id = id.unwrap_or_default();
+        }
+        if let Some(name) = name {
+            call.name = name;
+        }
+        if !fragment["extra_content"].is_null() {
+            call.extra_content = fragment["extra_content"].clone();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn decode(deltas: impl IntoIterator<Item = Value>) -> Message {
+        let mut stream = Box::<Stream>::default();
+        let frames = deltas.into_iter().map(|delta| json!({"choices": [{"delta": delta}]}));
+        for frame in frames.chain([json!({"choices": [{"finish_reason": "stop"}]})]) {
+            assert!(stream.feed(&frame.to_string(), &mut |_| {}).is_ok());
+        }
+        stream.finish().unwrap().message
+    }
+
+    fn calls(fragments: Value) -> Vec<String> {
+        let deltas =
+            fragments.as_array().unwrap().iter().map(|fragment| json!({"tool_calls": [fragment]}));
+        decode(deltas)
+            .calls()
+            .map(|call| format!("{} {} {}", call.id, call.name, call.arguments.to_json()))
+            .collect()
+    }
+
+    #[test]
+    fn interleaved_fragments_find_their_calls_and_empty_fields_overwrite_nothing() {
+        let fragments = json!([
+            {"index": 0, "id": "x", "function": {"name": "a", "arguments": "{\"n\""}},
+            {"index": 1, "id": "y", "function": {"name": "b"}},
+            {"index": 0, "id": "", "function": {"name": "", "arguments": ":1}"}},
+            {"id": "y", "function": {"name": "b", "arguments": "{}"}},
+        ]);
+        assert_eq!(calls(fragments), [r#"x a {"n":1}"#, "y b {}"]);
+    }
+
+    #[test]
+    fn whole_calls_that_share_an_index_stay_apart() {
+        let whole =
+            |id| json!({"index": 0, "id": id, "function": {"name": "a", "arguments": {"n": 1}}});
+        assert_eq!(
+            calls(json!([whole(json!("x")), whole(json!("y")), whole(json!(null))])).len(),
+            3
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+        #[test]
+        fn inline_thinking_is_split_off_however_it_is_chunked(size in 1_usize..12, thought in "[a<é/ ]{1,20}", answer in "[a<é>]{1,20}") {
+            let characters: Vec<char> = format!("<think>{thought}</think>\n\n{answer}").chars().collect();
+            let message = decode(characters.chunks(size).map(|piece| json!({"content": String::from_iter(piece)})));
+            prop_assert_eq!(message.parts, [Part::Reasoning { text: thought, echo: Value::Null }, Part::text(answer)]);
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Google's Gemini API: the request.
+
+mod stream;
+
+use serde_json::{Value, json};
+
+use super::turns::{Answered, Content, Said, Turn};
+use super::{Call, Prepared, put, put_value, schema};
+use crate::message::Media;
+use crate::model::catalogue::{Quirk, Thinking};
+
+/// What Google says to send as the signature of a call that another model made.
+pub const UNSIGNED: &str = "skip_thought_signature_validator";
+
+pub fn prepare(call: &Call) -> Prepared {
+    let (params, facts) = (&call.params, &call.model.facts);
+    let declarations = call.tools.iter().map(|tool| {
+        let parameters = schema::for_gemini(schema::for_tool(&tool.schema));
+        json!({"name": tool.name, "description": tool.description, "parametersJsonSchema": parameters})
+    });
+    let mut tools = Vec::new();
+    tools.extend(
+        (!call.tools.is_empty())
+            .then(|| json!({"functionDeclarations": declarations.collect::<Vec<_>>()})),
+    );
+    tools.extend((params.web_search == Some(true)).then(|| json!({"googleSearch": {}})));
+    tools.extend((params.web_fetch == Some(true)).then(|| json!({"urlContext": {}})));
+
+    let mut config = json!({});
+    put(&mut config, "maxOutputTokens", params.max_tokens);
+    put(&mut config, "temperature", params.temperature);
+    put(&mut config, "topP", params.top_p);
+    put(&mut config, "topK", params.top_k);
+    put(&mut config, "presencePenalty", params.presence_penalty);
+    put(&mut config, "frequencyPenalty", params.frequency_penalty);
+    put(&mut config, "stopSequences", &params.stop_sequences);
+    put_value(&mut config, "thinkingConfig", thinking(call));
+    let shape = call.schema.filter(|_| tools.is_empty() || !facts.has(Quirk::NoSchemaWithTools));
+    if let Some(shape) = shape {
+        config["responseMimeType"] = "application/json".into();
+        config["responseJsonSchema"] = schema::for_gemini(shape.clone());
+    }
+
+    let mut body = json!({});
+    put_value(&mut body, "generationConfig", config);
+    put(
+        &mut body,
+        "serviceTier",
+        params.service_tier.as_deref().map(|tier| if tier == "fast" { "priority" } else { tier }),
+    );
+    if tools.len() > 1 && !call.tools.is_empty() {
+        body["toolConfig"] = json!({"includeServerSideToolInvocations": true});
+    }
+    let system = call.system(shape.is_some());
+    put(
+        &mut body,
+        "systemInstruction",
+        (!system.trim().is_empty()).then(|| json!({"parts": [{"text": system}]})),
+    );
+    put_value(&mut body, "tools", tools);
+    let media_in_results = !facts.has(Quirk::NoMediaInResults);
+    put_value(
+        &mut body,
+        "contents",
+        call.turns.iter().flat_map(|turn| contents(turn, media_in_results)).collect::<Vec<_>>(),
+    );
+    let route = format!(
+        "models/{}:streamGenerateContent?alt=sse",
+        call.model.name.trim_start_matches("models/")
+    );
+    Prepared { route, headers: Vec::new(), body, decoder: Box::<stream::Stream>::default() }
+}
+
+fn thinking(call: &Call) -> Value {
+    let facts = &call.model.facts;
+    let mut config = json!({"includeThoughts": true});
+    match (facts.thinking, call.params.reasoning) {
+        (Thinking::None, _) | (Thinking::Unknown, None) => return Value::Null,
+        (Thinking::Budget, _) => {
+            let least = if facts.has(Quirk::AlwaysThinks) { 128 } else { 0 };
+            let budget = call.thinking_budget().map(|tokens| tokens.clamp(least, 24_576));
+            config["includeThoughts"] = (budget != Some(0)).into();
+            put(&mut config, "thinkingBudget", budget);
+        }
+        _ => put(
+            &mut config,
+            "thinkingLevel",
+            call.effort().and_then(|effort| Some(json!(effort).as_str()?.to_uppercase())),
+        ),
+    }
+    config
+}
+
+fn contents(turn: &Turn, media_in_results: bool) -> Vec<Value> {
+    let (role, groups) = match turn {
+        Turn::Assistant(said) => ("model", vec![model_parts(said)]),
+        // Function responses must be alone in their content.
+        Turn::User { results, content } => {
+            let loose_media =
+                results.iter().filter(|_| !media_in_results).flat_map(|result| &result.media);
+            let said = content.iter().map(|item| match item {
+                Content::Text(text) => json!({"text": text}),
+                Content::Media(item) => media(item),
+            });
+            let responses =
+                results.iter().map(|answered| result(answered, media_in_results)).collect();
+            ("user", vec![responses, loose_media.copied().map(media).chain(said).collect()])
+        }
+    };
+    let content = |parts: Vec<Value>| {
+        let mut content = json!({"role": role});
+        put_value(&mut content, "parts", parts);
+        content
+    };
+    groups.into_iter().filter(|parts| !parts.is_empty()).map(content).collect()
+}
+
+fn media(media: &Media) -> Value {
+    json!({"inlineData": {"mimeType": media.mime, "data": media.data}})
+}
+
+fn result(result: &Answered, with_media: bool) -> Value {
+    let key = if result.is_error { "error" } else { "output" };
+    let mut response = json!({"name": result.name, "response": {key: result.text}});
+    put(&mut response, "id", &result.echo["id"]);
+    put_value(
+        &mut response,
+        "parts",
+        result.media.iter().copied().filter(|_| with_media).map(media).collect::<Vec<_>>(),
+    );
+    json!({"functionResponse": response})
+}
+
+fn model_parts(said: &[Said]) -> Vec<Value> {
+    let mut first_call = true;
+    let part = |said: &Said| {
+        let (mut part, echo) = match said {
+            Said::Text { text, echo } => (json!({"text": text}), echo),
+            Said::Reasoning { text, echo } => (json!({"text": text, "thought": true}), echo),
+            Said::Native(part) => return (*part).clone(),
+            Said::Call { name, arguments, echo, .. } => {
+                let mut part =
+                    json!({"functionCall": {"name": name, "args": arguments.to_value()}});
+                put(&mut part["functionCall"], "id", &echo["id"]);
+                put(
+                    &mut part,
+                    "thoughtSignature",
+                    std::mem::take(&mut first_call).then_some(UNSIGNED),
+                );
+                (part, echo)
+            }
+        };
+        put(&mut part, "thoughtSignature", &echo["thoughtSignature"]);
+        part
+    };
+    said.iter().map(part).collect()
+}

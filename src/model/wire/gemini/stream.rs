@@ -1,0 +1,122 @@
+//! Gemini: the event stream.
+
+use serde_json::{Value, json};
+
+use crate::message::{Arguments, Media, Message, Part, Role, Stop, ToolCall, Usage};
+use crate::model::wire::{Decoder, Flow, cite, parse_frame, put, text_of, tokens};
+use crate::model::{Delta, ModelError, Reply, Sink};
+
+#[derive(Default)]
+pub struct Stream {
+    parts: Vec<Part>,
+    sources: Vec<Part>,
+    usage: Usage,
+    stop: Option<Stop>,
+}
+
+impl Decoder for Stream {
+    fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
+        let frame: Value = parse_frame(data)?;
+        if let Some(error) = frame.get("error") {
+            return Err(ModelError::from_json(error, None));
+        }
+        if let Some(usage) = frame.get("usageMetadata") {
+            let sum = |first: &str, second: &str| {
+                tokens(&usage[first]).saturating_add(tokens(&usage[second]))
+            };
+            self.usage = Usage {
+                input_tokens: sum("promptTokenCount", "toolUsePromptTokenCount"),
+                output_tokens: sum("candidatesTokenCount", "thoughtsTokenCount"),
+                cache_read_tokens: tokens(&usage["cachedContentTokenCount"]),
+                cache_write_tokens: 0,
+            };
+        }
+        if let Some(reason) = frame["promptFeedback"]["blockReason"].as_str() {
+            self.stop = Some(Stop::Refused(format!("the prompt was blocked ({reason})")));
+        }
+        let Some(candidate) = frame["candidates"].get(0) else { return Ok(Flow::KeepAlive) };
+        for part in candidate["content"]["parts"].as_array().into_iter().flatten() {
+            self.add(part, sink);
+        }
+        for chunk in
+            candidate["groundingMetadata"]["groundingChunks"].as_array().into_iter().flatten()
+        {
+            cite(&mut self.sources, &chunk["web"]["title"], &chunk["web"]["uri"]);
+        }
+        match candidate["finishReason"].as_str() {
+            None | Some("" | "FINISH_REASON_UNSPECIFIED") => {}
+            Some("STOP") => self.stop = Some(Stop::Done),
+            Some("MAX_TOKENS" | "CONTINUATION") => self.stop = Some(Stop::MaxTokens),
+            // These are accidents of sampling, which another attempt usually avoids.
+            Some(
+                reason @ ("MALFORMED_FUNCTION_CALL"
+                | "MALFORMED_RESPONSE"
+                | "UNEXPECTED_TOOL_CALL"
+                | "OTHER"),
+            ) => {
+                return Err(ModelError::transient(format!("the reply ended with {reason}")));
+            }
+            Some(reason) => {
+                self.stop = Some(Stop::Refused(format!("the reply was stopped ({reason})")))
+            }
+        }
+        Ok(Flow::Progress)
+    }
+
+    fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
+        let stop = self.stop.ok_or_else(ModelError::cut_short)?;
+        Ok(Reply {
+            message: Message::new(Role::Assistant, [self.parts, self.sources].concat()),
+            stop,
+            usage: self.usage,
+        })
+    }
+}
+
+impl Stream {
+    fn add(&mut self, part: &Value, sink: Sink) {
+        let mut echo = Value::Null;
+        put(&mut echo, "thoughtSignature", &part["thoughtSignature"]);
+        if let Some(call) = part.get("functionCall") {
+            put(&mut echo, "id", &call["id"]);
+            let arguments = Arguments::parse(&call["args"].to_string());
+            self.parts.push(Part::ToolCall(ToolCall {
+                id: text_of(&call["id"]),
+                name: text_of(&call["name"]),
+                arguments,
+                echo,
+            }));
+        } else if let Some(text) = part["text"].as_str() {
+            self.add_text(text, part["thought"] == true, echo, sink);
+        } else if let Some(data) = part.get("inlineData") {
+            self.parts.push(Part::Media(Media {
+                mime: text_of(&data["mimeType"]),
+                data: text_of(&data["data"]),
+                name: None,
+            }));
+        } else if !echo.is_null() && part.as_object().is_some_and(|keys| keys.len() == 1) {
+            self.add_text("", false, echo, sink);
+        } else if *part != json!({}) {
+            self.parts.push(Part::Native { echo: part.clone() });
+        }
+    }
+
+    /// A signature often comes last, on an empty part, and belongs to the text before it.
+    fn add_text(&mut self, more: &str, thought: bool, signature: Value, sink: Sink) {
+        if !more.is_empty() {
+            sink(if thought { Delta::Reasoning(more) } else { Delta::Text(more) });
+        }
+        match (self.parts.last_mut(), thought) {
+            (Some(Part::Reasoning { text, echo }), true)
+            | (Some(Part::Text { text, echo }), false)
+                if echo.is_null() =>
+            {
+                text.push_str(more);
+                *echo = signature;
+            }
+            _ if more.is_empty() && signature.is_null() => {}
+            (_, true) => self.parts.push(Part::Reasoning { text: more.into(), echo: signature }),
+            (_, false) => self.parts.push(Part::Text { text: more.into(), echo: signature }),
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! OpenAI's Responses API, used with nothing stored on the server: the request.
+
+mod stream;
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use serde_json::{Value, json};
+
+use super::turns::{Answered, Content, Said, Turn};
+use super::{Call, Prepared, chat, put, put_value, schema};
+use crate::message::{JsonObject, Media, MediaKind};
+use crate::model::catalogue::Thinking;
+use crate::model::provider::Trait;
+
+pub fn prepare(call: &Call) -> Prepared {
+    let (params, provider) = (&call.params, call.remote.provider);
+    let reasons = call.model.facts.thinking != Thinking::None;
+    let mut body = json!({"model": call.model.name, "stream": true});
+    if !provider.has(Trait::PlainReasoning) {
+        body["store"] = false.into();
+        put(&mut body, "include", reasons.then_some(["reasoning.encrypted_content"]));
+    }
+    // The API refuses a lower limit.
+    put(&mut body, "max_output_tokens", params.max_tokens.map(|tokens| tokens.get().max(16)));
+    chat::put_shared_params(&mut body, call);
+
+    let mut reasoning = json!({});
+    put(&mut reasoning, "effort", call.effort_or_none());
+    let known_to_reason =
+        call.model.facts.thinking == Thinking::Effort || params.reasoning.is_some();
+    if known_to_reason && reasoning["effort"] != "none" && !provider.has(Trait::NoReasoningSummary)
+    {
+        reasoning["summary"] = "auto".into();
+    }
+    put_value(&mut body, "reasoning", reasoning);
+
+    let mut text = json!({});
+    put(&mut text, "verbosity", params.verbosity);
+    if let Some(mut format) = call.schema.and_then(schema::for_openai) {
+        format["type"] = "json_schema".into();
+        text["format"] = format;
+    }
+    let system = call.system(text.get("format").is_some());
+    put_value(&mut body, "text", text);
+    put(&mut body, "prompt_cache_key", provider.has(Trait::OpenAi).then(|| cache_key(call)));
+    put(&mut body, "instructions", Some(system).filter(|system| !system.trim().is_empty()));
+    put_value(&mut body, "tools", tools(call));
+    put_value(&mut body, "input", call.turns.iter().flat_map(items).collect::<Vec<_>>());
+    Prepared {
+        route: "responses".into(),
+        headers: Vec::new(),
+        body,
+        decoder: Box::<stream::Stream>::default(),
+    }
+}
+
+/// Requests that begin alike are routed to the same cache.
+fn cache_key(call: &Call) -> String {
+    let mut hasher = DefaultHasher::new();
+    call.system.hash(&mut hasher);
+    call.tools.iter().for_each(|tool| tool.name.hash(&mut hasher));
+    format!("fa-{:016x}", hasher.finish())
+}
+
+fn tools(call: &Call) -> Vec<Value> {
+    let functions = call.tools.iter().map(|tool| {
+        let parameters = schema::for_tool(&tool.schema);
+        json!({"type": "function", "name": tool.name, "description": tool.description, "parameters": parameters, "strict": false})
+    });
+    let web = (call.params.web_search == Some(true)).then(|| web_search(&call.remote.web.search));
+    let x = (call.params.x_search == Some(true)).then(|| json!({"type": "x_search"}));
+    functions.chain(web).chain(x).collect()
+}
+
+fn web_search(options: &JsonObject) -> Value {
+    let (mut tool, mut filters) = (json!({"type": "web_search"}), json!({}));
+    for (key, value) in options {
+        put(if key.ends_with("_domains") { &mut filters } else { &mut tool }, key, value);
+    }
+    if let Some(location) = tool.get_mut("user_location").filter(|location| location.is_object()) {
+        location["type"] = "approximate".into();
+    }
+    put_value(&mut tool, "filters", filters);
+    tool
+}
+
+fn items(turn: &Turn) -> Vec<Value> {
+    match turn {
+        Turn::Assistant(said) => said.iter().filter_map(output_item).collect(),
+        Turn::User { results, content } => {
+            let parts = content.iter().map(|item| match item {
+                Content::Text(words) => text(words),
+                Content::Media(item) => media(item),
+            });
+            let message = (!content.is_empty()).then(
+                || json!({"type": "message", "role": "user", "content": parts.collect::<Vec<_>>()}),
+            );
+            results.iter().map(result).chain(message).collect()
+        }
+    }
+}
+
+fn text(text: &str) -> Value {
+    json!({"type": "input_text", "text": text})
+}
+
+fn media(media: &Media) -> Value {
+    match media.kind() {
+        MediaKind::Image => {
+            json!({"type": "input_image", "image_url": media.data_url(), "detail": "auto"})
+        }
+        _ => {
+            json!({"type": "input_file", "filename": media.name.as_deref().unwrap_or("document.pdf"), "file_data": media.data_url()})
+        }
+    }
+}
+
+fn result(result: &Answered) -> Value {
+    let output: Value = match result.media.is_empty() {
+        true => result.flagged_text().into(),
+        false => [text(&result.flagged_text())]
+            .into_iter()
+            .chain(result.media.iter().copied().map(media))
+            .collect(),
+    };
+    json!({"type": "function_call_output", "call_id": result.id, "output": output})
+}
+
+/// Messages and calls go back without their item ids, which would refer to stored items.
+fn output_item(said: &Said) -> Option<Value> {
+    match said {
+        Said::Text { text, echo } => {
+            let content = json!([{"type": "output_text", "text": text, "annotations": []}]);
+            let mut message = json!({"type": "message", "role": "assistant", "content": content});
+            put(&mut message, "phase", &echo["phase"]);
+            Some(message)
+        }
+        Said::Reasoning { echo, .. } => Some((*echo).clone()),
+        Said::Call { id, name, arguments, .. } => Some(
+            json!({"type": "function_call", "call_id": id, "name": name, "arguments": arguments.to_json()}),
+        ),
+        Said::Native(_) => None,
+    }
+}

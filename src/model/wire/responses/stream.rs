@@ -1,0 +1,152 @@
+//! The Responses API: the event stream. Deltas are only shown; the reply is made of whole items.
+
+use std::borrow::Cow;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::message::{Arguments, Message, Part, Role, Stop, ToolCall, Usage};
+use crate::model::wire::{Decoder, Flow, cite, parse_frame, put, text_of, tokens};
+use crate::model::{Delta, ModelError, Reply, Sink};
+
+/// xAI reports the searches that it ran itself as function calls.
+const RUN_BY_SERVER: [&str; 4] =
+    ["x_keyword_search", "x_semantic_search", "x_user_search", "x_thread_fetch"];
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Frame<'a> {
+    #[serde(rename = "type", borrow)]
+    kind: Cow<'a, str>,
+    delta: Value,
+    summary_index: Option<u64>,
+    item: Value,
+    response: Value,
+}
+
+#[derive(Default)]
+pub struct Stream {
+    items: Vec<Value>,
+    /// Kept for servers that end without ever sending the whole message.
+    streamed_text: String,
+    response: Option<Value>,
+}
+
+impl Decoder for Stream {
+    fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
+        if data.trim() == "[DONE]" {
+            return Ok(Flow::End);
+        }
+        let frame: Frame = parse_frame(data)?;
+        let delta = frame.delta.as_str().unwrap_or_default();
+        match frame.kind.strip_prefix("response.").unwrap_or(&frame.kind) {
+            "output_text.delta" => {
+                sink(Delta::Text(delta));
+                self.streamed_text.push_str(delta);
+            }
+            "reasoning_summary_text.delta" | "reasoning_text.delta" | "reasoning.delta" => {
+                sink(Delta::Reasoning(delta))
+            }
+            "reasoning_summary_part.added" if frame.summary_index > Some(0) => {
+                sink(Delta::Reasoning("\n\n"))
+            }
+            "output_item.done" => self.items.push(frame.item),
+            "completed" | "incomplete" | "done" if frame.response["status"] != "failed" => {
+                self.response = Some(frame.response);
+                return Ok(Flow::End);
+            }
+            "failed" | "completed" | "incomplete" | "done" => {
+                return Err(ModelError::from_json(&frame.response["error"], None));
+            }
+            "error" => {
+                let event: Value = parse_frame(data)?;
+                return Err(ModelError::from_json(event.get("error").unwrap_or(&event), None));
+            }
+            "ping" | "keepalive" | "" => return Ok(Flow::KeepAlive),
+            _ => {}
+        }
+        Ok(Flow::Progress)
+    }
+
+    fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
+        let response = self.response.ok_or_else(ModelError::cut_short)?;
+        let listed = response["output"].as_array().filter(|listed| listed.len() > self.items.len());
+        let mut stop = match response["incomplete_details"]["reason"].as_str() {
+            Some("content_filter") => Stop::Refused("a content filter stopped it".into()),
+            Some(_) => Stop::MaxTokens,
+            None if response["status"] == "incomplete" => Stop::MaxTokens,
+            None => Stop::Done,
+        };
+        let (mut parts, mut sources) = (Vec::new(), Vec::new());
+        for item in listed.unwrap_or(&self.items) {
+            match item["type"].as_str() {
+                Some("reasoning") => parts.push(reasoning(item)),
+                Some("message") => {
+                    for content in list(&item["content"]) {
+                        list(&content["annotations"])
+                            .for_each(|note| cite(&mut sources, &note["title"], &note["url"]));
+                        if content["type"] == "refusal" {
+                            stop = Stop::Refused(text_of(&content["refusal"]));
+                        }
+                    }
+                    let follows_text = parts.iter().any(|part| matches!(part, Part::Text { .. }));
+                    let text = format!(
+                        "{}{}",
+                        if follows_text { "\n\n" } else { "" },
+                        joined(&item["content"], "")
+                    );
+                    let echo = if item["phase"].is_null() {
+                        Value::Null
+                    } else {
+                        json!({"phase": item["phase"]})
+                    };
+                    parts.push(Part::Text { text, echo });
+                }
+                Some("function_call")
+                    if !RUN_BY_SERVER.iter().any(|name| item["name"] == *name) =>
+                {
+                    let arguments =
+                        Arguments::parse(item["arguments"].as_str().unwrap_or_default());
+                    let (id, name) = (text_of(&item["call_id"]), text_of(&item["name"]));
+                    parts.push(Part::ToolCall(ToolCall { id, name, arguments, echo: Value::Null }));
+                }
+                _ => {}
+            }
+        }
+        if !self.streamed_text.is_empty()
+            && !parts.iter().any(|part| matches!(part, Part::Text { .. }))
+        {
+            parts.push(Part::text(self.streamed_text));
+        }
+        parts.extend(sources);
+        let usage = &response["usage"];
+        let usage = Usage {
+            input_tokens: tokens(&usage["input_tokens"]),
+            output_tokens: tokens(&usage["output_tokens"]),
+            cache_read_tokens: tokens(&usage["input_tokens_details"]["cached_tokens"]),
+            cache_write_tokens: tokens(&usage["input_tokens_details"]["cache_write_tokens"]),
+        };
+        Ok(Reply { message: Message::new(Role::Assistant, parts), stop, usage })
+    }
+}
+
+fn list(value: &Value) -> impl Iterator<Item = &Value> {
+    value.as_array().into_iter().flatten()
+}
+
+fn joined(parts: &Value, separator: &str) -> String {
+    list(parts).filter_map(|part| part["text"].as_str()).collect::<Vec<_>>().join(separator)
+}
+
+/// An item can go back only if it carries its content, since nothing is stored on the server.
+fn reasoning(item: &Value) -> Part {
+    let (summary, content) = (joined(&item["summary"], "\n\n"), joined(&item["content"], ""));
+    let mut echo = Value::Null;
+    if item["encrypted_content"].is_string() || !content.is_empty() {
+        echo = json!({"type": "reasoning", "summary": list(&item["summary"]).collect::<Vec<_>>()});
+        for key in ["id", "encrypted_content", "content"] {
+            put(&mut echo, key, &item[key]);
+        }
+    }
+    Part::Reasoning { text: if summary.is_empty() { content } else { summary }, echo }
+}

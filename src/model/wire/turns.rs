@@ -1,0 +1,243 @@
+//! History, repaired into the strictly alternating turns that every API accepts.
+//!
+//! The repair of a message never depends on later turns, so each request extends the one before
+//! it and prompt caches hit.
+
+use std::borrow::Cow;
+use std::collections::HashSet;
+use std::sync::{Arc, LazyLock};
+
+use serde_json::Value;
+
+use crate::message::{Arguments, Media, MediaKind, Message, Part, Role, ToolCall, ToolOutput};
+
+#[derive(Debug)]
+pub enum Turn<'a> {
+    /// One result for each call of the turn before, in the calls' order; then what the user said.
+    User {
+        results: Vec<Answered<'a>>,
+        content: Vec<Content<'a>>,
+    },
+    Assistant(Vec<Said<'a>>),
+}
+
+#[derive(Debug)]
+pub enum Content<'a> {
+    Text(Cow<'a, str>),
+    Media(&'a Media),
+}
+
+/// Each `echo` is null unless the part is going back to the model that wrote it.
+#[derive(Debug)]
+pub enum Said<'a> {
+    Text { text: &'a str, echo: &'a Value },
+    Reasoning { text: &'a str, echo: &'a Value },
+    Call { id: Cow<'a, str>, name: &'a str, arguments: &'a Arguments, echo: &'a Value },
+    Native(&'a Value),
+}
+
+#[derive(Debug)]
+pub struct Answered<'a> {
+    pub id: Cow<'a, str>,
+    pub name: &'a str,
+    /// The call's echo.
+    pub echo: &'a Value,
+    /// Never blank.
+    pub text: Cow<'a, str>,
+    pub media: Vec<&'a Media>,
+    pub is_error: bool,
+}
+
+impl Answered<'_> {
+    /// For APIs that have no error flag.
+    pub fn flagged_text(&self) -> Cow<'_, str> {
+        if self.is_error {
+            format!("Error: {}", self.text).into()
+        } else {
+            self.text.as_ref().into()
+        }
+    }
+}
+
+type Accepts<'a> = &'a dyn Fn(MediaKind) -> bool;
+
+pub fn repair<'a>(
+    messages: &'a [Arc<Message>],
+    origin: Option<&String>,
+    accepts: Accepts,
+) -> Vec<Turn<'a>> {
+    let mut turns = Vec::new();
+    let mut used_ids = HashSet::new();
+    for (position, message) in messages.iter().enumerate() {
+        if message.role == Role::User {
+            add_user(
+                &mut turns,
+                Vec::new(),
+                message.parts.iter().filter_map(|part| content(part, accepts)).collect(),
+            );
+            continue;
+        }
+        let own = origin.is_some() && message.origin.as_ref() == origin;
+        let echo = |echo: &'a Value| if own { echo } else { &Value::Null };
+        let (mut said, mut results) = (Vec::new(), Vec::new());
+        for (index, part) in message.parts.iter().enumerate() {
+            match part {
+                Part::Text { text, echo: data } if !text.trim().is_empty() => {
+                    said.push(Said::Text { text, echo: echo(data) })
+                }
+                Part::Reasoning { text, echo } if own && !echo.is_null() => {
+                    said.push(Said::Reasoning { text, echo })
+                }
+                Part::Native { echo } if own => said.push(Said::Native(echo)),
+                Part::ToolCall(call) => {
+                    let id = match used_ids.insert(&call.id) && (own || is_portable(&call.id)) {
+                        true => Cow::from(&call.id),
+                        false => format!("fa_{position}_{index}").into(),
+                    };
+                    let (name, echo) = (legal_name(&call.name), echo(&call.echo));
+                    results.push(answered(
+                        id.clone(),
+                        name,
+                        echo,
+                        find_output(call, &messages[position + 1..]),
+                        accepts,
+                    ));
+                    said.push(Said::Call { id, name, arguments: &call.arguments, echo });
+                }
+                _ => {}
+            }
+        }
+        // Reasoning that led to nothing is refused by every API.
+        if said.iter().all(|part| matches!(part, Said::Reasoning { .. })) {
+            continue;
+        }
+        match turns.last_mut() {
+            Some(Turn::Assistant(earlier)) => earlier.extend(said),
+            _ => turns.push(Turn::Assistant(said)),
+        }
+        add_user(&mut turns, results, Vec::new());
+    }
+    // An earlier step may have answered nothing, and the model must still be asked something.
+    let awaits_reply = messages.last().is_none_or(|last| last.role == Role::User);
+    if awaits_reply && !matches!(turns.last(), Some(Turn::User { .. })) {
+        add_user(&mut turns, Vec::new(), vec![Content::Text("(empty message)".into())]);
+    }
+    turns
+}
+
+fn add_user<'a>(turns: &mut Vec<Turn<'a>>, results: Vec<Answered<'a>>, content: Vec<Content<'a>>) {
+    match turns.last_mut() {
+        Some(Turn::User { content: earlier, .. }) => earlier.extend(content),
+        _ if results.is_empty() && content.is_empty() => {}
+        _ => turns.push(Turn::User { results, content }),
+    }
+}
+
+fn content<'a>(part: &'a Part, accepts: Accepts) -> Option<Content<'a>> {
+    match part {
+        Part::Text { text, .. } if !text.trim().is_empty() => Some(Content::Text(text.into())),
+        Part::Media(media) if accepts(media.kind()) => Some(Content::Media(media)),
+        Part::Media(media) => Some(Content::Text(left_out(media).into())),
+        _ => None,
+    }
+}
+
+fn left_out(media: &Media) -> String {
+    format!("{} (left out: this model cannot read it)", media.label())
+}
+
+fn find_output<'a>(call: &ToolCall, later: &'a [Arc<Message>]) -> &'a ToolOutput {
+    static INTERRUPTED: LazyLock<ToolOutput> = LazyLock::new(ToolOutput::interrupted);
+    let mut results = later
+        .iter()
+        .take_while(|message| message.role == Role::User)
+        .flat_map(|message| message.results());
+    results.find(|result| result.call_id == call.id).map_or(&INTERRUPTED, |result| &result.output)
+}
+
+fn answered<'a>(
+    id: Cow<'a, str>,
+    name: &'a str,
+    echo: &'a Value,
+    output: &'a ToolOutput,
+    accepts: Accepts,
+) -> Answered<'a> {
+    let (media, refused): (Vec<_>, Vec<_>) =
+        output.media.iter().partition(|media| accepts(media.kind()));
+    let mut text = Cow::from(&output.text);
+    for item in refused {
+        text.to_mut().extend(["\n", &left_out(item)]);
+    }
+    if text.trim().is_empty() {
+        text = if media.is_empty() { "(no output)" } else { "(see the attached content)" }.into();
+    }
+    Answered { id, name, echo, text, media, is_error: output.is_error }
+}
+
+fn is_plain(text: &str, longest: usize) -> bool {
+    (1..=longest).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+}
+
+/// Whether every API takes this as a call's id. OpenAI's limit is the shortest.
+fn is_portable(id: &str) -> bool {
+    is_plain(id, 40)
+}
+
+/// A model may invent a name that its own API then refuses in history.
+fn legal_name(name: &str) -> &str {
+    if is_plain(name, 64) { name } else { "unknown_tool" }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn call(id: &str) -> Part {
+        Part::ToolCall(ToolCall {
+            id: id.into(),
+            name: "t".into(),
+            arguments: Arguments::parse(""),
+            echo: Value::Null,
+        })
+    }
+
+    #[test]
+    fn every_call_gets_one_result_in_order_and_strays_are_dropped() {
+        let history = [
+            Message::user("go"),
+            Message::new(Role::Assistant, vec![call("functions.t:0"), call("b")]),
+            Message::tool_result("b", ToolOutput::ok("second")),
+            Message::tool_result("stray", ToolOutput::ok("x")),
+            Message::assistant(" "),
+            Message::user("again"),
+        ]
+        .map(Arc::new);
+        let turns = repair(&history, None, &|_| true);
+        let [_, Turn::Assistant(_), Turn::User { results, content }] = &turns[..] else {
+            panic!("{turns:?}")
+        };
+        assert_eq!(results.iter().map(|result| &*result.id).collect::<Vec<_>>(), ["fa_1_0", "b"]);
+        assert!(
+            results[0].text.contains("interrupted")
+                && results[1].text == "second"
+                && content.len() == 1
+        );
+    }
+
+    #[test]
+    fn reasoning_goes_back_only_to_its_origin() {
+        let parts =
+            vec![Part::Reasoning { text: "hm".into(), echo: "signed".into() }, Part::text("so")];
+        let history = [Arc::new(Message {
+            origin: Some("a.m".into()),
+            ..Message::new(Role::Assistant, parts)
+        })];
+        let parts_for = |origin: &str| match &repair(&history, Some(&origin.into()), &|_| true)[..]
+        {
+            [Turn::Assistant(said)] => said.len(),
+            other => panic!("{other:?}"),
+        };
+        assert_eq!((parts_for("a.m"), parts_for("b.m")), (2, 1));
+    }
+}
