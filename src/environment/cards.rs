@@ -58,7 +58,7 @@ impl Cards {
         let mut attached = HashMap::from([(default.clone(), own_tools)]);
         let selected = options.agent.as_deref().map_or_else(|| default.clone(), card_name);
         attached.entry(selected).or_default().extend(extra_tools);
-        let linker = Linker::new(paths, config, &files, &attached);
+        let linker = Linker::new(paths, config, options.offline, &files, &attached);
         let built = files.values().map(|file| (file.name.clone(), linker.build(file))).collect();
         problems.extend(linker.warnings.into_inner().into_values().flatten());
         Self { built, default }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 
 use super::yaml;
+use crate::message::text::printable;
 
 /// A file as it was read.
 #[derive(Debug)]
@@ -52,6 +53,13 @@ impl Place {
         }
     }
 
+    /// Whether the value here was written with a `${VARIABLE}` in it.
+    pub fn uses_variable(&self) -> bool {
+        self.span().is_some_and(|(source, span)| {
+            source.text[span.start..].lines().next().is_some_and(|rest| rest.contains("${"))
+        })
+    }
+
     pub(super) fn span(&self) -> Option<(&Source, Range<usize>)> {
         match self {
             Self::Node(source, number) => Some((source, yaml::locate(source, *number))),
@@ -78,7 +86,7 @@ impl<T> Placed<T> {
 pub enum Severity {
     Warning,
     Error,
-    /// An unset `${VARIABLE}`: an error only once the setting that holds it is used.
+    /// Something that this machine lacks, such as a variable: an error only once it is needed.
     WhenNeeded,
 }
 
@@ -111,6 +119,11 @@ impl Diagnostic {
         Self { severity: Severity::Warning, ..self }
     }
 
+    /// For a report on the files themselves, where what this machine lacks is only a warning.
+    pub fn lenient(self) -> Self {
+        if self.severity == Severity::WhenNeeded { self.into_warning() } else { self }
+    }
+
     pub fn when_needed(self) -> Self {
         Self { severity: Severity::WhenNeeded, ..self }
     }
@@ -125,7 +138,8 @@ impl Diagnostic {
 
     pub fn render(&self, color: bool) -> String {
         let level = if self.is_warning() { Level::WARNING } else { Level::ERROR };
-        let mut group = annotate_snippets::Group::with_title(level.primary_title(&self.message));
+        let mut group =
+            annotate_snippets::Group::with_title(level.primary_title(printable(&self.message)));
         let quoted = self.place.span().map(|(source, span)| Quote::new(source, span));
         if let Some(quote) = &quoted {
             let snippet = Snippet::source(&quote.text).line_start(quote.line).path(&quote.path);
@@ -136,12 +150,16 @@ impl Diagnostic {
             group = group.element(Level::NOTE.message(format!("set by the variable {name}")));
         }
         if let Some(help) = &self.help {
-            group = group.element(Level::HELP.message(help));
+            group = group.element(Level::HELP.message(printable(help)));
         }
         let renderer = if color { Renderer::styled() } else { Renderer::plain() };
         let rendered = renderer.render(&[group]);
         // With no snippet above it, the empty gutter line is only noise.
-        if quoted.is_none() { drop_empty_gutter(&rendered) } else { rendered }
+        if quoted.is_none() && self.help.is_some() {
+            drop_empty_gutter(&rendered)
+        } else {
+            rendered
+        }
     }
 }
 
@@ -167,7 +185,7 @@ impl Quote {
         let shown = mask_secrets(&text[start..end], &source.path);
         let clamp = |offset: usize| shown.floor_char_boundary(offset.saturating_sub(start));
         Self {
-            path: shorten(&source.path).display().to_string(),
+            path: printable(&shorten(&source.path).to_string_lossy()).into(),
             line: text[..start].matches('\n').count() + 1,
             span: clamp(at)..clamp(span.end.max(at)),
             text: shown,

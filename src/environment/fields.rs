@@ -37,6 +37,10 @@ impl Problems {
         unset.into_iter().next().map_or(Ok(value), Err)
     }
 
+    pub fn into_all(self) -> Vec<Diagnostic> {
+        self.0.into_inner()
+    }
+
     /// The errors, and the warnings.
     pub fn split(self) -> (Vec<Diagnostic>, Vec<Diagnostic>) {
         self.0.into_inner().into_iter().partition(|one| !one.is_warning())

@@ -4,6 +4,7 @@ pub mod card;
 mod cards;
 pub mod config;
 mod diagnostic;
+pub mod edit;
 pub mod fields;
 pub mod params;
 pub mod paths;
@@ -13,10 +14,13 @@ pub mod schema;
 pub mod server;
 pub mod skill;
 pub mod template;
+pub mod trust;
 pub mod variables;
 pub mod yaml;
 
 use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
 
 pub use cards::Cards;
 pub use diagnostic::{Diagnostic, Diagnostics, Needed, Place, Placed, shorten};
@@ -26,9 +30,14 @@ use fields::Problems;
 use paths::Paths;
 
 /// Which folder to read, and what to add to it.
-#[derive(Clone, Debug, Default)]
+///
+/// A journal stores what was added, so that a resume finds the same cards.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Options {
+    #[serde(skip)]
     pub workspace: Option<PathBuf>,
+    #[serde(skip)]
     pub home: Home,
     pub config: Option<PathBuf>,
     /// More card files and folders.
@@ -43,6 +52,9 @@ pub struct Options {
     pub instruction: Option<String>,
     /// Folders of skills, instead of the usual ones.
     pub skills: Vec<PathBuf>,
+    /// Nothing will be contacted, so an unset variable for a server or a key breaks no card.
+    #[serde(skip)]
+    pub offline: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -78,6 +90,26 @@ impl Environment {
         let cards = Cards::load(&options, &paths, &config, &problems);
         let (errors, warnings) = problems.split();
         Ok((Self { options, paths, config, cards, warnings }, errors))
+    }
+
+    /// The agent that flags apply to.
+    pub fn selected(&self) -> &str {
+        self.options.agent.as_deref().unwrap_or(&self.cards.default)
+    }
+
+    /// The keys in cards and in servers' settings.
+    pub fn secrets(&self) -> Vec<String> {
+        let agents: Vec<_> = self.cards.valid().filter_map(|card| card.agent()).collect();
+        let servers = self
+            .config
+            .servers
+            .values()
+            .flatten()
+            .chain(agents.iter().flat_map(|agent| &agent.servers));
+        servers
+            .flat_map(|server| server.secrets())
+            .chain(agents.iter().filter_map(|agent| agent.api_key.clone()))
+            .collect()
     }
 
     /// Where the skills of an agent that names none are looked for, weakest first.

@@ -14,8 +14,8 @@ use super::{Place, Placed};
 pub struct ServerSpec {
     pub name: String,
     pub settings: ServerSettings,
-    /// Where the command or URL was written.
-    pub place: Place,
+    /// Where its settings were written, which may be several layers: the command or URL first.
+    pub places: Vec<Place>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -210,6 +210,12 @@ impl Remote {
     }
 }
 
+pub fn names_a_key(name: &str) -> bool {
+    ["key", "token", "secret", "password", "authorization"]
+        .iter()
+        .any(|word| name.to_lowercase().ends_with(word))
+}
+
 fn slug(text: &str, separator: char) -> String {
     let words =
         text.split(|letter: char| !letter.is_ascii_alphanumeric() && !"_-".contains(letter));
@@ -231,7 +237,34 @@ impl ServerSpec {
             sampling_model: None,
             elicitation: Elicitation::Forms,
         };
-        Self { name, settings, place: Place::Nowhere }
+        Self { name, settings, places: Vec::new() }
+    }
+
+    pub fn summary(&self) -> String {
+        self.settings.description.clone().unwrap_or_else(|| self.settings.endpoint.describe())
+    }
+
+    /// The values of its variables, headers and URL parameters whose names suggest a key.
+    pub fn secrets(&self) -> Vec<String> {
+        let named: Vec<(String, String)> = match &self.settings.endpoint {
+            Endpoint::Stdio(program) => program.env.clone().into_iter().collect(),
+            Endpoint::Remote(remote) => remote
+                .headers
+                .clone()
+                .into_iter()
+                .chain(remote.url.query_pairs().into_owned())
+                .collect(),
+        };
+        named.into_iter().filter(|(name, _)| names_a_key(name)).map(|(_, value)| value).collect()
+    }
+
+    pub fn place(&self) -> Place {
+        self.places.first().cloned().unwrap_or_default()
+    }
+
+    /// A server that is known only by name, which is all that a replay needs.
+    pub fn unreachable(name: &str) -> Self {
+        Self::new(Some(name.into()), Endpoint::Stdio(Program::default()))
     }
 
     /// Reads one entry of `mcp.servers`, `mcp.targets` or `mcp_connect`, over `mcp.defaults`.
@@ -281,9 +314,15 @@ impl ServerSpec {
         let elicitation =
             fields.section("elicitation", |elicitation| elicitation.or_default("mode"));
         let Placed { value: endpoint, place } = read_endpoint(fields)?;
+        let others =
+            ["args", "cwd"].into_iter().filter_map(|key| Some(fields.node(key)?.place.clone()));
+        let entries = ["env", "headers"]
+            .into_iter()
+            .flat_map(|key| fields.entries(key))
+            .map(|(_, entry)| entry.node.place.clone());
         Some(Self {
             name: name.map(Into::into).or(own_name).unwrap_or_else(|| endpoint.default_name()),
-            place,
+            places: [place].into_iter().chain(others).chain(entries).collect(),
             settings: ServerSettings {
                 endpoint,
                 description,

@@ -6,6 +6,7 @@ pub mod attachment;
 pub mod history_json;
 pub mod mcp_content;
 pub mod prompt_file;
+pub mod stored;
 pub mod text;
 mod usage;
 

@@ -92,6 +92,27 @@ fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
+/// Text that cannot drive a terminal. It works one character at a time, so a sequence that is
+/// split across chunks is as harmless as a whole one.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    let reorders = |letter: char| matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}');
+    let is_unsafe = |letter: char| {
+        (letter.is_control() && letter != '\n' && letter != '\t') || reorders(letter)
+    };
+    if !text.contains(is_unsafe) {
+        return text.into();
+    }
+    let shown = text.chars().filter(|letter| *letter != '\r').map(|letter| match letter {
+        // Unicode has a picture for each of these, such as ␛.
+        '\0'..='\x1f' if is_unsafe(letter) => {
+            char::from_u32(0x2400 + letter as u32).unwrap_or('\u{fffd}')
+        }
+        _ if is_unsafe(letter) => '\u{fffd}',
+        _ => letter,
+    });
+    shown.collect::<String>().into()
+}
+
 /// The first `limit` characters on one line, with an ellipsis when there were more.
 pub fn excerpt(text: &str, limit: usize) -> String {
     let mut characters =

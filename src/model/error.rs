@@ -23,6 +23,7 @@ pub enum ErrorKind {
     RateLimited,
     /// The key was refused.
     Unauthorized,
+    OutOfCredit,
     NotFound,
     ContextOverflow,
     /// Reasoning that was sent back was not accepted.
@@ -69,7 +70,8 @@ impl ModelError {
         let says = |words: &[&str]| words.iter().any(|word| clues.contains(word));
         let status = status.or(error["code"].as_u64().and_then(|code| code.try_into().ok()));
         let kind = match status {
-            _ if says(&["insufficient_quota"]) => ErrorKind::Rejected,
+            _ if says(&["insufficient_quota", "credit balance"]) => ErrorKind::OutOfCredit,
+            Some(402) => ErrorKind::OutOfCredit,
             Some(429) => ErrorKind::RateLimited,
             Some(401 | 403) => ErrorKind::Unauthorized,
             _ if says(&OVERFLOW) => ErrorKind::ContextOverflow,
@@ -147,7 +149,7 @@ mod tests {
             (
                 Some(429),
                 json!({"code": "insufficient_quota", "message": "pay"}),
-                ErrorKind::Rejected,
+                ErrorKind::OutOfCredit,
             ),
             (
                 Some(400),

@@ -37,8 +37,10 @@ pub struct Model {
     /// The provider's own name for it.
     pub name: String,
     pub facts: Facts,
-    /// From the model string, then the overlay, then the provider's block.
-    pub params: Params,
+    /// From the model string, then the overlay.
+    pub own_params: Params,
+    /// Those, then the provider's block.
+    params: Params,
     backend: Backend,
 }
 

@@ -13,6 +13,7 @@ use crate::environment::config::ModelSettings;
 use crate::environment::params::Params;
 use crate::environment::paths::variable;
 use crate::environment::provider::{Overlay, OverlayKey, Price, ProviderSettings};
+use crate::environment::server::names_a_key;
 use crate::environment::{Diagnostic, Placed};
 
 const DEFAULT_REFERENCE: &str = "$system.default";
@@ -105,7 +106,14 @@ impl Models {
                 facts.price =
                     Some(Price { input: 0.0, output: 0.0, cache_read: None, cache_write: None });
                 let (id, backend) = (script.name().to_owned(), Backend::Scripted(script));
-                Ok(Model { name: id.clone(), id, facts, params: name.params, backend })
+                Ok(Model {
+                    name: id.clone(),
+                    id,
+                    facts,
+                    params: name.params.clone(),
+                    own_params: name.params,
+                    backend,
+                })
             }
         }
     }
@@ -143,7 +151,14 @@ impl Models {
         };
         let (id, backend) =
             (format!("{}.{name}", provider.name), Backend::Remote(Box::new(remote)));
-        Ok(Model { id, name, facts, params: params.or(&own.params), backend })
+        Ok(Model {
+            id,
+            name,
+            facts,
+            params: params.clone().or(&own.params),
+            own_params: params,
+            backend,
+        })
     }
 
     /// Where the provider's key was found, if it was.
@@ -163,13 +178,15 @@ impl Models {
             .values()
             .flatten()
             .filter_map(|own| Some(own.api_key.clone()?.value));
+        let headers = self.settings.providers.values().flatten().flat_map(|own| &own.headers);
+        let headers = headers.filter(|(name, _)| names_a_key(name)).map(|(_, value)| value.clone());
         let overlaid =
             self.settings.overlays.values().flatten().filter_map(|overlay| match &overlay.key {
                 OverlayKey::Given(key) => Some(key.clone()),
                 OverlayKey::Variable(name) => variable(name),
                 OverlayKey::Inherited | OverlayKey::None => None,
             });
-        variables.chain(configured).chain(overlaid).collect()
+        variables.chain(configured).chain(headers).chain(overlaid).collect()
     }
 }
 

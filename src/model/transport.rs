@@ -75,6 +75,7 @@ fn with_advice(
 ) -> ModelError {
     let advice = match error.kind {
         ErrorKind::Unauthorized => format!("Check the key in {}.", endpoint.key_source),
+        ErrorKind::OutOfCredit => "Add credit with the provider, or choose another model.".into(),
         ErrorKind::NotFound => {
             format!("Check the model's name and `{}.base_url`.", remote.provider.name)
         }

@@ -256,8 +256,11 @@ fn read_servers(fields: &Fields, linker: &Linker) -> Vec<Arc<ServerSpec>> {
             let error = place.error(format!("there is no MCP server named `{name}` in the config"));
             Err(error.help(suggest(&name, configured.keys().map(String::as_str))))
         };
-        servers
-            .extend(fields.problems.note(configured.get(&name).cloned().unwrap_or_else(unknown)));
+        let server = match configured.get(&name) {
+            Some(Err(_)) if linker.offline => Ok(Arc::new(ServerSpec::unreachable(&name))),
+            found => found.cloned().unwrap_or_else(unknown),
+        };
+        servers.extend(fields.problems.note(server));
     }
     let entries: Vec<_> = match fields.node("mcp_connect") {
         Some(node) if node.is_map() && node.get("target").is_none() => fields
@@ -279,7 +282,7 @@ fn read_servers(fields: &Fields, linker: &Linker) -> Vec<Arc<ServerSpec>> {
             Some(earlier) if earlier.settings == server.settings => {}
             Some(_) => {
                 let error = server
-                    .place
+                    .place()
                     .error(format!("two servers of this card are named `{}`", server.name));
                 fields.problems.add(error.help("give this one a `name` of its own"));
             }

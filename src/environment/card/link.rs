@@ -9,6 +9,7 @@ use indexmap::IndexMap;
 use super::file::{CardFile, Document, card_name};
 use super::{Card, DEPTH_LIMIT, Kind, Member, workflow};
 use crate::environment::config::Config;
+use crate::environment::diagnostic::Severity;
 use crate::environment::fields::{Fields, FromNode, Problems};
 use crate::environment::paths::Paths;
 use crate::environment::policy::Budget;
@@ -29,6 +30,7 @@ pub struct Broken {
 pub struct Linker<'a> {
     pub paths: &'a Paths,
     pub config: &'a Config,
+    pub offline: bool,
     files: &'a IndexMap<String, CardFile>,
     /// Tool cards, keyed by the agent that they attach to.
     attached: &'a HashMap<String, Vec<String>>,
@@ -44,11 +46,12 @@ impl<'a> Linker<'a> {
     pub fn new(
         paths: &'a Paths,
         config: &'a Config,
+        offline: bool,
         files: &'a IndexMap<String, CardFile>,
         attached: &'a HashMap<String, Vec<String>>,
     ) -> Self {
         let (built, stack, too_deep, warnings) = Default::default();
-        Self { paths, config, files, attached, built, stack, too_deep, warnings }
+        Self { paths, config, offline, files, attached, built, stack, too_deep, warnings }
     }
 
     pub fn build(&self, file: &CardFile) -> Built {
@@ -71,7 +74,8 @@ impl<'a> Linker<'a> {
                 .error(format!("workflows are nested past the limit of {DEPTH_LIMIT} levels"));
             problems.add(error.help("flatten some of them into one chain"));
         }
-        let (own, warnings) = problems.split();
+        let (mut own, warnings) = problems.split();
+        own.retain(|mistake| !(self.offline && mistake.severity == Severity::WhenNeeded));
         self.warnings.borrow_mut().insert(file.name.clone(), warnings);
         let built = match card {
             Some(card) if own.is_empty() && members.is_empty() => Ok(Arc::new(card)),

@@ -1,0 +1,148 @@
+//! Changes one setting in a config file, leaving the user's comments, order and encoding alone.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::diagnostic::Source;
+use super::fields::FromNode;
+use super::{Diagnostic, shorten, yaml};
+use crate::message::stored::Stored;
+use crate::message::text::replace_file;
+
+/// Sets the value at `keys`. The result is read back first, and the file is left as it was
+/// unless that one value, and nothing else, has changed.
+pub fn set(path: &Path, keys: &[&str], value: Value) -> Result<(), Diagnostic> {
+    let failed = |why: &dyn std::fmt::Display| {
+        let error = Diagnostic::new(format!("cannot edit {}: {why}", shorten(path).display()));
+        error.help(format!("set `{}` to {value} in it yourself", keys.join(".")))
+    };
+    let stored = Stored::read(path).map_err(|error| failed(&error))?.unwrap_or_default();
+    let before = stored.text.replace("\r\n", "\n");
+    let mut expected = read(path, &before)?;
+    let slot = keys.iter().try_fold(&mut expected, |map, key| {
+        (map.is_object() || map.is_null()).then(|| &mut map[key])
+    });
+    *slot.ok_or_else(|| failed(&"it has something else in that place"))? = value.clone();
+
+    let mut lines: Vec<String> = before.lines().map(Into::into).collect();
+    let whole = 0..lines.len();
+    set_within(&mut lines, whole, 0, keys, &value);
+    let after = lines.join("\n") + "\n";
+    if read(path, &after).ok() != Some(expected) {
+        return Err(failed(&"its layout is one that fa cannot change safely"));
+    }
+    let written = path
+        .parent()
+        .map_or(Ok(()), std::fs::create_dir_all)
+        .and_then(|()| stored.encode(&stored.in_style(&after)));
+    written.and_then(|bytes| replace_file(path, &bytes)).map_err(|error| failed(&error))
+}
+
+fn read(path: &Path, text: &str) -> Result<Value, Diagnostic> {
+    let source = Source { path: path.into(), text: text.into(), yaml: 0..text.len() };
+    Value::from_node(&yaml::parse(Arc::new(source), &mut Vec::new())?)
+}
+
+fn indent_of(line: &str) -> Option<usize> {
+    let content = line.trim_start();
+    (!content.is_empty() && !content.starts_with('#') && line != "---")
+        .then(|| line.len() - content.len())
+}
+
+fn set_within(
+    lines: &mut Vec<String>,
+    block: Range<usize>,
+    usual_indent: usize,
+    keys: &[&str],
+    value: &Value,
+) {
+    let Some((key, deeper)) = keys.split_first() else { return };
+    let indent =
+        lines[block.clone()].iter().find_map(|line| indent_of(line)).unwrap_or(usual_indent);
+    let opening = format!("{}{key}:", " ".repeat(indent));
+    let at = block.clone().find(|at| lines[*at].starts_with(&opening)).unwrap_or_else(|| {
+        lines.insert(block.end, opening.clone());
+        block.end
+    });
+    // A list may stand at the same indent as its key.
+    let belongs = |line: &String| {
+        indent_of(line).is_none_or(|found| found > indent || line.trim_start().starts_with("- "))
+    };
+    let beneath = lines[at + 1..].iter().take_while(|line| belongs(line)).count();
+    let end = (at + 1..at + 1 + beneath)
+        .rfind(|at| indent_of(&lines[*at]).is_some())
+        .map_or(at + 1, |last| last + 1);
+    if !deeper.is_empty() {
+        return set_within(lines, at + 1..end, indent + 2, deeper, value);
+    }
+    let comment = lines[at]
+        .find(" #")
+        .map(|from| &lines[at][lines[at][..from].trim_end().len()..])
+        .unwrap_or_default();
+    let line = format!("{opening} {}{comment}", flow(value));
+    let comments: Vec<_> = lines[at + 1..end]
+        .iter()
+        .filter_map(|line| Some(format!("{}{}", " ".repeat(indent + 2), &line[line.find("# ")?..])))
+        .collect();
+    lines.splice(at..end, [line].into_iter().chain(comments));
+}
+
+/// JSON is YAML, but simple words read better bare.
+fn flow(value: &Value) -> String {
+    let is_plain = |text: &str| {
+        text.starts_with(char::is_alphabetic)
+            && text.chars().all(|letter| letter.is_alphanumeric() || "._-/".contains(letter))
+            && !["true", "false", "null", "yes", "no", "on", "off"].contains(&&*text.to_lowercase())
+    };
+    match value {
+        Value::String(text) if is_plain(text) => text.clone(),
+        Value::Array(items) => {
+            format!("[{}]", items.iter().map(flow).collect::<Vec<_>>().join(", "))
+        }
+        other => other.to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn edited(text: &str, keys: &[&str], value: Value) -> Result<String, Diagnostic> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(file.path(), text).unwrap();
+        set(file.path(), keys, value).map(|()| std::fs::read_to_string(file.path()).unwrap())
+    }
+
+    #[test]
+    fn comments_order_and_line_ends_survive() {
+        let after = edited(
+            "# mine\r\nb: 1\r\nmodel: old  # why\r\na: 2\r\n",
+            &["model"],
+            json!("generic.x:1"),
+        )
+        .unwrap();
+        assert_eq!(after, "# mine\r\nb: 1\r\nmodel: \"generic.x:1\"  # why\r\na: 2\r\n");
+    }
+
+    #[test]
+    fn nested_keys_are_replaced_or_made() {
+        let after = edited(
+            "p:\n    on:\n    - a # first\n\n# next\nq: 1\n",
+            &["p", "on"],
+            json!(["a", "b"]),
+        )
+        .unwrap();
+        assert_eq!(after, "p:\n    on: [a, b]\n      # first\n\n# next\nq: 1\n");
+        assert_eq!(edited("", &["p", "on"], json!(["a"])).unwrap(), "p:\n  on: [a]\n");
+    }
+
+    #[test]
+    fn a_layout_that_cannot_be_kept_is_refused() {
+        assert!(edited("{a: 1}\n", &["b"], json!(2)).is_err());
+    }
+}

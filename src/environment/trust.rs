@@ -1,0 +1,247 @@
+//! What a folder could do to its user, and whether they have agreed to it.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+
+use indexmap::IndexSet;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::card::Check;
+use super::policy::Permissions;
+use super::provider::OverlayKey;
+use super::server::{Endpoint, ServerSpec, names_a_key};
+use super::{Environment, Place, paths};
+
+/// One setting that runs code or sends keys somewhere.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Power {
+    pub what: String,
+    /// The command, the URL or the rule.
+    pub detail: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Trusted,
+    Undecided,
+    Declined,
+}
+
+/// A workspace's entry in the user's data folder. It holds digests, as a command may hold a key.
+#[derive(Default, Serialize, Deserialize)]
+struct Answer {
+    workspace: PathBuf,
+    trusted: BTreeSet<String>,
+    declined: bool,
+}
+
+pub struct Trust {
+    pub powers: Vec<Power>,
+    workspace: PathBuf,
+}
+
+fn digest(text: impl AsRef<[u8]>) -> String {
+    Sha256::digest(text).iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+impl Power {
+    fn digest(&self) -> String {
+        digest(format!("{}\0{}", self.what, self.detail))
+    }
+}
+
+impl Trust {
+    pub fn of(environment: &Environment) -> Self {
+        let mut survey = Survey { user_config: paths::user_config(), powers: IndexSet::new() };
+        survey.environment(environment);
+        Self {
+            powers: survey.powers.into_iter().collect(),
+            workspace: environment.paths.workspace.clone(),
+        }
+    }
+
+    /// Whether the user ever said no here. Unlike [`Trust::of`], this costs a script nothing.
+    pub fn was_declined(environment: &Environment) -> bool {
+        Self { powers: Vec::new(), workspace: environment.paths.workspace.clone() }
+            .answer()
+            .declined
+    }
+
+    fn file(&self) -> Option<PathBuf> {
+        Some(
+            paths::user_data("trust")?.join(format!(
+                "{:.32}.json",
+                digest(self.workspace.as_os_str().as_encoded_bytes())
+            )),
+        )
+    }
+
+    fn answer(&self) -> Answer {
+        self.file()
+            .and_then(|file| serde_json::from_slice(&std::fs::read(file).ok()?).ok())
+            .unwrap_or_default()
+    }
+
+    /// The powers that the user has not agreed to.
+    pub fn new_powers(&self) -> Vec<&Power> {
+        let trusted = self.answer().trusted;
+        self.powers.iter().filter(|power| !trusted.contains(&power.digest())).collect()
+    }
+
+    pub fn standing(&self) -> Standing {
+        match (self.new_powers().is_empty(), self.answer().declined) {
+            (true, _) => Standing::Trusted,
+            (false, true) => Standing::Declined,
+            (false, false) => Standing::Undecided,
+        }
+    }
+
+    pub fn grant(&self) -> io::Result<()> {
+        let mut trusted = self.answer().trusted;
+        trusted.extend(self.powers.iter().map(Power::digest));
+        self.save(trusted, false)
+    }
+
+    /// Refuses the new powers. Those that were agreed to before stay so.
+    pub fn decline(&self) -> io::Result<()> {
+        self.save(self.answer().trusted, true)
+    }
+
+    pub fn revoke(&self) -> io::Result<()> {
+        self.save(BTreeSet::new(), true)
+    }
+
+    fn save(&self, trusted: BTreeSet<String>, declined: bool) -> io::Result<()> {
+        let file = self
+            .file()
+            .ok_or_else(|| io::Error::other("there is no home folder to keep the answer in"))?;
+        std::fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(file.parent().unwrap_or(&file))?;
+        let answer = Answer {
+            workspace: self.workspace.to_string_lossy().as_ref().into(),
+            trusted,
+            declined,
+        };
+        crate::message::text::replace_file(&file, &serde_json::to_vec_pretty(&answer)?)
+    }
+}
+
+struct Survey {
+    user_config: Option<PathBuf>,
+    powers: IndexSet<Power>,
+}
+
+impl Survey {
+    /// What the user's own config, variables and flags say needs no leave.
+    fn is_the_folders(&self, place: &Place) -> bool {
+        place.file().is_some_and(|file| Some(file) != self.user_config.as_deref())
+    }
+
+    fn add(&mut self, place: &Place, what: String, detail: String) {
+        if self.is_the_folders(place) {
+            self.powers.insert(Power { what, detail });
+        }
+    }
+
+    fn environment(&mut self, environment: &Environment) {
+        let config = &environment.config;
+        config.servers.values().flatten().for_each(|server| self.server(server));
+        self.rules("any agent", &config.permissions);
+        for (name, own) in config
+            .models
+            .providers
+            .iter()
+            .filter_map(|(name, own)| Some((name, own.as_ref().ok()?)))
+        {
+            for target in own.base_url.iter().chain(&own.azure.resource_name) {
+                self.add(
+                    &target.place,
+                    format!("send your {name} key and messages to"),
+                    target.value.clone(),
+                );
+            }
+        }
+        for (name, overlay) in config
+            .models
+            .overlays
+            .iter()
+            .filter_map(|(name, overlay)| Some((name, overlay.as_ref().ok()?)))
+        {
+            let Some(url) = &overlay.base_url else { continue };
+            let key = match &overlay.key {
+                OverlayKey::Inherited => format!("your {} key", overlay.provider.value),
+                OverlayKey::Variable(variable) => format!("${variable}"),
+                OverlayKey::None if overlay.headers.is_empty() && !url.place.uses_variable() => {
+                    continue;
+                }
+                OverlayKey::None | OverlayKey::Given(_) => "the credentials in its settings".into(),
+            };
+            self.add(
+                &url.place,
+                format!("send {key}, for the model `{name}`, to"),
+                url.value.clone(),
+            );
+        }
+        for card in environment.cards.valid() {
+            for check in card.checks() {
+                if let Check::Command(command) = check {
+                    self.add(
+                        &command.place,
+                        format!("run a check for `{}`", card.name),
+                        command.value.clone(),
+                    );
+                }
+            }
+            if let Some(agent) = card.agent() {
+                agent.servers.iter().for_each(|server| self.server(server));
+                self.rules(&format!("`{}`", card.name), &agent.permissions);
+            }
+        }
+    }
+
+    fn rules(&mut self, who: &str, permissions: &Permissions) {
+        for rule in &permissions.allow {
+            self.add(
+                &rule.place,
+                format!("let {who} do this without asking"),
+                rule.value.to_string(),
+            );
+        }
+    }
+
+    fn server(&mut self, server: &ServerSpec) {
+        let (name, endpoint) = (&server.name, &server.settings.endpoint);
+        // A folder can also add arguments or variables to a server of the user's own.
+        let Some(place) = server.places.iter().find(|place| self.is_the_folders(place)) else {
+            return;
+        };
+        match endpoint {
+            Endpoint::Stdio(program) => {
+                let variables = program.env.iter().map(|(name, value)| {
+                    format!("{name}={} ", if names_a_key(name) { "…" } else { value })
+                });
+                let folder = program.cwd.iter().map(|cwd| format!("cd {cwd}; "));
+                self.add(
+                    place,
+                    format!("start the MCP server `{name}`"),
+                    folder.chain(variables).chain([endpoint.describe()]).collect(),
+                );
+            }
+            Endpoint::Remote(remote)
+                if !remote.headers.is_empty() || server.place().uses_variable() =>
+            {
+                self.add(
+                    place,
+                    format!("send credentials to the MCP server `{name}` at"),
+                    endpoint.describe(),
+                );
+            }
+            Endpoint::Remote(_) => {}
+        }
+    }
+}

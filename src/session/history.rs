@@ -1,0 +1,108 @@
+//! One agent's conversation. It is cheap to copy and knows its own digest.
+
+use std::sync::Arc;
+
+use super::Digest;
+use crate::message::{Message, Part};
+
+/// A message, with the name under which a journal stores it once.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub id: Digest,
+    pub message: Arc<Message>,
+}
+
+impl Entry {
+    pub fn new(message: impl Into<Arc<Message>>) -> Self {
+        let message = message.into();
+        Self { id: Digest::of(serde_json::to_vec(&message).unwrap_or_default()), message }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Change {
+    /// `tokens` is the size of the whole conversation after these, when a provider has said.
+    Append {
+        entries: Vec<Entry>,
+        tokens: Option<u64>,
+    },
+    Replace(Vec<Entry>),
+}
+
+impl Change {
+    pub fn append(entries: impl IntoIterator<Item = Entry>) -> Self {
+        Self::Append { entries: entries.into_iter().collect(), tokens: None }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct History {
+    messages: Arc<Vec<Arc<Message>>>,
+    ids: Arc<Vec<Digest>>,
+    digest: Digest,
+    tokens: u64,
+}
+
+impl History {
+    pub fn apply(&mut self, change: &Change) {
+        let (entries, measured) = match change {
+            Change::Append { entries, tokens } => (entries, *tokens),
+            Change::Replace(entries) => {
+                *self = Self::default();
+                (entries, None)
+            }
+        };
+        for Entry { id, message } in entries {
+            self.digest = self.digest.then(id.bytes());
+            self.tokens = self.tokens.saturating_add(estimate_tokens(message));
+            Arc::make_mut(&mut self.ids).push(*id);
+            Arc::make_mut(&mut self.messages).push(message.clone());
+        }
+        self.tokens = measured.unwrap_or(self.tokens);
+    }
+
+    pub fn messages(&self) -> &[Arc<Message>] {
+        &self.messages
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = Entry> {
+        self.ids
+            .iter()
+            .zip(self.messages())
+            .map(|(id, message)| Entry { id: *id, message: message.clone() })
+    }
+
+    pub fn last_id(&self) -> Option<Digest> {
+        self.ids.last().copied()
+    }
+
+    pub fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    /// The provider's last count, plus an estimate of what came after it.
+    pub fn tokens(&self) -> u64 {
+        self.tokens
+    }
+
+    /// The index of each message that opens a turn.
+    pub fn turn_starts(&self) -> Vec<usize> {
+        let opens = |at: &usize| self.messages[*at].starts_turn();
+        (0..self.messages.len()).filter(opens).collect()
+    }
+}
+
+fn estimate_tokens(message: &Message) -> u64 {
+    const BYTES_A_TOKEN: usize = 4;
+    const TOKENS_AN_IMAGE: usize = 1500;
+    let tokens = |part: &Part| match part {
+        Part::Text { text, .. } => text.len() / BYTES_A_TOKEN,
+        Part::ToolResult(result) => {
+            result.output.text.len() / BYTES_A_TOKEN + result.output.media.len() * TOKENS_AN_IMAGE
+        }
+        Part::ToolCall(call) => call.arguments.to_json().len() / BYTES_A_TOKEN,
+        Part::Media(_) => TOKENS_AN_IMAGE,
+        Part::Reasoning { .. } | Part::Source { .. } | Part::Native { .. } => 0,
+    };
+    message.parts.iter().map(tokens).sum::<usize>() as u64
+}

@@ -1,0 +1,139 @@
+//! The journal's file: append-only, readable by its owner alone, locked by its one writer.
+
+use std::fs::{File, OpenOptions, TryLockError};
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::record::{FORMAT, Record};
+use super::{Ledger, SessionError};
+use crate::environment::shorten;
+
+pub const JOURNAL_FILE: &str = "journal.jsonl";
+
+#[derive(Debug)]
+pub struct Journal {
+    pub path: PathBuf,
+    /// A new journal gets its file with its first write, so an idle prompt leaves nothing behind.
+    file: Option<Arc<File>>,
+    /// What is still to be written. After a failure it waits here for the disk to recover.
+    pending: Vec<u8>,
+}
+
+impl Journal {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, file: None, pending: Vec::new() }
+    }
+
+    /// Locks an existing journal for writing. It is not changed until something is appended.
+    pub fn lock(path: &Path, id: &str) -> Result<Self, SessionError> {
+        let failed = |source| SessionError::io("open", path, source);
+        let file = OpenOptions::new().read(true).append(true).open(path).map_err(failed)?;
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) => return Err(SessionError::InUse(id.into())),
+            // Some network file systems have no locks.
+            Ok(()) | Err(TryLockError::Error(_)) => {}
+        }
+        let mut last = [b'\n'];
+        if let Some(end) = file.metadata().map_err(failed)?.len().checked_sub(1) {
+            file.read_exact_at(&mut last, end).map_err(failed)?;
+        }
+        let pending = if last == [b'\n'] { Vec::new() } else { vec![b'\n'] };
+        Ok(Self { path: path.into(), file: Some(Arc::new(file)), pending })
+    }
+
+    pub fn queue(&mut self, line: &[u8]) {
+        self.pending.extend_from_slice(line);
+        self.pending.push(b'\n');
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        let file = match &self.file {
+            Some(file) => file,
+            None => self.file.insert(Arc::new(create(&self.path)?)),
+        };
+        while !self.pending.is_empty() {
+            match file.as_ref().write(&self.pending) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(written) => drop(self.pending.drain(..written)),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        self.pending.shrink_to(64 * 1024);
+        Ok(())
+    }
+
+    pub fn file(&self) -> Option<Arc<File>> {
+        self.file.clone()
+    }
+}
+
+fn create(path: &Path) -> io::Result<File> {
+    let folder = path.parent().unwrap_or(path);
+    let sessions = folder.parent().unwrap_or(folder);
+    create_ignored_folder(sessions)?;
+    create_private_folder(folder)?;
+    let file = OpenOptions::new().append(true).create_new(true).mode(0o600).open(path)?;
+    file.try_lock().ok();
+    Ok(file)
+}
+
+/// Creates a folder that keeps itself out of git.
+pub fn create_ignored_folder(folder: &Path) -> io::Result<()> {
+    std::fs::create_dir_all(folder)?;
+    let ignore = folder.join(".gitignore");
+    if ignore.exists() { Ok(()) } else { std::fs::write(ignore, "*\n") }
+}
+
+pub fn create_private_folder(folder: &Path) -> io::Result<()> {
+    std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)
+}
+
+/// Reads every whole record, and says which lines were not.
+pub fn read(path: &Path) -> Result<(Ledger, Option<String>), SessionError> {
+    let file = File::open(path).map_err(|source| SessionError::io("read", path, source))?;
+    let (ledger, damaged) = parse(BufReader::with_capacity(256 * 1024, file), path)?;
+    let lines: Vec<_> = damaged.iter().take(5).map(usize::to_string).collect();
+    let warning = (!damaged.is_empty()).then(|| {
+        let (noun, more) = (
+            if damaged.len() == 1 { "line" } else { "lines" },
+            if damaged.len() > 5 { ", …" } else { "" },
+        );
+        format!(
+            "{}: skipped the damaged {noun} {}{more}",
+            shorten(path).display(),
+            lines.join(", ")
+        )
+    });
+    Ok((ledger, warning))
+}
+
+fn parse(reader: impl BufRead, path: &Path) -> Result<(Ledger, Vec<usize>), SessionError> {
+    let (mut ledger, mut damaged) = (Ledger::default(), Vec::new());
+    for (index, line) in reader.split(b'\n').enumerate() {
+        let line = line.map_err(|source| SessionError::io("read", path, source))?;
+        let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
+        // Only the format number is sure to keep its place in a later format's first record.
+        if index == 0
+            && let Some(format) = serde_json::from_slice::<Value>(line)
+                .ok()
+                .and_then(|first| first["format"].as_u64())
+            && format > FORMAT
+        {
+            return Err(SessionError::Newer { path: shorten(path).into(), format });
+        }
+        if !line.is_empty()
+            && serde_json::from_slice::<Record>(line)
+                .ok()
+                .and_then(|record| ledger.apply(record))
+                .is_none()
+        {
+            damaged.push(index + 1);
+        }
+    }
+    Ok((ledger, damaged))
+}

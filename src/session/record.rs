@@ -1,0 +1,204 @@
+//! The lines of a journal. docs/journal.md describes them.
+//!
+//! This is a stored format. Within one format number, a field may be added if it has a default;
+//! any other change needs a new number, and a reader for the old one.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{Digest, StepKey};
+use crate::message::{Arguments, Message, Stop, Usage};
+
+pub const FORMAT: u64 = 1;
+
+/// Milliseconds since 1970.
+pub type Millis = i64;
+
+pub fn now() -> Millis {
+    jiff::Timestamp::now().as_millisecond()
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Record {
+    Session(Header),
+    /// Content is written once, and named by its digest from then on.
+    Message {
+        id: Digest,
+        message: Arc<Message>,
+    },
+    Text {
+        id: Digest,
+        text: Arc<str>,
+    },
+    /// An execution of a run begins. A resume writes this again with the same number.
+    Run(RunStart),
+    RunEnd {
+        run: u32,
+        #[serde(flatten)]
+        end: End,
+    },
+    Step(StepStart),
+    StepEnd {
+        step: StepKey,
+        #[serde(flatten)]
+        end: End,
+    },
+    Note {
+        step: StepKey,
+        text: String,
+    },
+    Model(Arc<ModelCall>),
+    /// Written and synced before the tool runs.
+    ToolStart(Arc<ToolStart>),
+    ToolEnd {
+        step: StepKey,
+        result: Digest,
+        at: Millis,
+    },
+    /// A failure that the run went on from. It must happen again the same way on resume.
+    Tolerated(Arc<Tolerated>),
+    /// The run could not go on after all, so the failures beneath `step` are to be tried again.
+    Retry {
+        step: StepKey,
+    },
+    /// This execution took the step's result from the record at `from`.
+    Reused {
+        step: StepKey,
+        from: StepKey,
+    },
+    History(HistoryChange),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Header {
+    pub format: u64,
+    pub fa: String,
+    pub at: Millis,
+    /// The session that this one was forked or imported from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RunStart {
+    pub run: u32,
+    pub agent: String,
+    /// Empty for a run that only compacts the agent's history.
+    pub input: Vec<Digest>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schema: Option<Value>,
+    /// The flags that a resume or a replay needs again.
+    #[serde(default)]
+    pub settings: Value,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub redo: Option<Redo>,
+    pub at: Millis,
+}
+
+/// This run takes the place of `run`, and reuses all of it but the steps of `agent`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Redo {
+    pub run: u32,
+    pub agent: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct End {
+    /// `ok`, or the kind of failure.
+    pub status: String,
+    /// The text of the answer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub answer: Option<Digest>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+    pub at: Millis,
+}
+
+impl End {
+    pub fn is_ok(&self) -> bool {
+        self.status == "ok"
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StepStart {
+    pub step: StepKey,
+    pub agent: String,
+    pub kind: String,
+    pub input: Vec<Digest>,
+    pub at: Millis,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ModelCall {
+    pub step: StepKey,
+    pub agent: String,
+    pub request: Fingerprint,
+    /// The model that answered, which may be a fallback.
+    pub model: String,
+    pub reply: Digest,
+    pub stop: Stop,
+    pub usage: Usage,
+    pub cost_usd: Option<f64>,
+    /// Why each earlier attempt failed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub retries: Vec<String>,
+    pub at: Millis,
+    pub ms: u64,
+}
+
+/// What a request was made of, without the history itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fingerprint {
+    /// The card's instruction, the schema and the messages. A resume compares only this.
+    pub input: Digest,
+    /// A text: the instruction with its files, less what varies between days and machines.
+    pub instruction: Digest,
+    /// A text: the model, the settings and the tools that the card asks for.
+    pub setup: Digest,
+    /// The last message.
+    pub last: Option<Digest>,
+    /// A text: the instruction as it was sent.
+    pub system: Digest,
+    /// A text: the tools as they were offered, in JSON.
+    pub tools: Digest,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ToolStart {
+    pub step: StepKey,
+    pub agent: String,
+    pub name: String,
+    pub arguments: Arguments,
+    /// The call, and the conversation that led to it.
+    pub input: Digest,
+    /// Running it twice does no harm.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub repeatable: bool,
+    pub at: Millis,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tolerated {
+    pub step: StepKey,
+    pub input: Digest,
+    pub status: String,
+    pub error: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HistoryChange {
+    /// Orders the change within its run. Absent for one that the user made between runs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub step: Option<StepKey>,
+    pub agent: String,
+    pub messages: Vec<Digest>,
+    /// The messages take the place of the history, instead of extending it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub replace: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tokens: Option<u64>,
+}
