@@ -1,0 +1,385 @@
+//! Breaks a shell command line into the things that it would do, for permission rules to judge.
+//!
+//! It errs one way: whatever it cannot see through is [`Action::Opaque`], which no pattern allows.
+
+use brush_parser::ast::{
+    AndOr, Command, CommandPrefixOrSuffixItem as Item, CompoundCommand, CompoundList,
+    IoFileRedirectKind as Kind, IoFileRedirectTarget as Target, IoRedirect, SimpleCommand,
+};
+use brush_parser::word::{self, WordPiece, WordPieceWithSource};
+use brush_parser::{Parser, ParserOptions};
+
+#[derive(Debug, PartialEq)]
+pub enum Action {
+    /// A command's words with their quotes removed, after any `NAME=value` before it.
+    Run(Vec<String>),
+    Read(String),
+    Write(String),
+    Opaque,
+}
+
+/// The parser backtracks, so deep nesting takes it exponential time.
+const DEEPEST: usize = 6;
+
+pub fn actions(line: &str) -> Vec<Action> {
+    let mut walk = Walk::default();
+    walk.line(line);
+    walk.actions
+}
+
+#[derive(Default)]
+struct Walk {
+    actions: Vec<Action>,
+    depth: usize,
+    /// After a `cd`, a relative path could be anywhere.
+    moved: bool,
+}
+
+fn is_too_nested(line: &str) -> bool {
+    let depths = line.bytes().scan(0_usize, |depth, byte| {
+        *depth = match byte {
+            b'(' | b'{' | b'[' => *depth + 1,
+            b')' | b'}' | b']' => depth.saturating_sub(1),
+            _ => *depth,
+        };
+        Some(*depth)
+    });
+    let openers = line
+        .split(|letter: char| !letter.is_alphabetic() && letter != '!')
+        .filter(|word| ["if", "while", "until", "for", "case", "coproc", "!"].contains(word));
+    depths.max() > Some(DEEPEST) || openers.count() > 100
+}
+
+impl Walk {
+    fn line(&mut self, line: &str) {
+        // The tokenizer never returns from a here-document whose delimiter is empty or unfinished.
+        let odd_heredoc = line.replace("<<<", "").split("<<").skip(1).any(|rest| {
+            let delimiter = rest
+                .trim_start_matches('-')
+                .split_whitespace()
+                .next()
+                .unwrap_or("")
+                .trim_matches(['\'', '"']);
+            delimiter.is_empty()
+                || !delimiter.chars().all(|letter| letter.is_alphanumeric() || letter == '_')
+        });
+        if self.depth > DEEPEST || is_too_nested(line) || odd_heredoc {
+            return self.actions.push(Action::Opaque);
+        }
+        self.depth += 1;
+        match Parser::new(line.as_bytes(), &ParserOptions::default()).parse_program() {
+            Ok(program) => program.complete_commands.iter().for_each(|list| self.list(list)),
+            Err(_) => self.actions.push(Action::Opaque),
+        }
+        self.depth -= 1;
+    }
+
+    fn list(&mut self, list: &CompoundList) {
+        for item in &list.0 {
+            let rest = item
+                .0
+                .additional
+                .iter()
+                .map(|(AndOr::And(pipeline) | AndOr::Or(pipeline))| pipeline);
+            [&item.0.first]
+                .into_iter()
+                .chain(rest)
+                .flat_map(|pipeline| &pipeline.seq)
+                .for_each(|command| self.command(command));
+        }
+    }
+
+    fn command(&mut self, command: &Command) {
+        match command {
+            Command::Simple(simple) => self.simple(simple),
+            Command::Compound(compound, redirects) => {
+                self.compound(compound);
+                redirects
+                    .iter()
+                    .flat_map(|list| &list.0)
+                    .for_each(|redirect| self.redirect(redirect));
+            }
+            Command::Function(function) => {
+                self.actions.push(Action::Opaque);
+                self.compound(&function.body.0);
+            }
+            Command::ExtendedTest(..) => self.actions.push(Action::Opaque),
+        }
+    }
+
+    fn compound(&mut self, compound: &CompoundCommand) {
+        match compound {
+            CompoundCommand::BraceGroup(group) => self.list(&group.list),
+            CompoundCommand::Subshell(subshell) => self.list(&subshell.list),
+            CompoundCommand::IfClause(clause) => {
+                let elses = clause
+                    .elses
+                    .iter()
+                    .flatten()
+                    .flat_map(|other| other.condition.iter().chain([&other.body]));
+                [&clause.condition, &clause.then]
+                    .into_iter()
+                    .chain(elses)
+                    .for_each(|list| self.list(list));
+            }
+            CompoundCommand::WhileClause(clause) | CompoundCommand::UntilClause(clause) => {
+                self.list(&clause.0);
+                self.list(&clause.1.list);
+            }
+            CompoundCommand::ForClause(clause) => {
+                // Upper-case variables, such as PATH, change what later commands are.
+                if clause.variable_name.contains(char::is_uppercase) {
+                    self.actions.push(Action::Opaque);
+                }
+                clause.values.iter().flatten().for_each(|value| drop(self.word(&value.value)));
+                self.list(&clause.body.list);
+            }
+            _ => self.actions.push(Action::Opaque),
+        }
+    }
+
+    fn simple(&mut self, command: &SimpleCommand) {
+        let mut words = Vec::new();
+        command
+            .prefix
+            .iter()
+            .flat_map(|prefix| &prefix.0)
+            .for_each(|item| self.item(item, &mut words));
+        if let Some(name) = &command.word_or_name {
+            let (name, is_literal) = self.word(&name.value);
+            if !is_literal && name != "[" {
+                self.actions.push(Action::Opaque);
+            }
+            self.moved |= ["cd", "pushd", "popd", "builtin", "command"].contains(&name.as_str());
+            words.push(name);
+        }
+        command
+            .suffix
+            .iter()
+            .flat_map(|suffix| &suffix.0)
+            .for_each(|item| self.item(item, &mut words));
+        if !words.is_empty() {
+            self.actions.push(Action::Run(words));
+        }
+    }
+
+    fn item(&mut self, item: &Item, words: &mut Vec<String>) {
+        match item {
+            Item::Word(word) | Item::AssignmentWord(_, word) => {
+                words.push(self.word(&word.value).0)
+            }
+            Item::IoRedirect(redirect) => self.redirect(redirect),
+            Item::ProcessSubstitution(_, subshell) => self.list(&subshell.list),
+        }
+    }
+
+    fn redirect(&mut self, redirect: &IoRedirect) {
+        match redirect {
+            IoRedirect::File(_, _, Target::Fd(_)) => {}
+            IoRedirect::File(_, _, Target::ProcessSubstitution(_, subshell)) => {
+                self.list(&subshell.list)
+            }
+            IoRedirect::File(_, _, Target::Duplicate(to))
+                if to.value.trim_end_matches('-').bytes().all(|byte| byte.is_ascii_digit()) => {}
+            IoRedirect::File(_, Kind::Read, Target::Filename(file)) => {
+                self.file(&file.value, Action::Read)
+            }
+            IoRedirect::File(_, _, Target::Filename(file) | Target::Duplicate(file))
+            | IoRedirect::OutputAndError(file, _) => {
+                self.file(&file.value, Action::Write);
+            }
+            IoRedirect::HereString(_, text) => drop(self.word(&text.value)),
+            IoRedirect::HereDocument(_, document) => {
+                if document.requires_expansion && document.doc.value.contains(['$', '`']) {
+                    self.actions.push(Action::Opaque);
+                }
+            }
+        }
+    }
+
+    fn file(&mut self, written: &str, action: fn(String) -> Action) {
+        let action = match self.word(written) {
+            (path, true)
+                if ["/dev/null", "/dev/stdout", "/dev/stderr"].contains(&path.as_str()) =>
+            {
+                return;
+            }
+            (path, true) if path.starts_with('/') || !self.moved => action(path),
+            _ => Action::Opaque,
+        };
+        self.actions.push(action);
+    }
+
+    /// A word without its quotes, and whether the shell would leave it as it is.
+    fn word(&mut self, written: &str) -> (String, bool) {
+        let (mut text, mut is_literal) = (String::new(), true);
+        match word::parse(written, &ParserOptions::default()) {
+            Ok(pieces) => self.pieces(&pieces, written, false, &mut text, &mut is_literal),
+            Err(_) => self.actions.push(Action::Opaque),
+        }
+        (text, is_literal)
+    }
+
+    fn pieces(
+        &mut self,
+        pieces: &[WordPieceWithSource],
+        written: &str,
+        quoted: bool,
+        text: &mut String,
+        is_literal: &mut bool,
+    ) {
+        for WordPieceWithSource { piece, start_index, end_index } in pieces {
+            let source = written.get(*start_index..*end_index).unwrap_or(written);
+            match piece {
+                WordPiece::Text(plain) => {
+                    *is_literal &= quoted || !plain.contains(['*', '?', '[', '{']);
+                    // An expansion that the parser did not recognise, but bash might.
+                    if ["`", "$(", "${", "$["].iter().any(|opener| plain.contains(opener)) {
+                        self.actions.push(Action::Opaque);
+                    }
+                    text.push_str(plain);
+                }
+                WordPiece::SingleQuotedText(plain) => text.push_str(plain),
+                WordPiece::EscapeSequence(escape) => {
+                    text.push_str(escape.strip_prefix('\\').unwrap_or(escape))
+                }
+                WordPiece::DoubleQuotedSequence(inner)
+                | WordPiece::GettextDoubleQuotedSequence(inner) => {
+                    self.pieces(inner, written, true, text, is_literal);
+                }
+                expansion => {
+                    *is_literal = false;
+                    text.push_str(source);
+                    self.expansion(expansion, source);
+                }
+            }
+        }
+    }
+
+    /// Arithmetic on a variable and most `${…}` forms can run commands hidden in a value.
+    fn expansion(&mut self, piece: &WordPiece, source: &str) {
+        let is_harmless = match piece {
+            WordPiece::CommandSubstitution(line) => return self.line(line),
+            WordPiece::BackquotedCommandSubstitution(line) if !source.contains('\\') => {
+                return self.line(line);
+            }
+            WordPiece::ArithmeticExpression(sum) => sum
+                .value
+                .chars()
+                .all(|letter| letter.is_ascii_digit() || " +-*/%()".contains(letter)),
+            WordPiece::ParameterExpansion(_) => {
+                let name =
+                    source.trim_start_matches('$').trim_start_matches('{').trim_end_matches('}');
+                name.len() == 1
+                    || name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_')
+            }
+            WordPiece::TildeExpansion(_) => true,
+            _ => false,
+        };
+        if !is_harmless {
+            self.actions.push(Action::Opaque);
+        }
+    }
+}
+
+/// The other commands that `words` amounts to: itself without a folder, and whatever a wrapper
+/// such as `sudo` or `sh -c` would run. Deny and ask rules are tried on these too.
+pub fn disguises(words: &[String]) -> Vec<String> {
+    const WRAPPERS: [&str; 14] = [
+        "sudo", "doas", "env", "command", "builtin", "exec", "nohup", "nice", "time", "timeout",
+        "xargs", "setsid", "stdbuf", "find",
+    ];
+    const SHELLS: [&str; 6] = ["sh", "bash", "zsh", "dash", "eval", "watch"];
+    let bare = |word: &'_ str| word.rsplit('/').next().unwrap_or(word).to_owned();
+    let Some(start) = words.iter().position(|word| !word.contains('=')) else { return Vec::new() };
+    let last_start = if WRAPPERS.contains(&&*bare(&words[start])) {
+        words.len().min(start + 32)
+    } else {
+        start + 1
+    };
+    let mut found = Vec::new();
+    for at in start..last_start {
+        let (name, arguments) = (bare(&words[at]), &words[at + 1..]);
+        found.push([std::slice::from_ref(&name), arguments].concat().join(" "));
+        if SHELLS.contains(&name.as_str()) {
+            let script = arguments
+                .iter()
+                .skip_while(|word| word.starts_with('-'))
+                .cloned()
+                .collect::<Vec<_>>()
+                .join(" ");
+            // A level of quoting comes off each time, but `eval eval …` would go on and on.
+            for action in actions(script.trim_start_matches("eval ")) {
+                if let Action::Run(inner) = action {
+                    found.extend(if inner.len() < 16 {
+                        disguises(&inner)
+                    } else {
+                        vec![inner.join(" ")]
+                    });
+                }
+            }
+        }
+    }
+    found
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn run(line: &str) -> Action {
+        Action::Run(line.split(' ').map(String::from).collect())
+    }
+
+    #[test]
+    fn every_hidden_command_and_redirect_is_found() {
+        for line in [
+            "echo a; t'o'uch m",
+            "echo \"$(touch m)\"",
+            "echo `touch m`",
+            "cat <(touch m)",
+            "if true; then touch m; fi",
+        ] {
+            assert!(actions(line).contains(&run("touch m")), "{line}");
+        }
+        assert_eq!(
+            actions("echo a >>log 2>&1 </dev/null"),
+            [Action::Write("log".into()), run("echo a")]
+        );
+    }
+
+    #[test]
+    fn what_cannot_be_seen_through_is_opaque() {
+        for line in [
+            "$CMD x",
+            "echo ${x:-$(touch m)}",
+            "echo $((x))",
+            "cd /; echo >etc/x",
+            "echo >$F",
+            "echo 'open",
+            "cat <<E\n$(a)\nE",
+        ] {
+            assert!(actions(line).contains(&Action::Opaque), "{line}");
+        }
+    }
+
+    #[test]
+    fn wrappers_are_seen_through() {
+        for line in ["/bin/rm x", "A=1 sudo -u me rm x", "bash -c 'true; rm x'"] {
+            let [Action::Run(words)] = &actions(line)[..] else { panic!("{line}") };
+            assert!(disguises(words).contains(&"rm x".into()), "{line}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(2000))]
+        #[test]
+        fn a_command_after_any_text_is_found_or_swallowed_by_it(before in r#"(echo |[a ;&|<>$(){}`'"é]){0,12}"#) {
+            let found = actions(&format!("{before}\ntouch m"));
+            let mentions = |action: &Action| matches!(action, Action::Run(words) if words.concat().contains("touch"));
+            prop_assert!(found.contains(&Action::Opaque) || found.iter().any(mentions), "{found:?}");
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! The one way in which anything, at any depth, reaches the person.
+
+use futures::future::BoxFuture;
+use serde_json::Value;
+
+use super::Access;
+use crate::message::JsonObject;
+
+/// Dropping one of the futures withdraws its question.
+pub trait Human: Send + Sync {
+    fn approve(&self, request: Approval) -> BoxFuture<'_, Verdict>;
+    fn fill(&self, form: Form) -> BoxFuture<'_, FormReply>;
+}
+
+#[derive(Clone, Debug)]
+pub struct Approval {
+    /// The key of the tool call's step, as events give it.
+    pub step: String,
+    /// The agents from the root down to the one that asks.
+    pub agents: Vec<String>,
+    pub tool: String,
+    pub arguments: JsonObject,
+    pub access: Access,
+    /// What a lasting yes would cover, such as "this command".
+    pub covers: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Once,
+    Session,
+    Always,
+    /// With the reason for the model, which may be empty.
+    Deny(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Form {
+    /// The server or the agent that asks.
+    pub asker: String,
+    pub message: String,
+    pub body: FormBody,
+}
+
+#[derive(Clone, Debug)]
+pub enum FormBody {
+    /// A flat object schema, as MCP's elicitation defines it.
+    Fields(Value),
+    /// A page to visit.
+    Url(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum FormReply {
+    Accept(JsonObject),
+    Decline,
+    Cancel,
+}

@@ -1,0 +1,232 @@
+//! What a server sends to fa: progress, list changes, and requests for forms, samples and roots.
+//!
+//! These are answered inside the tool call that caused them, so that they belong to its step.
+
+use std::num::NonZeroUsize;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+
+use rmcp::model::{
+    ClientConfig, ClientResult, ErrorData, ProtocolVersion, ServerNotification, ServerRequest,
+};
+use rmcp::service::{NotificationContext, RequestContext};
+use rmcp::{RoleClient, Service};
+use serde_json::{Value, json};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::Locked;
+use crate::environment::params::Params;
+use crate::environment::server::{Elicitation, ServerSpec};
+use crate::message::{Message, Role, mcp_content};
+use crate::tools::human::{Form, FormBody, FormReply};
+use crate::tools::{Host, Sampling};
+
+pub struct Callbacks {
+    spec: Arc<ServerSpec>,
+    may_sample: bool,
+    pub tools_changed: AtomicBool,
+    /// The requests in flight, oldest first.
+    listeners: Mutex<Vec<Listener>>,
+}
+
+struct Listener {
+    progress_token: Value,
+    has_host: bool,
+    inbox: mpsc::UnboundedSender<Callback>,
+}
+
+pub enum Callback {
+    Progress(String),
+    Request { method: String, params: Value, reply: oneshot::Sender<Result<Value, String>> },
+}
+
+impl Callbacks {
+    pub fn new(spec: Arc<ServerSpec>, auto_sampling: bool) -> Self {
+        let may_sample = auto_sampling || spec.settings.sampling_model.is_some();
+        Self { spec, may_sample, tools_changed: false.into(), listeners: Mutex::default() }
+    }
+
+    /// Receives callbacks for one request, until the receiver is dropped.
+    pub fn listen(
+        &self,
+        progress_token: Value,
+        has_host: bool,
+    ) -> mpsc::UnboundedReceiver<Callback> {
+        let (inbox, receiver) = mpsc::unbounded_channel();
+        let mut listeners = self.listeners.locked();
+        listeners.retain(|listener| !listener.inbox.is_closed());
+        listeners.push(Listener { progress_token, has_host, inbox });
+        receiver
+    }
+
+    fn inbox(&self, wanted: impl Fn(&Listener) -> bool) -> Option<mpsc::UnboundedSender<Callback>> {
+        let listeners = self.listeners.locked();
+        listeners
+            .iter()
+            .rev()
+            .find(|listener| !listener.inbox.is_closed() && wanted(listener))
+            .map(|listener| listener.inbox.clone())
+    }
+
+    pub async fn handle(&self, callback: Callback, host: Option<&dyn Host>) {
+        match callback {
+            Callback::Progress(text) => host.into_iter().for_each(|host| host.progress(&text)),
+            Callback::Request { method, params, mut reply } => tokio::select! {
+                answer = self.answer(&method, &params, host) => drop(reply.send(answer)),
+                () = reply.closed() => {}
+            },
+        }
+    }
+
+    /// Answers a server's request, however it arrived.
+    pub async fn answer(
+        &self,
+        method: &str,
+        params: &Value,
+        host: Option<&dyn Host>,
+    ) -> Result<Value, String> {
+        let settings = &self.spec.settings;
+        match (method, host) {
+            ("ping", _) => Ok(json!({})),
+            ("roots/list", _) => {
+                let roots =
+                    settings.roots.iter().map(|root| json!({"uri": root.uri, "name": root.name}));
+                Ok(json!({"roots": roots.collect::<Value>()}))
+            }
+            ("elicitation/create", Some(host)) if settings.elicitation == Elicitation::Forms => {
+                Ok(self.elicit(params, host).await)
+            }
+            ("elicitation/create", _) => Ok(json!({"action": "cancel"})),
+            ("sampling/createMessage", Some(host)) if self.may_sample => {
+                self.sample(params, host).await
+            }
+            ("sampling/createMessage", _) => {
+                Err("sampling is only allowed during a tool call, and when the config permits it"
+                    .into())
+            }
+            _ => Err(format!("fa does not support {method}")),
+        }
+    }
+
+    async fn elicit(&self, params: &Value, host: &dyn Host) -> Value {
+        let url = params["url"].as_str().filter(|_| params["mode"] == "url");
+        let body = url.map_or_else(
+            || FormBody::Fields(params["requestedSchema"].clone()),
+            |url| FormBody::Url(url.into()),
+        );
+        let message = params["message"].as_str().unwrap_or_default().into();
+        match host.fill(Form { asker: self.spec.name.clone(), message, body }).await {
+            FormReply::Accept(_) if url.is_some() => json!({"action": "accept"}),
+            FormReply::Accept(content) => json!({"action": "accept", "content": content}),
+            FormReply::Decline => json!({"action": "decline"}),
+            FormReply::Cancel => json!({"action": "cancel"}),
+        }
+    }
+
+    async fn sample(&self, params: &Value, host: &dyn Host) -> Result<Value, String> {
+        let message = |message: &Value| {
+            let role = if message["role"] == "assistant" { Role::Assistant } else { Role::User };
+            Message::new(role, mcp_content::parts_from(&message["content"]))
+        };
+        let request = Sampling {
+            model: self.spec.settings.sampling_model.clone(),
+            system: params["systemPrompt"].as_str().unwrap_or_default().into(),
+            messages: params["messages"].as_array().into_iter().flatten().map(message).collect(),
+            params: Params {
+                max_tokens: params["maxTokens"]
+                    .as_u64()
+                    .and_then(|tokens| NonZeroUsize::new(tokens as usize)),
+                temperature: params["temperature"].as_f64(),
+                stop_sequences: serde_json::from_value(params["stopSequences"].clone())
+                    .unwrap_or_default(),
+                ..Params::default()
+            },
+        };
+        let sampled = host.sample(request).await?;
+        let stop = if sampled.truncated { "maxTokens" } else { "endTurn" };
+        Ok(
+            json!({"role": "assistant", "content": mcp_content::text_block(&sampled.text), "model": sampled.model, "stopReason": stop}),
+        )
+    }
+
+    /// Before the 2026-07-28 revision, a request does not say which call it belongs to. The
+    /// newest is the best guess.
+    async fn route(&self, method: String, params: Value) -> Result<Value, String> {
+        let Some(inbox) = self.inbox(|listener| listener.has_host).filter(|_| method != "ping")
+        else {
+            return self.answer(&method, &params, None).await;
+        };
+        let (reply, answer) = oneshot::channel();
+        inbox.send(Callback::Request { method, params, reply }).ok();
+        answer.await.unwrap_or_else(|_| Err("the tool call has ended".into()))
+    }
+
+    fn report_progress(&self, params: &Value) {
+        let done = params["progress"].as_f64().unwrap_or_default();
+        let amount = params["total"]
+            .as_f64()
+            .map_or_else(|| done.to_string(), |total| format!("{done}/{total}"));
+        let text = format!("{amount} {}", params["message"].as_str().unwrap_or_default());
+        if let Some(inbox) =
+            self.inbox(|listener| listener.progress_token == params["progressToken"])
+        {
+            inbox.send(Callback::Progress(text.trim().into())).ok();
+        }
+    }
+}
+
+pub struct Handler(pub Arc<Callbacks>);
+
+impl Service<RoleClient> for Handler {
+    async fn handle_request(
+        &self,
+        request: ServerRequest,
+        context: RequestContext<RoleClient>,
+    ) -> Result<ClientResult, ErrorData> {
+        let mut request = json!(request);
+        let answering = self
+            .0
+            .route(request["method"].as_str().unwrap_or_default().into(), request["params"].take());
+        let answer = context
+            .ct
+            .run_until_cancelled(answering)
+            .await
+            .unwrap_or_else(|| Err("cancelled".into()));
+        let result = answer
+            .and_then(|answer| serde_json::from_value(answer).map_err(|error| error.to_string()));
+        result.map_err(|why| ErrorData::internal_error(why, None))
+    }
+
+    async fn handle_notification(
+        &self,
+        notification: ServerNotification,
+        _: NotificationContext<RoleClient>,
+    ) -> Result<(), ErrorData> {
+        match notification {
+            ServerNotification::ToolListChangedNotification(_) => {
+                self.0.tools_changed.store(true, Ordering::Relaxed)
+            }
+            ServerNotification::ProgressNotification(progress) => {
+                self.0.report_progress(&json!(progress.params))
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn get_info(&self) -> ClientConfig {
+        let settings = &self.0.spec.settings;
+        let offered = [
+            (!settings.roots.is_empty()).then(|| ("roots", json!({}))),
+            self.0.may_sample.then(|| ("sampling", json!({}))),
+            (settings.elicitation != Elicitation::None)
+                .then(|| ("elicitation", json!({"form": {}, "url": {}}))),
+        ];
+        let info = json!({
+            "protocolVersion": ProtocolVersion::LATEST_WITH_INITIALIZE,
+            "capabilities": offered.into_iter().flatten().collect::<Value>(),
+            "clientInfo": {"name": "fa", "version": env!("CARGO_PKG_VERSION")},
+        });
+        serde_json::from_value(info).unwrap_or_default()
+    }
+}

@@ -1,0 +1,129 @@
+//! The HTTP+SSE transport of the 2024-11-05 revision, which rmcp no longer has: one long GET
+//! for what the server says, and a POST for each message to it.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap, WWW_AUTHENTICATE};
+use reqwest::{Client, RequestBuilder, Response, StatusCode};
+use rmcp::RoleClient;
+use rmcp::service::{RxJsonRpcMessage, TxJsonRpcMessage};
+use rmcp::transport::{AuthClient, Transport};
+use sse_stream::{Sse, SseByteStream};
+use url::Url;
+
+use super::connection::Problem;
+use crate::message::text::INPUT_LIMIT;
+use crate::net;
+
+pub struct LegacySse {
+    sender: Sender,
+    post_to: Url,
+    events: BoxStream<'static, Sse>,
+}
+
+#[derive(Clone)]
+struct Sender {
+    client: Client,
+    headers: HeaderMap,
+    login: Option<AuthClient<Client>>,
+}
+
+impl Sender {
+    async fn send(&self, mut request: RequestBuilder) -> Result<Response, Problem> {
+        if let Some(login) = &self.login
+            && let Ok(token) = login.get_access_token().await
+        {
+            request = request.bearer_auth(token);
+        }
+        let sent = request.headers(self.headers.clone()).send().await;
+        let response = sent.map_err(|error| {
+            Problem::Other(format!("cannot be reached: {}", net::explain(error)))
+        })?;
+        let challenge =
+            response.headers().get(WWW_AUTHENTICATE).and_then(|value| value.to_str().ok());
+        match (response.status(), challenge) {
+            (StatusCode::UNAUTHORIZED, Some(challenge)) => {
+                Err(Problem::Challenge(challenge.into()))
+            }
+            (status, _) if !status.is_success() => {
+                Err(Problem::Other(format!("answered HTTP {status}")))
+            }
+            _ => Ok(response),
+        }
+    }
+}
+
+impl LegacySse {
+    pub async fn open(
+        client: Client,
+        url: Url,
+        headers: HeaderMap,
+        login: Option<AuthClient<Client>>,
+    ) -> Result<Self, Problem> {
+        let sender = Sender { client, headers, login };
+        let response =
+            sender.send(sender.client.get(url.clone()).header(ACCEPT, "text/event-stream")).await?;
+        let unread = Arc::new(AtomicUsize::new(0));
+        let counted = unread.clone();
+        let bytes = response.bytes_stream().take_while(move |chunk| {
+            std::future::ready(chunk.as_ref().is_ok_and(|chunk| {
+                counted.fetch_add(chunk.len(), Ordering::Relaxed) <= INPUT_LIMIT
+            }))
+        });
+        let events = SseByteStream::new(bytes).inspect(move |_| unread.store(0, Ordering::Relaxed));
+        let mut events = events.filter_map(|event| std::future::ready(event.ok())).boxed();
+        while let Some(event) = events.next().await {
+            if event.event.as_deref() == Some("endpoint") {
+                // The headers hold the user's credentials, so they go to no other origin.
+                let post_to = url
+                    .join(event.data.unwrap_or_default().trim())
+                    .ok()
+                    .filter(|to| to.origin() == url.origin());
+                let post_to = post_to
+                    .ok_or_else(|| Problem::Other("named an endpoint on another origin".into()))?;
+                return Ok(Self { sender, post_to, events });
+            }
+        }
+        Err(Problem::Other(
+            "never named its message endpoint; if it speaks streamable HTTP, set `transport: http`"
+                .into(),
+        ))
+    }
+}
+
+impl Transport<RoleClient> for LegacySse {
+    type Error = io::Error;
+
+    fn send(
+        &mut self,
+        message: TxJsonRpcMessage<RoleClient>,
+    ) -> impl Future<Output = io::Result<()>> + Send + 'static {
+        let (sender, url) = (self.sender.clone(), self.post_to.clone());
+        async move {
+            let post = sender
+                .client
+                .post(url)
+                .header(CONTENT_TYPE, "application/json")
+                .body(serde_json::to_vec(&message)?);
+            sender.send(post).await.map(drop).map_err(io::Error::other)
+        }
+    }
+
+    async fn receive(&mut self) -> Option<RxJsonRpcMessage<RoleClient>> {
+        loop {
+            if let Ok(message) =
+                serde_json::from_str(&self.events.next().await?.data.unwrap_or_default())
+            {
+                return Some(message);
+            }
+        }
+    }
+
+    async fn close(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

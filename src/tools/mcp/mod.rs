@@ -1,0 +1,81 @@
+//! MCP servers. One connection to each is shared by all agents, and made when first needed.
+
+mod callbacks;
+mod connection;
+mod legacy_sse;
+mod oauth;
+mod server;
+pub mod tokens;
+mod tool;
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, OnceLock};
+
+pub use server::{Listing, Server, Status};
+pub use tool::{McpTool, ToolInfo};
+
+use crate::Locked;
+use crate::environment::server::ServerSpec;
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("MCP server `{server}` {problem}")]
+pub struct ServerError {
+    pub server: String,
+    pub problem: String,
+}
+
+/// Tells the person about the page on which to log in to a server.
+pub type LoginNotice = Box<dyn Fn(&str, &url::Url) + Send + Sync>;
+
+/// What every server needs to know about the fa that runs it.
+struct Context {
+    workspace: PathBuf,
+    home: Option<PathBuf>,
+    auto_sampling: bool,
+    /// Set when someone can log in through a browser.
+    login_notice: OnceLock<LoginNotice>,
+}
+
+pub struct Pool {
+    context: Arc<Context>,
+    servers: Mutex<Vec<Arc<Server>>>,
+}
+
+impl Pool {
+    pub fn new(workspace: PathBuf, home: Option<PathBuf>, auto_sampling: bool) -> Self {
+        Self {
+            context: Arc::new(Context {
+                workspace,
+                home,
+                auto_sampling,
+                login_notice: OnceLock::new(),
+            }),
+            servers: Mutex::default(),
+        }
+    }
+
+    pub fn allow_logins(&self, notice: LoginNotice) {
+        self.context.login_notice.get_or_init(|| notice);
+    }
+
+    /// The handle for `spec`. This starts nothing.
+    pub fn server(&self, spec: &Arc<ServerSpec>) -> Arc<Server> {
+        let mut servers = self.servers.locked();
+        let known = servers
+            .iter()
+            .find(|server| server.spec.name == spec.name && server.spec.settings == spec.settings)
+            .cloned();
+        known.unwrap_or_else(|| {
+            let server = Arc::new(Server::new(spec.clone(), self.context.clone()));
+            servers.push(server.clone());
+            server
+        })
+    }
+
+    /// Stops every server that `keep` does not speak for.
+    pub async fn stop_unless(&self, keep: impl Fn(&Arc<Server>) -> bool) {
+        let stopping: Vec<_> =
+            self.servers.locked().iter().filter(|server| !keep(server)).cloned().collect();
+        futures::future::join_all(stopping.iter().map(|server| server.stop())).await;
+    }
+}

@@ -1,0 +1,232 @@
+//! One MCP server: started when first needed, and again after it dies.
+
+use std::collections::HashSet;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::connection::{Connection, Problem};
+use super::oauth::Login;
+use super::{Context, ServerError, ToolInfo};
+use crate::Locked;
+use crate::environment::server::ServerSpec;
+use crate::message::JsonObject;
+use crate::tools::Host;
+
+/// A server may ask for more scope at each step, or may simply never be satisfied.
+const MOST_LOGINS: usize = 2;
+const LISTING_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub struct Server {
+    pub spec: Arc<ServerSpec>,
+    context: Arc<Context>,
+    link: tokio::sync::Mutex<Link>,
+    status: Mutex<Status>,
+}
+
+#[derive(Default)]
+struct Link {
+    connection: Option<Arc<Connection>>,
+    login: Login,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Status {
+    Stopped,
+    Starting,
+    Ready,
+    Failed(String),
+}
+
+#[derive(Clone, Copy)]
+pub enum Listing {
+    Tools,
+    Prompts,
+    Resources,
+    ResourceTemplates,
+}
+
+impl Listing {
+    /// The capability that offers it, the method, and the field of the result.
+    fn names(self) -> [&'static str; 3] {
+        match self {
+            Self::Tools => ["tools", "tools/list", "tools"],
+            Self::Prompts => ["prompts", "prompts/list", "prompts"],
+            Self::Resources => ["resources", "resources/list", "resources"],
+            Self::ResourceTemplates => {
+                ["resources", "resources/templates/list", "resourceTemplates"]
+            }
+        }
+    }
+}
+
+impl Server {
+    pub(super) fn new(spec: Arc<ServerSpec>, context: Arc<Context>) -> Self {
+        Self { spec, context, link: Default::default(), status: Mutex::new(Status::Stopped) }
+    }
+
+    pub fn status(&self) -> Status {
+        self.status.locked().clone()
+    }
+
+    fn error(&self, problem: impl Into<String>) -> ServerError {
+        ServerError { server: self.spec.name.clone(), problem: problem.into() }
+    }
+
+    async fn connection(&self) -> Result<Arc<Connection>, ServerError> {
+        let mut link = self.link.lock().await;
+        if let Some(connection) = link.connection.clone().filter(|connection| connection.is_alive())
+        {
+            return Ok(connection);
+        }
+        link.connection = None;
+        *self.status.locked() = Status::Starting;
+        let opened = self.open(&mut link.login).await.map(Arc::new);
+        *self.status.locked() = opened
+            .as_ref()
+            .map_or_else(|problem| Status::Failed(problem.clone()), |_| Status::Ready);
+        link.connection = opened.as_ref().ok().cloned();
+        opened.map_err(|problem| self.error(problem))
+    }
+
+    async fn open(&self, login: &mut Login) -> Result<Connection, String> {
+        login.restore(&self.spec).await;
+        let mut opened = Connection::open(&self.spec, &self.context, login).await;
+        for _ in 0..MOST_LOGINS {
+            let Err(Problem::Challenge(challenge)) = &opened else { break };
+            login.authorize(&self.spec, &self.context, challenge).await?;
+            opened = Connection::open(&self.spec, &self.context, login).await;
+        }
+        opened.map_err(|problem| problem.to_string())
+    }
+
+    /// Sends one request, logging in if the server asks for that.
+    async fn request(
+        &self,
+        method: &str,
+        params: &Value,
+        host: Option<&dyn Host>,
+    ) -> Result<Value, ServerError> {
+        let timeout = self.spec.settings.read_timeout.or(host.is_none().then_some(LISTING_TIMEOUT));
+        let mut logins = 0;
+        loop {
+            let connection = self.connection().await?;
+            match connection.request(method, params.clone(), timeout, host).await {
+                Err(Problem::Challenge(challenge)) if logins < MOST_LOGINS => {
+                    let mut link = self.link.lock().await;
+                    // Concurrent calls get the same challenge, and one login serves them all.
+                    if link
+                        .connection
+                        .as_ref()
+                        .is_some_and(|current| Arc::ptr_eq(current, &connection))
+                    {
+                        link.login
+                            .authorize(&self.spec, &self.context, &challenge)
+                            .await
+                            .map_err(|problem| self.error(problem))?;
+                        link.connection = None;
+                    }
+                    logins += 1;
+                }
+                answer => return answer.map_err(|problem| self.error(problem.to_string())),
+            }
+        }
+    }
+
+    /// Reads all pages, stopping if a cursor comes round again.
+    pub async fn list(&self, listing: Listing) -> Result<Vec<Value>, ServerError> {
+        const MOST_PAGES: usize = 1000;
+        let [capability, method, field] = listing.names();
+        let offered = self.connection().await?.offers(capability);
+        let (mut items, mut cursors, mut params) = (Vec::new(), HashSet::new(), json!({}));
+        // Some servers have tools and do not say so, which is worth one try.
+        if !offered && !matches!(listing, Listing::Tools) {
+            return Ok(items);
+        }
+        loop {
+            let mut page = match self.request(method, &params, None).await {
+                Err(_) if !offered || matches!(listing, Listing::ResourceTemplates) => break,
+                page => page?,
+            };
+            items.append(page[field].as_array_mut().unwrap_or(&mut Vec::new()));
+            match page["nextCursor"].as_str() {
+                Some(cursor) if cursors.len() < MOST_PAGES && cursors.insert(cursor.to_owned()) => {
+                    params = json!({"cursor": cursor})
+                }
+                _ => break,
+            }
+        }
+        let mut seen = HashSet::new();
+        items.retain(|item| {
+            seen.insert(format!("{} {} {}", item["name"], item["uri"], item["uriTemplate"]))
+        });
+        Ok(items)
+    }
+
+    /// The current tools. The same `Arc` comes back until the server says that they changed.
+    pub async fn tools(&self) -> Result<Arc<[ToolInfo]>, ServerError> {
+        let connection = self.connection().await?;
+        let mut known = connection.tools.lock().await;
+        if connection.callbacks.tools_changed.swap(false, Ordering::Relaxed) {
+            *known = None;
+        }
+        if let Some(tools) = &*known {
+            return Ok(tools.clone());
+        }
+        let listed = self
+            .list(Listing::Tools)
+            .await
+            .inspect_err(|error| *self.status.locked() = Status::Failed(error.problem.clone()))?;
+        Ok(known.insert(listed.iter().map(ToolInfo::from).collect()).clone())
+    }
+
+    pub async fn instructions(&self) -> Result<Option<String>, ServerError> {
+        Ok(self
+            .connection()
+            .await?
+            .instructions()
+            .filter(|_| self.spec.settings.include_instructions))
+    }
+
+    pub async fn call_tool(
+        &self,
+        name: &str,
+        arguments: &JsonObject,
+        meta: &JsonObject,
+        host: &dyn Host,
+    ) -> Result<Value, ServerError> {
+        let mut params = json!({"name": name, "arguments": arguments});
+        if !meta.is_empty() {
+            params["_meta"] = meta.clone().into();
+        }
+        self.request("tools/call", &params, Some(host)).await
+    }
+
+    pub async fn get_prompt(
+        &self,
+        name: &str,
+        arguments: &JsonObject,
+        host: Option<&dyn Host>,
+    ) -> Result<Value, ServerError> {
+        self.request("prompts/get", &json!({"name": name, "arguments": arguments}), host).await
+    }
+
+    pub async fn read_resource(
+        &self,
+        uri: &str,
+        host: Option<&dyn Host>,
+    ) -> Result<Value, ServerError> {
+        self.request("resources/read", &json!({"uri": uri}), host).await
+    }
+
+    pub async fn stop(&self) {
+        // One that is still starting holds the lock, and ends when its task is dropped.
+        let connection = self.link.try_lock().ok().and_then(|mut link| link.connection.take());
+        if let Some(connection) = connection {
+            *self.status.locked() = Status::Stopped;
+            connection.close().await;
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Where OAuth tokens are kept: the system keyring, or an owner-only file where there is none.
+//!
+//! Each login has a small file either way. It lets `fa auth list` find logins, and spares every
+//! other server a slow question to the keyring.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use rmcp::transport::auth::{
+    AuthError, CredentialRefreshGuard, CredentialStore, StoredCredentials,
+};
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use crate::environment::paths;
+use crate::session::{Digest, create_private_folder};
+
+const KEYRING_SERVICE: &str = "fa-mcp";
+
+#[derive(Clone)]
+pub struct Tokens {
+    url: String,
+    file: PathBuf,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SavedLogin {
+    pub url: String,
+    /// `None` when they are in the keyring.
+    credentials: Option<StoredCredentials>,
+}
+
+impl SavedLogin {
+    pub fn kept_in(&self) -> &'static str {
+        if self.credentials.is_some() { "file" } else { "keyring" }
+    }
+
+    fn read(file: &std::path::Path) -> Option<Self> {
+        serde_json::from_slice(&std::fs::read(file).ok()?).ok()
+    }
+
+    pub fn all() -> Vec<Self> {
+        let files = paths::user_data("logins").and_then(|folder| paths::list(&folder).ok());
+        files.into_iter().flatten().filter_map(|file| Self::read(&file)).collect()
+    }
+}
+
+impl Tokens {
+    pub fn for_url(url: &Url) -> Option<Self> {
+        let url = format!("{}{}", url.origin().ascii_serialization(), url.path());
+        Some(Self {
+            file: paths::user_data("logins")?.join(format!("{}.json", Digest::of(&url))),
+            url,
+        })
+    }
+
+    pub fn exist(&self) -> bool {
+        self.file.exists()
+    }
+
+    fn keyring(&self) -> keyring::Result<keyring::Entry> {
+        keyring::Entry::new(KEYRING_SERVICE, &self.url)
+    }
+
+    fn read(&self) -> Option<StoredCredentials> {
+        let in_keyring = || serde_json::from_str(&self.keyring().ok()?.get_password().ok()?).ok();
+        SavedLogin::read(&self.file)?.credentials.or_else(in_keyring)
+    }
+
+    fn write(&self, credentials: StoredCredentials) -> io::Result<()> {
+        let secret = serde_json::to_string(&credentials)?;
+        let in_keyring = self.keyring().and_then(|entry| entry.set_password(&secret)).is_ok();
+        let saved =
+            SavedLogin { url: self.url.clone(), credentials: (!in_keyring).then_some(credentials) };
+        // A temporary file is created for its owner alone.
+        let mut draft = tempfile::NamedTempFile::new_in(self.folder()?)?;
+        draft.write_all(&serde_json::to_vec(&saved)?)?;
+        draft.persist(&self.file).map(drop).map_err(|failure| failure.error)
+    }
+
+    pub fn delete(&self) -> io::Result<()> {
+        if SavedLogin::read(&self.file).is_some_and(|saved| saved.credentials.is_none()) {
+            match self.keyring().and_then(|entry| entry.delete_credential()) {
+                Ok(()) | Err(keyring::Error::NoEntry) => {}
+                Err(error) => return Err(io::Error::other(error.to_string())),
+            }
+        }
+        if self.exist() { std::fs::remove_file(&self.file) } else { Ok(()) }
+    }
+
+    fn folder(&self) -> io::Result<&std::path::Path> {
+        let folder = self.file.parent().ok_or(io::ErrorKind::NotFound)?;
+        create_private_folder(folder).map(|()| folder)
+    }
+
+    fn lock(&self) -> io::Result<File> {
+        self.folder()?;
+        let file = File::create(self.file.with_extension("lock"))?;
+        file.lock().map(|()| file)
+    }
+
+    /// The keyring and the lock may both block.
+    async fn off_thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
+    ) -> Result<T, AuthError> {
+        let tokens = self.clone();
+        let done = tokio::task::spawn_blocking(move || work(&tokens))
+            .await
+            .unwrap_or_else(|error| Err(io::Error::other(error)));
+        done.map_err(|error| AuthError::CredentialStoreError(error.to_string()))
+    }
+}
+
+#[async_trait::async_trait]
+impl CredentialStore for Tokens {
+    async fn load(&self) -> Result<Option<StoredCredentials>, AuthError> {
+        self.off_thread(|tokens| Ok(tokens.read())).await
+    }
+
+    async fn save(&self, credentials: StoredCredentials) -> Result<(), AuthError> {
+        self.off_thread(move |tokens| tokens.write(credentials)).await
+    }
+
+    async fn clear(&self) -> Result<(), AuthError> {
+        self.off_thread(Self::delete).await
+    }
+
+    /// A refresh token may work only once, so two processes must not both spend it.
+    async fn acquire_refresh_guard(&self) -> Result<Option<CredentialRefreshGuard>, AuthError> {
+        self.off_thread(Self::lock).await.map(|lock| Some(CredentialRefreshGuard::new(lock)))
+    }
+}

@@ -1,0 +1,106 @@
+//! Everything that an agent can do besides talk.
+
+pub mod ask;
+pub mod background;
+mod command_line;
+pub mod files;
+pub mod human;
+pub mod mcp;
+pub mod names;
+pub mod permissions;
+pub mod process;
+mod sandbox;
+pub mod shell;
+pub mod skills;
+
+use std::path::PathBuf;
+
+use futures::future::BoxFuture;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use crate::environment::params::Params;
+use crate::message::{JsonObject, Message, ToolOutput, ToolSpec};
+use human::{Form, FormReply};
+
+/// An error goes back to the model as the call's result.
+pub type Called<'a> = BoxFuture<'a, Result<ToolOutput, String>>;
+
+pub trait Tool: Send + Sync {
+    /// The name here may be one that providers refuse; see [`names`].
+    fn spec(&self) -> ToolSpec;
+
+    /// Whether a call that was cut off may simply be made again.
+    fn is_repeatable(&self) -> bool {
+        false
+    }
+
+    /// What a call would touch, for permission rules to judge.
+    fn access(&self, _arguments: &JsonObject) -> Access {
+        Access::Other
+    }
+
+    fn call<'a>(&'a self, arguments: &'a JsonObject, host: &'a dyn Host) -> Called<'a>;
+}
+
+#[derive(Clone, Debug)]
+pub enum Access {
+    Other,
+    Command {
+        line: String,
+        cwd: PathBuf,
+    },
+    /// Paths are real ones, with links resolved.
+    Read(PathBuf),
+    Write {
+        path: PathBuf,
+        diff: String,
+    },
+}
+
+/// What a running tool may ask of the step that called it.
+pub trait Host: Send + Sync {
+    fn progress(&self, text: &str);
+
+    /// Cancelled at once when nobody is there.
+    fn fill(&self, form: Form) -> BoxFuture<'_, FormReply>;
+
+    fn sample(&self, request: Sampling) -> BoxFuture<'_, Result<Sampled, String>>;
+
+    /// Shortens a long output to its start and end, and the path of a file with all of it.
+    fn shorten(&self, output: String, limit: usize) -> String;
+}
+
+/// A model call that an MCP server asks for.
+#[derive(Debug)]
+pub struct Sampling {
+    /// `None` is the calling agent's model.
+    pub model: Option<String>,
+    pub system: String,
+    pub messages: Vec<Message>,
+    pub params: Params,
+}
+
+#[derive(Debug)]
+pub struct Sampled {
+    pub model: String,
+    pub text: String,
+    pub truncated: bool,
+}
+
+pub fn parse_arguments<T: DeserializeOwned>(arguments: &JsonObject) -> Result<T, String> {
+    T::deserialize(arguments).map_err(|error| format!("Invalid arguments: {error}."))
+}
+
+/// Describes a built-in tool. Each parameter is a name, a JSON type and a description; a name
+/// that ends in `?` is optional.
+pub fn spec(name: &str, description: &str, parameters: &[(&str, &str, &str)]) -> ToolSpec {
+    let property = |(name, kind, about): &(&str, &str, &str)| {
+        (name.trim_end_matches('?').into(), json!({"type": kind, "description": about}))
+    };
+    let properties: JsonObject = parameters.iter().map(property).collect();
+    let required: Value =
+        parameters.iter().map(|(name, ..)| *name).filter(|name| !name.ends_with('?')).collect();
+    let schema = json!({"type": "object", "properties": properties, "required": required});
+    ToolSpec { name: name.into(), description: description.trim().into(), schema }
+}

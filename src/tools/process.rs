@@ -1,0 +1,201 @@
+//! Child processes that cannot outlive fa.
+//!
+//! Each runs in a process group led by a watchdog: a shell that waits on a pipe from fa, and
+//! kills the whole group when the pipe closes. That happens when the [`Process`] is dropped, and
+//! also when fa is killed outright. Since the leader lives until then, the group's id cannot be
+//! reused for someone else's processes.
+
+use std::collections::VecDeque;
+use std::io;
+use std::process::{ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process_group};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::process::{Child, Command};
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+
+use super::sandbox::Confinement;
+use crate::Locked;
+use crate::message::text;
+
+#[derive(Debug)]
+pub struct Process {
+    pub child: Child,
+    group: Option<Pid>,
+    _watchdog: Child,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> io::Result<Self> {
+        Self::spawn_within(command, None)
+    }
+
+    pub(super) fn spawn_within(
+        command: &mut Command,
+        confinement: Option<&Confinement>,
+    ) -> io::Result<Self> {
+        let watchdog = Command::new("/bin/sh")
+            .args(["-c", "trap '' TERM INT HUP; read _; kill -s KILL 0"])
+            .env_clear()
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .process_group(0)
+            .spawn()?;
+        let leader =
+            watchdog.id().and_then(|id| i32::try_from(id).ok()).ok_or(io::ErrorKind::Other)?;
+        command.process_group(leader).kill_on_drop(true);
+        let child = match confinement {
+            Some(confinement) => confinement.spawn(command)?,
+            None => command.spawn()?,
+        };
+        Ok(Self { child, group: Pid::from_raw(leader), _watchdog: watchdog })
+    }
+
+    /// Gives the process `patience` to leave by itself, as long again after SIGTERM, then kills
+    /// it and all that it started.
+    pub async fn stop(mut self, patience: Duration) -> Option<ExitStatus> {
+        if let Ok(status) = timeout(patience, self.child.wait()).await {
+            return status.ok();
+        }
+        self.signal(Signal::TERM);
+        timeout(patience, self.child.wait()).await.ok()?.ok()
+    }
+
+    fn signal(&self, signal: Signal) {
+        self.group.map(|group| kill_process_group(group, signal));
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.signal(Signal::KILL);
+    }
+}
+
+pub fn describe_exit(status: ExitStatus) -> String {
+    use std::os::unix::process::ExitStatusExt;
+    match status.code() {
+        Some(code) => format!("exit code {code}"),
+        None => format!("signal {}", status.signal().unwrap_or_default()),
+    }
+}
+
+/// Reads a pipe in the background, keeping its start and its end when it is too long.
+#[derive(Debug)]
+pub struct Capture {
+    kept: Arc<Mutex<Kept>>,
+    reader: JoinHandle<()>,
+}
+
+#[derive(Debug, Default)]
+struct Kept {
+    head: Vec<u8>,
+    tail: VecDeque<u8>,
+    dropped: usize,
+}
+
+impl Capture {
+    pub fn new(
+        mut pipe: impl AsyncRead + Send + Unpin + 'static,
+        head_limit: usize,
+        tail_limit: usize,
+    ) -> Self {
+        let kept = Arc::<Mutex<Kept>>::default();
+        let shared = kept.clone();
+        let reader = tokio::spawn(async move {
+            let mut buffer = vec![0; 32 * 1024];
+            while let Ok(length @ 1..) = pipe.read(&mut buffer).await {
+                let mut kept = shared.locked();
+                let (head, tail) = buffer[..length]
+                    .split_at(head_limit.saturating_sub(kept.head.len()).min(length));
+                kept.head.extend(head);
+                kept.tail.extend(tail);
+                let excess = kept.tail.len().saturating_sub(tail_limit);
+                kept.tail.drain(..excess);
+                kept.dropped += excess;
+            }
+        });
+        Self { kept, reader }
+    }
+
+    /// Waits briefly for the writers to close the pipe. One that left the group may never.
+    pub async fn settle(&self) {
+        for _ in 0..150 {
+            tokio::task::yield_now().await;
+            if self.reader.is_finished() {
+                return;
+            }
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    }
+
+    pub fn text(&self) -> String {
+        self.kept.locked().text()
+    }
+
+    /// What has arrived since the last time.
+    pub fn take(&self) -> String {
+        std::mem::take(&mut *self.kept.locked()).text()
+    }
+
+    pub fn last_line(&self) -> String {
+        let kept = self.kept.locked();
+        let mut end: Vec<u8> =
+            kept.head.iter().chain(&kept.tail).rev().take(400).copied().collect();
+        end.reverse();
+        String::from_utf8_lossy(&end)
+            .trim_end()
+            .rsplit(['\n', '\r'])
+            .next()
+            .unwrap_or_default()
+            .into()
+    }
+}
+
+impl Drop for Capture {
+    fn drop(&mut self) {
+        self.reader.abort();
+    }
+}
+
+impl Kept {
+    fn text(&self) -> String {
+        let gap = match self.dropped {
+            0 => String::new(),
+            _ if self.head.is_empty() => "…".into(),
+            dropped => format!("\n[… {} left out …]\n", text::count(dropped, "byte")),
+        };
+        let bytes: Vec<u8> =
+            self.head.iter().chain(gap.as_bytes()).chain(&self.tail).copied().collect();
+        String::from_utf8_lossy(&bytes).into()
+    }
+}
+
+/// Whether `program` is a file that exists, or is found on the PATH.
+pub fn is_installed(program: &str, cwd: &std::path::Path) -> bool {
+    let on_path = |path| std::env::split_paths(&path).any(|folder| folder.join(program).is_file());
+    if program.contains('/') {
+        cwd.join(program).is_file()
+    } else {
+        std::env::var_os("PATH").is_some_and(on_path)
+    }
+}
+
+/// Opens a web page with `$BROWSER`, or else the desktop's own way.
+pub fn open_in_browser(url: &url::Url) -> io::Result<()> {
+    if !["http", "https"].contains(&url.scheme()) {
+        return Err(io::Error::other("only http and https pages are opened"));
+    }
+    let desktop = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
+    let chosen =
+        crate::environment::paths::variable("BROWSER").and_then(|line| shlex::split(&line));
+    let words = chosen.filter(|words| !words.is_empty()).unwrap_or_else(|| vec![desktop.into()]);
+    // The browser is the user's, so it alone may outlive fa.
+    let mut command = Command::new(&words[0]);
+    command.args(words[1..].iter().filter(|word| *word != "%s")).arg(url.as_str()).process_group(0);
+    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().map(drop)
+}

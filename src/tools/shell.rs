@@ -1,0 +1,201 @@
+//! Running shell commands, and the `execute` tool.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::{ExitStatus, Stdio};
+use std::time::Duration;
+
+use serde::Deserialize;
+use tokio::io::AsyncWriteExt;
+use tokio::net::unix::pipe::Receiver;
+use tokio::process::Command;
+use tokio::time::{Instant, timeout_at};
+
+use super::process::{Capture, Process, describe_exit, is_installed};
+use super::sandbox::Confinement;
+use super::{Access, Called, Host, Tool, parse_arguments, spec};
+use crate::environment::config;
+use crate::message::text::MIB;
+use crate::message::{JsonObject, ToolOutput, ToolSpec};
+use crate::session::Secrets;
+
+/// Where and under which limits an agent's commands and file tools work.
+#[derive(Clone, Debug)]
+pub struct Shell {
+    pub cwd: PathBuf,
+    pub settings: config::Shell,
+    secrets: Secrets,
+    confinement: Option<Confinement>,
+}
+
+pub struct Finished {
+    pub output: String,
+    /// `None` if it ran out of time.
+    pub status: Option<ExitStatus>,
+}
+
+impl Shell {
+    /// A shell with no sandbox, for commands that the user wrote.
+    pub fn new(cwd: PathBuf, settings: config::Shell, secrets: Secrets) -> Self {
+        Self { cwd, settings, secrets, confinement: None }
+    }
+
+    /// The same inside the configured sandbox, for commands that a model writes.
+    pub fn sandboxed(self, workspace: &Path) -> io::Result<Self> {
+        Ok(Self { confinement: Confinement::new(self.settings.sandbox, workspace)?, ..self })
+    }
+
+    pub fn may_write(&self, path: &Path) -> bool {
+        self.confinement.as_ref().is_none_or(|confinement| confinement.allows_write(path))
+    }
+
+    /// `program`, in the working folder, with the user's variables less the providers' keys.
+    pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
+        let mut command = Command::new(program);
+        for (name, value) in std::env::vars_os() {
+            let (label, value) = (name.to_string_lossy().to_uppercase(), value.to_string_lossy());
+            if label.ends_with("_API_KEY")
+                || label == "FA_SERVE_TOKEN"
+                || self.secrets.is_secret(&value)
+            {
+                command.env_remove(name);
+            }
+        }
+        command.current_dir(&self.cwd);
+        command
+    }
+
+    /// Starts `line` with stdout and stderr in one pipe, so that their order is kept.
+    pub fn start(&self, line: &str, stdin: Stdio) -> io::Result<(Process, Capture)> {
+        // Permission rules read a line as bash does, so the user's own shell is not used.
+        let mut command =
+            self.command(if is_installed("bash", &self.cwd) { "bash" } else { "/bin/sh" });
+        let (reader, writer) = io::pipe()?;
+        command.arg("-c").arg(line).stdin(stdin).stdout(writer.try_clone()?).stderr(writer);
+        command.envs([
+            ("PAGER", "cat"),
+            ("GIT_PAGER", "cat"),
+            ("GIT_TERMINAL_PROMPT", "0"),
+            ("TERM", "dumb"),
+        ]);
+        let process = Process::spawn_within(&mut command, self.confinement.as_ref())?;
+        Ok((process, Capture::new(Receiver::from_owned_fd(reader.into())?, 24 * MIB, 8 * MIB)))
+    }
+
+    /// Runs `line` to its end or its timeout. Whatever it started in the background ends with it.
+    pub async fn run(
+        &self,
+        line: &str,
+        input: Option<&str>,
+        progress: impl Fn(&str),
+    ) -> io::Result<Finished> {
+        let (mut process, capture) =
+            self.start(line, if input.is_some() { Stdio::piped() } else { Stdio::null() })?;
+        if let Some((mut stdin, input)) = process.child.stdin.take().zip(input.map(String::from)) {
+            // A command need not read its input.
+            tokio::spawn(async move { stdin.write_all(input.as_bytes()).await.ok() });
+        }
+        let deadline = Instant::now() + self.settings.timeout;
+        let mut shown = String::new();
+        let status = loop {
+            match timeout_at(
+                deadline.min(Instant::now() + Duration::from_millis(250)),
+                process.child.wait(),
+            )
+            .await
+            {
+                Ok(status) => break Some(status?),
+                Err(_) if Instant::now() >= deadline => break None,
+                Err(_) if capture.last_line() == shown => {}
+                Err(_) => {
+                    shown = capture.last_line();
+                    progress(&shown);
+                }
+            }
+        };
+        process.stop(Duration::from_millis(100)).await;
+        capture.settle().await;
+        Ok(Finished { output: capture.take(), status })
+    }
+
+    /// Runs `line` and reports it as a tool's result.
+    async fn report(
+        &self,
+        line: &str,
+        input: Option<&str>,
+        host: &dyn Host,
+    ) -> Result<ToolOutput, String> {
+        let finished = self.run(line, input, |line| host.progress(line)).await;
+        let Finished { output, status } =
+            finished.map_err(|error| format!("The command could not start: {error}."))?;
+        let ending = status.map_or_else(
+            || format!("stopped at the timeout of {} s", self.settings.timeout.as_secs_f64()),
+            describe_exit,
+        );
+        let output = host.shorten(output, self.settings.output_byte_limit);
+        let text = format!("{}\n[{ending}]", output.trim_end()).trim_start_matches('\n').into();
+        Ok(ToolOutput {
+            text,
+            media: Vec::new(),
+            is_error: !status.is_some_and(|status| status.success()),
+        })
+    }
+}
+
+#[derive(Deserialize)]
+struct Line {
+    #[serde(alias = "cmd")]
+    command: String,
+}
+
+pub struct Execute(pub Shell);
+
+impl Tool for Execute {
+    fn spec(&self) -> ToolSpec {
+        let description = format!(
+            "Runs a bash command and returns its output, with stderr mixed in, and its exit code. Every call starts a new \
+             shell in the working folder, so `cd` and variables do not carry over. There is no terminal and no input. The \
+             command and all that it starts end when it returns, or after {} seconds: use `process` for servers and \
+             longer jobs. Long output is cut in the middle and saved to a file.",
+            self.0.settings.timeout.as_secs_f64()
+        );
+        spec("execute", &description, &[("command", "string", "The command line.")])
+    }
+
+    fn access(&self, arguments: &JsonObject) -> Access {
+        parse_arguments(arguments).map_or(Access::Other, |Line { command }| Access::Command {
+            line: command,
+            cwd: self.0.cwd.clone(),
+        })
+    }
+
+    fn call<'a>(&'a self, arguments: &'a JsonObject, host: &'a dyn Host) -> Called<'a> {
+        Box::pin(async move {
+            self.0.report(&parse_arguments::<Line>(arguments)?.command, None, host).await
+        })
+    }
+}
+
+/// A card's `command` check. The text goes to its stdin, never into its command line.
+pub struct CheckCommand<'a> {
+    pub shell: Shell,
+    pub text: &'a str,
+}
+
+impl Tool for CheckCommand<'_> {
+    fn spec(&self) -> ToolSpec {
+        spec("check", "Tests an answer.", &[("command", "string", "The command line.")])
+    }
+
+    fn is_repeatable(&self) -> bool {
+        true
+    }
+
+    fn call<'a>(&'a self, arguments: &'a JsonObject, host: &'a dyn Host) -> Called<'a> {
+        Box::pin(async move {
+            self.shell
+                .report(&parse_arguments::<Line>(arguments)?.command, Some(self.text), host)
+                .await
+        })
+    }
+}

@@ -1,0 +1,92 @@
+//! The `read_skill` tool. The instruction lists only each skill's name and description.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::{Called, Host, Tool, parse_arguments, spec};
+use crate::environment::paths::{list, real_path};
+use crate::environment::skill::{SKILL_FILE, Skill};
+use crate::environment::template;
+use crate::message::text::{self, INPUT_LIMIT, excerpt, suggest};
+use crate::message::{JsonObject, ToolOutput, ToolSpec};
+
+/// What `{{agentSkills}}` becomes.
+pub fn listing(skills: &[Skill]) -> String {
+    let lines: Vec<_> = skills
+        .iter()
+        .map(|skill| format!("- {}: {}", skill.name, excerpt(&skill.description, 1024)))
+        .collect();
+    if lines.is_empty() {
+        String::new()
+    } else {
+        template::fill(include_str!("skills.md"), &[("skills", &lines.join("\n"))])
+    }
+}
+
+pub struct ReadSkill(pub Arc<[Skill]>);
+
+#[derive(Deserialize)]
+struct Wanted {
+    name: String,
+    path: Option<String>,
+}
+
+impl Tool for ReadSkill {
+    fn spec(&self) -> ToolSpec {
+        spec(
+            "read_skill",
+            "Returns a skill's instructions, or another file from the skill's folder.",
+            &[
+                ("name", "string", "The skill's name."),
+                (
+                    "path?",
+                    "string",
+                    "A file or folder that the instructions mention, relative to the skill's folder.",
+                ),
+            ],
+        )
+    }
+
+    fn is_repeatable(&self) -> bool {
+        true
+    }
+
+    fn call<'a>(&'a self, arguments: &'a JsonObject, _: &'a dyn Host) -> Called<'a> {
+        Box::pin(async move {
+            let Wanted { name, path } = parse_arguments(arguments)?;
+            let unknown = || {
+                format!(
+                    "There is no skill named `{name}`; {}",
+                    suggest(&name, self.0.iter().map(|skill| skill.name.as_str()))
+                )
+            };
+            let folder = real_path(
+                &self.0.iter().find(|skill| skill.name == name).ok_or_else(unknown)?.folder,
+            );
+            let path = path.filter(|path| !path.is_empty());
+            let file = real_path(&folder.join(path.as_deref().unwrap_or(SKILL_FILE)));
+            if !file.starts_with(&folder) {
+                return Err("That path is outside the skill's folder.".into());
+            }
+            let content = read(&file).map_err(|error| format!("Cannot read it: {error}."))?;
+            Ok(ToolOutput::ok(if path.is_some() {
+                content
+            } else {
+                format!("{content}\n[This skill's folder is {}]", folder.display())
+            }))
+        })
+    }
+}
+
+fn read(path: &Path) -> std::io::Result<String> {
+    if path.is_dir() {
+        let names = list(path)
+            .unwrap_or_default()
+            .into_iter()
+            .filter_map(|path| Some(path.file_name()?.to_string_lossy().into_owned()));
+        return Ok(names.collect::<Vec<_>>().join("\n"));
+    }
+    text::read(path, INPUT_LIMIT)
+}
