@@ -4,6 +4,9 @@ pub mod environment;
 pub mod message;
 pub mod model;
 pub mod net;
+pub mod runtime;
+pub mod session;
+pub mod tools;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,0 +1,347 @@
+//! A card that talks to a model, made ready: its models, instruction, servers and skills.
+//!
+//! Every actor that a run can reach is prepared before the run begins, so that all mistakes are
+//! shown together and none costs a model call.
+
+use std::cell::OnceCell;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::Conversation;
+use super::instruction::{Instruction, Sources};
+use crate::environment::card::{Agent, Card, Kind, Member};
+use crate::environment::fields::Problems;
+use crate::environment::server::ServerSpec;
+use crate::environment::skill::{self, Skill};
+use crate::environment::{Diagnostic, Diagnostics, Placed, paths};
+use crate::message::text::suggest;
+use crate::model::{Model, Overrides};
+use crate::tools::mcp::Server;
+use crate::tools::shell::Shell;
+
+#[derive(Clone)]
+pub struct Actor {
+    pub card: Member,
+    /// The card's settings, with the conversation's laid over them.
+    pub agent: Agent,
+    pub model: Arc<Model>,
+    pub fallbacks: Vec<Arc<Model>>,
+    pub instruction: Instruction,
+    pub servers: Vec<Arc<Server>>,
+    pub skills: Arc<[Skill]>,
+    pub shell: Option<Shell>,
+}
+
+/// The actors of one run.
+#[derive(Default)]
+pub struct Cast {
+    /// Keyed by the card's address, since built-in cards may share a name with the user's.
+    actors: HashMap<usize, Arc<Actor>>,
+    pub warnings: Vec<Diagnostic>,
+}
+
+/// How much must be in place.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Needs {
+    /// Enough to describe or replay the cards.
+    Definitions,
+    /// Keys too.
+    Everything,
+}
+
+fn address(card: &Member) -> usize {
+    Arc::as_ptr(card) as usize
+}
+
+impl Cast {
+    pub fn prepare(
+        conversation: &Conversation,
+        root: &Member,
+        needs: Needs,
+    ) -> Result<Self, Diagnostics> {
+        let problems = Problems::default();
+        let cast = Self::of(conversation, &root.reachable(), needs, &problems);
+        if needs == Needs::Everything {
+            cast.require_prices(conversation, root, &problems);
+        }
+        let (errors, warnings) = problems.split();
+        Diagnostics(errors).into_result().map(|()| Self { warnings, ..cast })
+    }
+
+    pub fn of(
+        conversation: &Conversation,
+        cards: &[Member],
+        needs: Needs,
+        problems: &Problems,
+    ) -> Self {
+        let preparer = Preparer { conversation, needs, problems, shared_skills: OnceCell::new() };
+        let actors =
+            cards.iter().filter_map(|card| Some((address(card), Arc::new(preparer.actor(card)?))));
+        Self { actors: actors.collect(), warnings: Vec::new() }
+    }
+
+    pub fn actor(&self, card: &Member) -> Option<Arc<Actor>> {
+        self.actors.get(&address(card)).cloned()
+    }
+
+    pub fn require_prices(&self, conversation: &Conversation, root: &Member, problems: &Problems) {
+        let capped: Vec<_> = match conversation.budget().usd {
+            Some(_) => root.reachable(),
+            None => root
+                .reachable()
+                .iter()
+                .filter(|card| card.budget.usd.is_some())
+                .flat_map(Card::reachable)
+                .collect(),
+        };
+        for actor in capped.iter().filter_map(|card| self.actor(card)) {
+            problems.extend(
+                actor
+                    .models()
+                    .filter(|model| model.facts.price.is_none())
+                    .map(|model| unpriced(model)),
+            );
+        }
+    }
+}
+
+pub fn unpriced(model: &Model) -> Diagnostic {
+    Diagnostic::new(format!(
+        "a dollar budget cannot be kept, because the price of {} is unknown",
+        model.id
+    ))
+    .help("cap tokens or calls instead, or give the model an overlay with `metadata.price`")
+}
+
+impl Actor {
+    pub fn models(&self) -> impl Iterator<Item = &Arc<Model>> {
+        [&self.model].into_iter().chain(&self.fallbacks)
+    }
+
+    /// What the card asks for besides its instruction, one thing a line, for a replay to compare.
+    pub fn setup(&self) -> String {
+        let agent = &self.agent;
+        let mut lines = vec![
+            format!("model: {}", self.model.id),
+            format!("settings: {}", json!(agent.params.clone().or(&self.model.own_params))),
+        ];
+        for server in self.servers.iter().map(|server| &server.spec.name) {
+            lines.push(format!(
+                "server: {server} {}",
+                agent.tools.patterns(server).unwrap_or(vec!["*"]).join(" ")
+            ));
+        }
+        lines.extend(
+            agent
+                .delegation
+                .agents
+                .iter()
+                .map(|child| format!("agent: {}: {}", child.name, child.summary())),
+        );
+        let switches = [
+            ("shell", agent.shell),
+            ("subagents", agent.subagents),
+            ("harness_tools", agent.harness_tools),
+            ("human_input", agent.human_input),
+        ];
+        lines
+            .extend(switches.iter().filter(|(_, on)| *on).map(|(name, _)| format!("{name}: true")));
+        lines.join("\n")
+    }
+}
+
+struct Preparer<'a> {
+    conversation: &'a Conversation,
+    needs: Needs,
+    problems: &'a Problems,
+    shared_skills: OnceCell<Arc<[Skill]>>,
+}
+
+impl Preparer<'_> {
+    fn actor(&self, card: &Member) -> Option<Actor> {
+        let (conversation, settings) = (self.conversation, &self.conversation.settings);
+        let mut agent = card.agent()?.clone();
+        if let Kind::Agent(_) = card.kind {
+            let smart = settings.smart.contains(&card.name);
+            agent.smart |= smart;
+            agent.harness_tools |= smart;
+            agent.subagents |= smart || settings.subagents.contains(&card.name);
+            agent.subagent_model =
+                settings.subagent_model.clone().map(Placed::nowhere).or(agent.subagent_model);
+            agent.shell = settings.shell.unwrap_or(agent.shell);
+        }
+        let skills = self.skills(card, &agent);
+        let instruction = Instruction::build(
+            &Sources { conversation, card, agent: &agent, skills: &skills },
+            self.problems,
+        );
+        // A skill often has scripts to run, and a person at the terminal is asked before each.
+        let offered_shell =
+            !skills.is_empty() && conversation.human.is_some() && settings.shell.is_none();
+        let shell = (agent.shell || offered_shell).then(|| self.shell(&agent)).flatten();
+        let servers = conversation
+            .server_specs(card, self.problems)
+            .iter()
+            .map(|spec| conversation.runtime.servers.server(spec))
+            .collect();
+        let model = self.usable(conversation.model_for(card, self.problems)?)?;
+        for name in model.ignored(&agent.params) {
+            self.problems.add(
+                Diagnostic::new(format!(
+                    "{} does not take `{name}` here, so it is left out",
+                    model.id
+                ))
+                .into_warning(),
+            );
+        }
+        let sampling_models = agent
+            .servers
+            .iter()
+            .filter_map(|server| server.settings.sampling_model.clone().map(Placed::nowhere));
+        for other in agent.subagent_model.clone().into_iter().chain(sampling_models) {
+            self.problems.note(conversation.runtime.models.resolve(&other, &Overrides::default()));
+        }
+        let fallbacks = self.fallbacks(&agent, &model);
+        Some(Actor {
+            card: card.clone(),
+            agent,
+            model,
+            fallbacks,
+            instruction,
+            servers,
+            skills,
+            shell,
+        })
+    }
+
+    fn usable(&self, model: Arc<Model>) -> Option<Arc<Model>> {
+        self.problems
+            .note(if self.needs == Needs::Everything { model.ready() } else { Ok(()) })
+            .map(|()| model)
+    }
+
+    fn fallbacks(&self, agent: &Agent, primary: &Model) -> Vec<Arc<Model>> {
+        let models = &self.conversation.runtime.models;
+        let named = agent.fallback_models.as_ref().unwrap_or(&models.settings.fallback_models);
+        let resolved = named
+            .iter()
+            .filter_map(|name| self.problems.note(models.resolve(name, &Overrides::default())));
+        let is_ready = |model: &Arc<Model>| {
+            let skipped = |error: Diagnostic| Diagnostic {
+                message: format!("the fallback {} is skipped: {}", model.id, error.message),
+                ..error
+            };
+            self.needs == Needs::Everything
+                && self
+                    .problems
+                    .note(model.ready().map_err(|error| skipped(error).into_warning()))
+                    .is_some()
+        };
+        resolved.filter(|model| model.id != primary.id).filter(is_ready).collect()
+    }
+
+    fn skills(&self, card: &Card, agent: &Agent) -> Arc<[Skill]> {
+        let environment = &self.conversation.runtime.environment;
+        let discover = |folders: Vec<_>| {
+            let mut warnings = Vec::new();
+            let skills = skill::discover(&folders, &mut warnings);
+            self.problems.extend(warnings);
+            Arc::from(skills)
+        };
+        let folder = |given: &Placed<String>| {
+            let folder = paths::resolve(&environment.paths.workspace, &given.value);
+            if !folder.is_dir() {
+                self.problems.add(
+                    given
+                        .place
+                        .warning("there is no such folder")
+                        .help("`skills` paths are relative to the workspace"),
+                );
+            }
+            folder
+        };
+        match &agent.skills {
+            Some(own) => discover(own.iter().map(folder).collect()),
+            None if card.instruction.slots().any(|slot| slot.name == "agentSkills") => {
+                self.shared_skills.get_or_init(|| discover(environment.skill_folders())).clone()
+            }
+            None => Arc::default(),
+        }
+    }
+
+    fn shell(&self, agent: &Agent) -> Option<Shell> {
+        let mut shell = self.conversation.shell();
+        let workspace = shell.cwd.clone();
+        if let Some(Placed { value, place }) = &agent.cwd {
+            shell.cwd = paths::resolve(&workspace, value);
+            if !shell.cwd.is_dir() {
+                self.problems.add(
+                    place
+                        .error("there is no such folder")
+                        .help("`cwd` is relative to the workspace"),
+                );
+            }
+        }
+        if self.needs == Needs::Definitions {
+            return Some(shell);
+        }
+        let refused = |error: std::io::Error| {
+            Diagnostic::new(error.to_string()).help("set `sandbox: off` to run commands unconfined")
+        };
+        self.problems.note(shell.sandboxed(&workspace).map_err(refused))
+    }
+}
+
+impl Conversation {
+    /// The model that `card` would use now.
+    pub fn model_for(&self, card: &Card, problems: &Problems) -> Option<Arc<Model>> {
+        let (models, agent) = (&self.runtime.models, card.agent()?);
+        let picked = self.settings.agent_models.get(&card.name).cloned().map(Placed::nowhere);
+        let mut warnings = Vec::new();
+        let chosen = models.choose(
+            picked.as_ref().or(agent.model.as_ref()),
+            self.settings.model.as_deref(),
+            &mut warnings,
+        );
+        problems.extend(warnings);
+        let chosen = problems.note(chosen.and_then(|chosen| chosen.ok_or_else(no_model)))?;
+        let follows_flags =
+            agent.model.as_ref().is_none_or(|own| own.value.starts_with("$system.default"))
+                || self.runtime.environment.selected() == card.name;
+        let overrides = Overrides {
+            api_key: agent.api_key.clone().filter(|_| picked.is_none()),
+            base_url: self.settings.base_url.clone().filter(|_| follows_flags),
+        };
+        problems.note(models.resolve(&chosen, &overrides))
+    }
+
+    /// The servers that `card` has now: its own, and those that were connected since.
+    pub fn server_specs(&self, card: &Card, problems: &Problems) -> Vec<Arc<ServerSpec>> {
+        let (settings, environment) = (&self.settings, &self.runtime.environment);
+        let configured = &environment.config.servers;
+        let find = |name: &String| match (settings.ad_hoc_servers.get(name), configured.get(name)) {
+            (Some(spec), _) | (_, Some(Ok(spec))) => Ok(spec.clone()),
+            _ if environment.options.offline => Ok(Arc::new(ServerSpec::unreachable(name))),
+            (_, Some(Err(unset))) => Err(unset.clone()),
+            (_, None) => {
+                Err(Diagnostic::new(format!("there is no MCP server named `{name}` in the config"))
+                    .help(suggest(name, configured.keys().map(String::as_str))))
+            }
+        };
+        let [connected, disconnected] = [&settings.connected, &settings.disconnected]
+            .map(|by_agent| by_agent.get(&card.name).cloned().unwrap_or_default());
+        let own = card.agent().into_iter().flat_map(|agent| &agent.servers);
+        let kept = own.filter(|spec| {
+            spec.settings.load_on_start
+                && !disconnected.contains(&spec.name)
+                && !connected.contains(&spec.name)
+        });
+        kept.cloned().chain(connected.iter().filter_map(|name| problems.note(find(name)))).collect()
+    }
+}
+
+fn no_model() -> Diagnostic {
+    Diagnostic::new("no model is chosen").help("pass `--model sonnet`, set `default_model` in fast-agent.yaml, or run `fa model setup`").when_needed()
+}

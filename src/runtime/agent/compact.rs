@@ -1,0 +1,181 @@
+//! Keeps a conversation inside its model's context window, by summarising its older part.
+//!
+//! Only the agent's history is replaced. The journal keeps every message.
+
+use std::sync::Arc;
+
+use crate::environment::params::Params;
+use crate::environment::template;
+use crate::message::text::count;
+use crate::message::{Message, Role, Stop};
+use crate::runtime::FailureKind;
+use crate::runtime::actor::Actor;
+use crate::runtime::failure::Result;
+use crate::runtime::step::{Answer, Prompt, Replied, Slot, Step};
+use crate::session::{Change, Entry, History};
+
+/// Asks the model, compacting first if the history is near the limit, or after it proves too long.
+pub async fn ask_within_window(
+    thread: &Step,
+    actor: &Arc<Actor>,
+    prompt: &Prompt,
+) -> Result<Replied> {
+    let settings = &thread.conversation().runtime.environment.config.compaction;
+    let history = || thread.history(&actor.card.name);
+    let is_full = actor
+        .model
+        .facts
+        .context_window
+        .is_some_and(|window| history().tokens() as f64 >= window as f64 * settings.threshold);
+    if settings.auto
+        && is_full
+        && let Some(cut) = Cut::find(&history(), settings.keep_turns + 1)
+    {
+        compact(thread, actor, cut, usize::MAX).await?;
+    }
+    // Each overflow keeps less, and shows less to the summariser, which has the same window.
+    for (turns_kept, share) in [(settings.keep_turns + 1, 2), (1, 4)] {
+        let before = history();
+        let can_compact = |failure: &crate::runtime::Failure| {
+            failure.kind == FailureKind::ContextOverflow
+                && settings.auto
+                && Cut::find(&before, turns_kept).is_some()
+        };
+        let ask = |slot: Slot| {
+            let before = &before;
+            async move { slot.model(prompt, before).await }
+        };
+        if let Ok(replied) =
+            thread.next().tolerate(&actor.card, before.digest(), can_compact, ask).await?
+        {
+            return Ok(replied);
+        }
+        if let Some(cut) = Cut::find(&before, turns_kept) {
+            compact(thread, actor, cut, (before.tokens() as usize).saturating_mul(4) / share)
+                .await?;
+        }
+    }
+    thread.next().model(prompt, &history()).await
+}
+
+/// For `/compact`.
+pub async fn compact_now(step: &Step) -> Result<Answer> {
+    let actor = step.actor()?;
+    let history = step.history(&actor.card.name);
+    let keep_turns = step.conversation().runtime.environment.config.compaction.keep_turns;
+    let (starts, length) = (history.turn_starts(), history.messages().len());
+    // A person who asks for this wants something summarised, however short the conversation.
+    let kept_from = if keep_turns > 0 && starts.len() > keep_turns {
+        starts[starts.len() - keep_turns]
+    } else {
+        length
+    };
+    match kept_from {
+        0 => Ok("There is nothing to compact.".into()),
+        _ => compact(step, &actor, Cut { kept_from, request: None }, usize::MAX)
+            .await
+            .map(Into::into),
+    }
+}
+
+/// Which messages stay as they are.
+#[derive(Clone, Copy)]
+struct Cut {
+    kept_from: usize,
+    /// When the cut falls inside a turn, the message that opened it.
+    request: Option<usize>,
+}
+
+impl Cut {
+    /// Keeps up to `turns` turns, counting the current one. Failing that, keeps the current
+    /// turn's request and its last round of tools.
+    fn find(history: &History, turns: usize) -> Option<Self> {
+        let messages = history.messages();
+        let first_reply = messages.iter().position(|message| message.role == Role::Assistant)?;
+        let follows_reply = |start: &usize| {
+            *start > first_reply
+                && (messages[start - 1].role == Role::Assistant
+                    || !messages[start - 1].starts_turn())
+        };
+        let starts = history.turn_starts();
+        let later: Vec<_> = starts.iter().copied().filter(follows_reply).collect();
+        if let Some(kept_from) = later.get(later.len().saturating_sub(turns)) {
+            return Some(Self { kept_from: *kept_from, request: None });
+        }
+        let last_round = messages.iter().rposition(|message| message.role == Role::Assistant)?;
+        let request = starts.last().copied().filter(|request| *request < last_round);
+        // With one round only, its results are what is too long.
+        let kept_from = if last_round > first_reply { last_round } else { messages.len() };
+        Some(Self { kept_from, request })
+    }
+}
+
+/// `most_bytes` bounds the transcript that the summariser reads.
+async fn compact(thread: &Step, actor: &Arc<Actor>, cut: Cut, most_bytes: usize) -> Result<String> {
+    let name = &actor.card.name;
+    let entries: Vec<_> = thread.history(name).entries().collect();
+    let (older, kept) = entries.split_at(cut.kept_from);
+    let window_bytes = actor
+        .model
+        .facts
+        .context_window
+        .map_or(usize::MAX, |window| (window as usize).saturating_mul(2));
+    let mut reading = History::default();
+    reading.apply(&Change::append([Entry::new(Message::user(transcript(
+        older,
+        most_bytes.min(window_bytes).max(4000),
+    )))]));
+
+    let own_prompt = thread.conversation().runtime.environment.config.compaction.prompt.as_deref();
+    let system = own_prompt.unwrap_or(include_str!("summarise.md")).trim();
+    let prompt = Prompt::aside(
+        thread.session(),
+        actor.models().cloned().collect(),
+        system,
+        Params::default(),
+    );
+    let Replied { entry, stop, .. } = thread.next().model(&prompt, &reading).await?;
+    let summary = entry.message.text();
+    if stop != Stop::Done || summary.trim().is_empty() {
+        return Err(thread.failure(
+            FailureKind::ContextOverflow,
+            "the model gave no whole summary, so the history is unchanged",
+        ));
+    }
+    let summary = Entry::new(Message::user(template::fill(
+        include_str!("summary.md"),
+        &[("summary", &summary)],
+    )));
+    let request = cut.request.map(|at| entries[at].clone());
+    thread.remember(
+        name,
+        Change::Replace([summary].into_iter().chain(request).chain(kept.iter().cloned()).collect()),
+    );
+    let report = format!("summarised {} and kept {}", count(older.len(), "message"), kept.len());
+    thread.note(&report);
+    Ok(report)
+}
+
+/// When it must be shorter, the longest messages lose their middles first.
+fn transcript(entries: &[Entry], most_bytes: usize) -> String {
+    let texts: Vec<_> = entries
+        .iter()
+        .map(|entry| format!("[{:?}]\n{}", entry.message.role, entry.message.describe()))
+        .collect();
+    let mut each = most_bytes;
+    while each > 100 && texts.iter().map(|text| text.len().min(each)).sum::<usize>() > most_bytes {
+        each -= each / 4;
+    }
+    let clip = |text: &String| match text.len() > each {
+        true => format!(
+            "{} […] {}",
+            &text[..text.floor_char_boundary(each / 2)],
+            &text[text.ceil_char_boundary(text.len() - each / 2)..]
+        ),
+        false => text.clone(),
+    };
+    format!(
+        "<conversation>\n{}\n</conversation>",
+        texts.iter().map(clip).collect::<Vec<_>>().join("\n\n")
+    )
+}

@@ -1,0 +1,266 @@
+//! Agents as tools: a card's `agents`, and the built-in `subagent`. Each call is a new instance.
+
+use std::num::NonZeroUsize;
+use std::sync::{Arc, Mutex};
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::sync::Semaphore;
+
+use crate::Locked;
+use crate::environment::Placed;
+use crate::environment::card::{Card, HistorySource, Member, MergeTarget, ToolResultMode};
+use crate::message::text::excerpt;
+use crate::message::{Arguments, JsonObject, Message, ToolCall, ToolOutput, ToolSpec};
+use crate::model::Overrides;
+use crate::runtime::actor::Actor;
+use crate::runtime::failure::Result;
+use crate::runtime::step::{Invocation, Slot, Step};
+use crate::runtime::{Failure, FailureKind, Task};
+use crate::session::{Change, Digest, Entry};
+use crate::tools::{parse_arguments, spec};
+
+pub enum Child {
+    Card(Member),
+    Subagent { model_is_fixed: bool },
+}
+
+impl Child {
+    pub fn spec(&self) -> ToolSpec {
+        let card = match self {
+            Self::Card(card) => card,
+            Self::Subagent { model_is_fixed } => {
+                let parameters = [
+                    ("message", "string", "The whole task, and what to report back."),
+                    ("label?", "string", "A short name for the user to see."),
+                    ("model?", "string", "Another model to use. Leave it out for your own."),
+                ];
+                return spec(
+                    "subagent",
+                    include_str!("subagent.md"),
+                    &parameters[..3 - usize::from(*model_is_fixed)],
+                );
+            }
+        };
+        let message = (
+            "message",
+            "string",
+            "The task. The agent sees nothing else, so include all that it needs.",
+        );
+        let mut spec = spec(&format!("agent__{}", card.name), &card.summary(), &[message]);
+        if let Some(schema) = card.agent().and_then(|agent| agent.tool_input_schema.as_ref()) {
+            spec.schema = schema.json().clone();
+        }
+        if card.agent().is_some_and(|agent| agent.tool_result_mode == ToolResultMode::Selectable) {
+            let about = "`passthrough` returns the agent's tool results as they are; `postprocess` has it write an answer.";
+            spec.schema["properties"]["response_mode"] = json!({"type": "string", "enum": ["inherit", "postprocess", "passthrough"], "description": about});
+        }
+        spec
+    }
+}
+
+/// A child that is ready to run.
+struct Errand {
+    card: Member,
+    actor: Option<Arc<Actor>>,
+    message: String,
+}
+
+/// Runs one turn's children.
+pub struct Delegator<'a> {
+    /// The step, in the scope where the children's own histories are.
+    shared: &'a Step,
+    /// The step, in the scope where the caller's history is.
+    thread: &'a Step,
+    caller: &'a Arc<Actor>,
+    running: Semaphore,
+    /// The children's turns that are still to be merged, each with its position and its agent.
+    turns: Mutex<Vec<(crate::session::StepKey, String, Vec<Entry>)>>,
+}
+
+impl<'a> Delegator<'a> {
+    pub fn new(shared: &'a Step, thread: &'a Step, caller: &'a Arc<Actor>) -> Self {
+        let limit = caller
+            .agent
+            .delegation
+            .max_parallel
+            .map_or(usize::MAX, NonZeroUsize::get)
+            .min(Semaphore::MAX_PERMITS);
+        Self { shared, thread, caller, running: Semaphore::new(limit), turns: Mutex::default() }
+    }
+
+    /// Returns the message that holds the call's result. A child's failure is such a result.
+    pub async fn call(
+        &self,
+        slot: &Slot,
+        child: &Child,
+        call: &ToolCall,
+        context: Digest,
+    ) -> Result<Entry> {
+        let Errand { card, actor, message } = match self.errand(child, call) {
+            Ok(errand) => errand,
+            Err(why) => {
+                return slot
+                    .tool(Invocation {
+                        call,
+                        tool: Err(why),
+                        context,
+                        by_user: false,
+                        error_ends_run: false,
+                    })
+                    .await;
+            }
+        };
+        let delegation = &self.caller.agent.delegation;
+        let (task, seed) = (Task::new(message), self.seed(child, &card));
+        let (card, name) = (&card, card.name.as_str());
+        let attempt = |slot: Slot| async move {
+            // A child that has begun was already permitted, and a resume must not ask again.
+            if !slot.has_begun() {
+                let arguments = call.arguments.to_value().as_object().cloned().unwrap_or_default();
+                let permitted = slot
+                    .permit(
+                        &[&call.name, &child.spec().name],
+                        crate::tools::Access::Other,
+                        &arguments,
+                    )
+                    .await?;
+                permitted.map_err(|why| Failure::new(FailureKind::Refused, why))?;
+            }
+            let _turn = self.running.acquire().await;
+            let instance = slot.isolated();
+            instance.remember(name, Change::append(seed.iter().cloned()));
+            let answer = instance
+                .within(delegation.timeout, name, |slot| slot.run_as(card, actor, task))
+                .await?;
+            if delegation.merge_target != MergeTarget::None && matches!(child, Child::Card(_)) {
+                let turn = instance.parent().history(name).entries().skip(seed.len()).collect();
+                self.turns.locked().push((slot.key().clone(), name.into(), turn));
+            }
+            Ok(answer)
+        };
+        let output = match slot.tolerate(card, context.then(&call.id), |_| true, attempt).await? {
+            Ok(answer) => ToolOutput::ok(&*answer),
+            Err(failure) => ToolOutput::error(failure.message),
+        };
+        Ok(Entry::new(Message::tool_result(&call.id, output)))
+    }
+
+    fn errand(&self, child: &Child, call: &ToolCall) -> std::result::Result<Errand, String> {
+        let Arguments::Object(arguments) = &call.arguments else {
+            return Err(
+                "The agent was not run, because its arguments are not a complete JSON object."
+                    .into(),
+            );
+        };
+        match child {
+            Child::Card(card) => self.card_errand(card, arguments.clone()),
+            Child::Subagent { .. } => self.subagent_errand(parse_arguments(arguments)?),
+        }
+    }
+
+    fn card_errand(
+        &self,
+        card: &Member,
+        mut arguments: JsonObject,
+    ) -> std::result::Result<Errand, String> {
+        let mut actor = self.shared.actor_of(card);
+        if let Some(actor) = actor
+            .as_mut()
+            .filter(|actor| actor.agent.tool_result_mode == ToolResultMode::Selectable)
+            && arguments.shift_remove("response_mode").is_some_and(|mode| mode == "passthrough")
+        {
+            Arc::make_mut(actor).agent.tool_result_mode = ToolResultMode::Passthrough;
+        }
+        let schema = card.agent().and_then(|agent| agent.tool_input_schema.as_ref());
+        let arguments = Value::Object(arguments);
+        schema
+            .map_or(Ok(()), |schema| schema.validate(&arguments))
+            .map_err(|why| format!("Invalid arguments: {why}."))?;
+        let takes_only_message = schema.is_none_or(|schema| {
+            schema.json()["properties"]
+                .as_object()
+                .is_some_and(|names| names.keys().eq(["message"]))
+        });
+        let message = match arguments["message"].as_str().filter(|_| takes_only_message) {
+            Some(message) => message.into(),
+            None if schema.is_some() => arguments.to_string(),
+            None => return Err("Invalid arguments: give the task as a string in `message`.".into()),
+        };
+        Ok(Errand { card: card.clone(), actor, message })
+    }
+
+    /// A copy of the caller, with its instruction and tools but not its history.
+    fn subagent_errand(
+        &self,
+        SubagentCall { message, label, model }: SubagentCall,
+    ) -> std::result::Result<Errand, String> {
+        let mut actor = Actor::clone(self.caller);
+        let chosen = model.filter(|name| !name.trim().is_empty()).map(Placed::nowhere);
+        if let Some(name) = actor.agent.subagent_model.take().or(chosen) {
+            let resolved =
+                self.shared.conversation().runtime.models.resolve(&name, &Overrides::default());
+            let usable = resolved.and_then(|model| {
+                if self.shared.is_replay() { Ok(model) } else { model.ready().map(|()| model) }
+            });
+            actor.model =
+                usable.map_err(|error| format!("That model cannot be used: {}.", error.message))?;
+        }
+        (actor.agent.subagents, actor.agent.use_history, actor.agent.output_schema) =
+            (false, true, None);
+        let name = label.map_or_else(
+            || "subagent".into(),
+            |label| format!("subagent({})", excerpt(&label, 32)),
+        );
+        actor.card =
+            Arc::new(Card::built_in(&name, actor.card.instruction.clone(), actor.agent.clone()));
+        Ok(Errand { card: actor.card.clone(), actor: Some(Arc::new(actor)), message })
+    }
+
+    /// The history that an instance starts with. A card's own `messages` always come before it.
+    fn seed(&self, child: &Child, card: &Card) -> Vec<Entry> {
+        match (child, self.caller.agent.delegation.history_source) {
+            (Child::Subagent { .. }, _) | (_, HistorySource::None | HistorySource::Messages) => {
+                Vec::new()
+            }
+            (_, HistorySource::Child) => self.shared.history(&card.name).entries().collect(),
+            (_, HistorySource::Orchestrator) => {
+                let mut entries: Vec<_> =
+                    self.thread.history(&self.caller.card.name).entries().collect();
+                // The last message is the one with this call, which has no result yet.
+                entries.pop();
+                entries
+            }
+        }
+    }
+
+    fn take_turns(&self, target: MergeTarget) -> Vec<(String, Vec<Entry>)> {
+        let mut turns = if self.caller.agent.delegation.merge_target == target {
+            std::mem::take(&mut *self.turns.locked())
+        } else {
+            Vec::new()
+        };
+        turns.sort_by(|a, b| a.0.cmp(&b.0));
+        turns.into_iter().map(|(_, agent, turn)| (agent, turn)).collect()
+    }
+
+    pub fn merge_into_children(&self) {
+        for (agent, turn) in self.take_turns(MergeTarget::Child) {
+            self.shared.remember(&agent, Change::append(turn));
+        }
+    }
+
+    /// This waits for the end of the turn, since nothing may come between a call and its result.
+    pub fn merge_into_caller(&self) {
+        for (_, turn) in self.take_turns(MergeTarget::Orchestrator) {
+            self.thread.remember(&self.caller.card.name, Change::append(turn));
+        }
+    }
+}
+
+#[derive(Deserialize)]
+struct SubagentCall {
+    message: String,
+    label: Option<String>,
+    model: Option<String>,
+}

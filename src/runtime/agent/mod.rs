@@ -1,0 +1,241 @@
+//! The agent loop: ask the model, run the tools that it calls, and ask again until it answers.
+
+mod compact;
+mod delegate;
+mod harness;
+mod toolbox;
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+pub use compact::compact_now;
+pub use toolbox::{Toolbox, system_prompt};
+
+use super::actor::Actor;
+use super::failure::Result;
+use super::step::{Answer, Invocation, Prompt, Replied, Slot, Step};
+use super::task::Expect;
+use super::{FailureKind, Task};
+use crate::environment::card::ToolResultMode;
+use crate::environment::template;
+use crate::message::text::count;
+use crate::message::{Message, Stop, ToolCall};
+use crate::runtime::failure::Detail;
+use crate::session::{Change, Digest, Entry};
+use delegate::Delegator;
+use toolbox::Route;
+
+const MAX_ITERATIONS: usize = 1000;
+/// How often a model is asked for a structured answer before the step fails.
+const ATTEMPTS: usize = 3;
+
+/// One turn of the step's own card.
+pub async fn turn(step: &Step, task: Task) -> Result<Answer> {
+    let actor = step.actor()?;
+    let thread = if actor.agent.use_history { step.clone() } else { step.isolated() };
+    let name = &actor.card.name;
+    let expect =
+        task.expect.clone().or_else(|| actor.agent.output_schema.clone().map(Expect::from));
+    let turn = Turn {
+        actor: &actor,
+        thread: &thread,
+        expect,
+        delegator: Delegator::new(step, &thread, &actor),
+    };
+
+    let opening = task.input.last().map(|entry| entry.id);
+    thread.remember(name, Change::append(task.input));
+    let answer = turn.converse().await;
+    if let Some(partial) = answer
+        .as_ref()
+        .err()
+        .filter(|failure| failure.kind == FailureKind::Interrupted)
+        .and_then(|failure| failure.partial())
+    {
+        thread.remember(name, Change::append([Entry::new(Message::assistant(partial))]));
+    }
+    if answer.is_ok() && actor.agent.trim_tool_history {
+        trim_tool_rounds(&thread, name, opening);
+    }
+    turn.delegator.merge_into_caller();
+    answer.map_err(|failure| {
+        if failure.kind == FailureKind::Interrupted { failure.with(Detail::None) } else { failure }
+    })
+}
+
+struct Turn<'a> {
+    actor: &'a Arc<Actor>,
+    /// The step, in the scope that holds this agent's history.
+    thread: &'a Step,
+    expect: Option<Expect>,
+    delegator: Delegator<'a>,
+}
+
+impl Turn<'_> {
+    async fn converse(&self) -> Result<Answer> {
+        let (thread, agent) = (self.thread, &self.actor.agent);
+        let limit = agent.max_iterations.map_or(MAX_ITERATIONS, NonZeroUsize::get);
+        let (mut toolbox, mut prompt) = self.equip().await?;
+        let (mut rounds, mut attempts) = (0, 0);
+        loop {
+            let Replied { entry, stop, usage, reused, .. } =
+                compact::ask_within_window(thread, self.actor, &prompt).await?;
+            let (reply, tokens) =
+                (entry.message.clone(), Some(usage.total()).filter(|tokens| *tokens > 0));
+            thread.remember(&self.actor.card.name, Change::Append { entries: vec![entry], tokens });
+            let has_calls = reply.calls().next().is_some();
+            match stop {
+                Stop::Refused(why) => {
+                    return Err(
+                        thread.failure(FailureKind::Refused, format!("the model refused: {why}"))
+                    );
+                }
+                Stop::MaxTokens if !has_calls => {
+                    let failure = thread.failure(
+                        FailureKind::Truncated,
+                        "the answer was cut off at the token limit; raise `max_tokens`",
+                    );
+                    return Err(failure.with(Detail::Partial(reply.text())));
+                }
+                Stop::Done if !has_calls => match self.accept(reply.text()) {
+                    Ok(answer) => return Ok(answer),
+                    Err(why) => {
+                        // Replies from the journal do not count, so that a resume tries again.
+                        attempts += usize::from(!reused);
+                        self.object(&why, attempts)?;
+                        continue;
+                    }
+                },
+                _ => {}
+            }
+            let results = self.run_tools(&toolbox, &reply).await?;
+            if has_calls && agent.tool_result_mode == ToolResultMode::Passthrough {
+                return self.answer_with(&results);
+            }
+            rounds += 1;
+            if rounds >= limit {
+                let what = format!(
+                    "it was still calling tools after {}; raise `request_params.max_iterations`",
+                    count(limit, "round")
+                );
+                return Err(thread.failure(FailureKind::MaxIterations, what));
+            }
+            if thread.unless_cancelled(toolbox.is_stale()).await? {
+                (toolbox, prompt) = self.equip().await?;
+            }
+        }
+    }
+
+    async fn equip(&self) -> Result<(Toolbox, Prompt)> {
+        let conversation = self.thread.conversation();
+        let equipped = async {
+            let toolbox = Toolbox::new(conversation, self.actor, !self.thread.is_replay()).await?;
+            let system = system_prompt(self.actor, &toolbox).await;
+            let prompt = Prompt::for_turn(
+                self.thread.session(),
+                self.actor,
+                system,
+                toolbox.specs(),
+                self.expect.as_ref(),
+            );
+            Ok((toolbox, prompt))
+        };
+        self.thread.unless_cancelled(Box::pin(equipped)).await?
+    }
+
+    fn accept(&self, text: String) -> std::result::Result<Answer, String> {
+        match &self.expect {
+            Some(expect) => expect.extract(&text).map(Into::into),
+            None => Ok(text.into()),
+        }
+    }
+
+    /// Tells the model what was wrong with its answer, or gives up.
+    fn object(&self, why: &str, attempts: usize) -> Result<()> {
+        if attempts >= ATTEMPTS {
+            return Err(self.thread.failure(
+                FailureKind::InvalidAnswer,
+                format!("no valid answer in {ATTEMPTS} attempts: {why}"),
+            ));
+        }
+        let schema =
+            self.expect.as_ref().map(|expect| expect.schema.to_string()).unwrap_or_default();
+        let objection =
+            template::fill(include_str!("try_again.md"), &[("problem", why), ("schema", &schema)]);
+        self.thread.note(format!("asking again: {why}"));
+        self.thread.remember(
+            &self.actor.card.name,
+            Change::append([Entry::new(Message::user(objection))]),
+        );
+        Ok(())
+    }
+
+    async fn run_tools(&self, toolbox: &Toolbox, reply: &Message) -> Result<Vec<Entry>> {
+        let context = self.thread.history(&self.actor.card.name).digest();
+        let limit =
+            if self.actor.agent.params.parallel_tool_calls == Some(false) { 1 } else { usize::MAX };
+        let calls: Vec<_> = reply.calls().collect();
+        let results = self
+            .thread
+            .all(calls, limit, |slot, call| Box::pin(self.run_tool(slot, toolbox, call, context)))
+            .await;
+        self.delegator.merge_into_children();
+        results.into_iter().collect()
+    }
+
+    async fn run_tool(
+        &self,
+        slot: Slot,
+        toolbox: &Toolbox,
+        call: &ToolCall,
+        context: Digest,
+    ) -> Result<Entry> {
+        let invocation =
+            |tool| Invocation { call, tool, context, by_user: false, error_ends_run: false };
+        let result = match toolbox.route(&call.name) {
+            Ok(Route::Tool(tool)) => slot.tool(invocation(Ok(&**tool))).await?,
+            Ok(Route::Agent(child)) => self.delegator.call(&slot, child, call, context).await?,
+            Err(why) => slot.tool(invocation(Err(why))).await?,
+        };
+        slot.remember(&self.actor.card.name, Change::append([result.clone()]));
+        Ok(result)
+    }
+
+    /// For `tool_result_mode: passthrough`.
+    fn answer_with(&self, results: &[Entry]) -> Result<Answer> {
+        let outputs: Vec<_> = results
+            .iter()
+            .flat_map(|entry| entry.message.results())
+            .map(|result| &result.output)
+            .collect();
+        if let Some(failed) = outputs.iter().find(|output| output.is_error) {
+            return Err(self.thread.failure(
+                FailureKind::Workflow,
+                format!("the tool whose result was to be the answer failed: {}", failed.text),
+            ));
+        }
+        let text = outputs.iter().map(|output| output.text.as_str()).collect::<Vec<_>>().join("\n");
+        self.thread.remember(
+            &self.actor.card.name,
+            Change::append([Entry::new(Message::assistant(&text))]),
+        );
+        self.accept(text).map_err(|why| self.thread.failure(FailureKind::InvalidAnswer, why))
+    }
+}
+
+/// Drops all of the turn's tool rounds but the last.
+fn trim_tool_rounds(thread: &Step, agent: &str, opening: Option<Digest>) {
+    let mut entries: Vec<_> = thread.history(agent).entries().collect();
+    let start = entries
+        .iter()
+        .rposition(|entry| Some(entry.id) == opening)
+        .map_or(entries.len(), |opening| opening + 1);
+    if let Some(last_round) = entries
+        .iter()
+        .rposition(|entry| entry.message.calls().next().is_some())
+        .filter(|last| *last > start)
+    {
+        entries.drain(start..last_round);
+        thread.remember(agent, Change::Replace(entries));
+    }
+}

@@ -1,0 +1,163 @@
+//! The tools that one agent is offered, and the table that routes its calls.
+
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use super::delegate::Child;
+use super::harness::{GetResource, SlashCommand};
+use crate::message::ToolSpec;
+use crate::message::text::suggest;
+use crate::runtime::Conversation;
+use crate::runtime::actor::Actor;
+use crate::runtime::failure::Result;
+use crate::tools::ask::AskHuman;
+use crate::tools::background::Background;
+use crate::tools::files::{EditFile, ReadFile, WriteFile};
+use crate::tools::mcp::{McpTool, Server, Status, ToolInfo};
+use crate::tools::shell::Execute;
+use crate::tools::skills::ReadSkill;
+use crate::tools::{Tool, names};
+
+pub enum Route {
+    Tool(Box<dyn Tool>),
+    Agent(Child),
+}
+
+pub struct Toolbox {
+    /// Keyed by the name that the model sees. A tool that is not here cannot be called.
+    table: IndexMap<String, (ToolSpec, Route)>,
+    /// Each server's list as it was when the table was made.
+    listed: Vec<(Arc<Server>, Arc<[ToolInfo]>)>,
+}
+
+impl Toolbox {
+    /// Without `contact_servers`, only the tools that need none are there.
+    pub async fn new(
+        conversation: &Conversation,
+        actor: &Arc<Actor>,
+        contact_servers: bool,
+    ) -> Result<Self> {
+        let agent = &actor.agent;
+        let mut routes: Vec<Route> = Vec::new();
+        // These come first, so that a server's tool can never take one's name.
+        routes.extend(
+            agent.delegation.agents.iter().map(|card| Route::Agent(Child::Card(card.clone()))),
+        );
+        routes.extend(agent.subagents.then_some(Route::Agent(Child::Subagent {
+            model_is_fixed: agent.subagent_model.is_some(),
+        })));
+        routes.extend(built_in(conversation, actor).into_iter().map(Route::Tool));
+        let mut listed = Vec::new();
+        for server in actor.servers.iter().filter(|_| contact_servers) {
+            let tools = server.tools().await?;
+            for info in
+                tools.iter().filter(|info| agent.tools.allows(&server.spec.name, &info.name))
+            {
+                routes.push(Route::Tool(Box::new(McpTool {
+                    server: server.clone(),
+                    info: info.clone(),
+                    meta: agent.mcp_metadata.clone(),
+                })));
+            }
+            listed.push((server.clone(), tools));
+        }
+        let specs = routes.iter().map(|route| match route {
+            Route::Tool(tool) => tool.spec(),
+            Route::Agent(child) => child.spec(),
+        });
+        let specs: Vec<_> = specs.collect();
+        let names =
+            names::legalize(&specs.iter().map(|spec| spec.name.clone()).collect::<Vec<_>>());
+        let table = names.into_iter().zip(specs.into_iter().zip(routes)).collect();
+        Ok(Self { table, listed })
+    }
+
+    /// Whether a server's tools have changed. One that is down keeps its old list: its next call
+    /// will try to start it, and tell the model if that fails.
+    pub async fn is_stale(&self) -> bool {
+        for (server, known) in
+            self.listed.iter().filter(|(server, _)| server.status() == Status::Ready)
+        {
+            if server.tools().await.is_ok_and(|tools| !Arc::ptr_eq(&tools, known)) {
+                return true;
+            }
+        }
+        false
+    }
+
+    pub fn specs(&self) -> Vec<ToolSpec> {
+        self.table
+            .iter()
+            .map(|(name, (spec, _))| ToolSpec { name: name.clone(), ..spec.clone() })
+            .collect()
+    }
+
+    /// Models also call tools by names that they know from elsewhere, or without their server's.
+    pub fn route(&self, name: &str) -> std::result::Result<&Route, String> {
+        let by_other_name = || {
+            let name =
+                if ["bash", "shell"].contains(&&*name.to_lowercase()) { "execute" } else { name };
+            let is_it = |spec: &ToolSpec| {
+                spec.name == name || spec.name.split_once("__").is_some_and(|(_, own)| own == name)
+            };
+            let mut matching = self.table.values().filter(|(spec, _)| is_it(spec));
+            matching.next().filter(|_| matching.next().is_none())
+        };
+        let (_, route) = self.table.get(name).or_else(by_other_name).ok_or_else(|| {
+            match self.table.is_empty() {
+                true => format!("There is no tool named `{name}`. You have no tools."),
+                false => format!(
+                    "There is no tool named `{name}`; {}",
+                    suggest(name, self.table.keys().map(String::as_str))
+                ),
+            }
+        })?;
+        Ok(route)
+    }
+}
+
+fn built_in(conversation: &Conversation, actor: &Arc<Actor>) -> Vec<Box<dyn Tool>> {
+    let mut tools: Vec<Box<dyn Tool>> = Vec::new();
+    if let Some(shell) = &actor.shell {
+        tools.push(Box::new(Execute(shell.clone())));
+        tools.push(Box::new(Background { shell: shell.clone(), jobs: conversation.jobs.clone() }));
+        if shell.settings.read_tool {
+            tools.push(Box::new(ReadFile(shell.clone())));
+        }
+        if shell.settings.write_tools {
+            tools.push(Box::new(WriteFile(shell.clone())));
+            tools.push(Box::new(EditFile(shell.clone())));
+        }
+    }
+    if !actor.skills.is_empty() {
+        tools.push(Box::new(ReadSkill(actor.skills.clone())));
+    }
+    if actor.agent.human_input {
+        tools.push(Box::new(AskHuman { agent: actor.card.name.clone() }));
+    }
+    if actor.agent.harness_tools {
+        tools.push(Box::new(SlashCommand {
+            conversation: conversation.clone(),
+            card: actor.card.clone(),
+        }));
+        tools.push(Box::new(GetResource(actor.clone())));
+    }
+    tools
+}
+
+/// The instruction, with what its servers say about themselves.
+pub async fn system_prompt(actor: &Actor, toolbox: &Toolbox) -> String {
+    let mut sections = Vec::new();
+    for (server, _) in toolbox.listed.iter().filter(|_| actor.instruction.mentions_servers()) {
+        if let Ok(Some(text)) = server.instructions().await {
+            let name = &server.spec.name;
+            sections.push(format!(
+                "The MCP server `{name}`, whose tools begin with `{}__`, says:\n{}",
+                names::clean(name),
+                text.trim()
+            ));
+        }
+    }
+    actor.instruction.render(&sections.join("\n\n"))
+}

@@ -1,0 +1,123 @@
+//! Runs checks on an answer.
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Task;
+use super::failure::Result;
+use super::step::{Invocation, Step};
+use super::task::Expect;
+use crate::environment::card::{Check, Member};
+use crate::environment::template;
+use crate::message::text::excerpt;
+use crate::message::{Arguments, JsonObject, ToolCall};
+use crate::session::Digest;
+use crate::tools::shell::CheckCommand;
+
+pub struct Failed {
+    pub check: String,
+    /// What to tell the author of the answer.
+    pub feedback: String,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum OnFailure {
+    GoOn,
+    /// So a resume runs a failed command again, as the user may have mended what it tests.
+    EndRun,
+}
+
+/// Runs checks in order until one fails.
+pub async fn first_failure(
+    step: &Step,
+    checks: &[Check],
+    text: &str,
+    on_failure: OnFailure,
+) -> Result<Option<Failed>> {
+    for check in checks {
+        if let Some(feedback) = objection(step, check, text, on_failure).await? {
+            return Ok(Some(Failed { check: check.to_string(), feedback }));
+        }
+    }
+    Ok(None)
+}
+
+async fn objection(
+    step: &Step,
+    check: &Check,
+    text: &str,
+    on_failure: OnFailure,
+) -> Result<Option<String>> {
+    let unless = |passed: bool, feedback: String| (!passed).then_some(feedback);
+    Ok(match check {
+        Check::Equals(expected) => unless(
+            text.trim() == expected.trim(),
+            format!("The answer must be exactly: {expected}"),
+        ),
+        Check::Contains(part) => {
+            unless(text.contains(part), format!("The answer must contain: {part}"))
+        }
+        Check::NotContains(part) => {
+            unless(!text.contains(part), format!("The answer must not contain: {part}"))
+        }
+        Check::Matches(regex) => unless(
+            regex.is_match(text) || regex.is_match(text.trim()),
+            format!("The answer must match the regular expression: {regex}"),
+        ),
+        Check::JsonSchema(schema) => Expect::from(schema.clone())
+            .extract(text)
+            .err()
+            .map(|why| format!("The answer is not valid against the JSON Schema: {why}")),
+        Check::Command(command) => run_command(step, &command.value, text, on_failure).await?,
+        Check::Judge { rubric, agent } => judge(step, agent, rubric, text).await?,
+    })
+}
+
+async fn run_command(
+    step: &Step,
+    command: &str,
+    text: &str,
+    on_failure: OnFailure,
+) -> Result<Option<String>> {
+    let arguments = Arguments::Object(JsonObject::from_iter([("command".into(), command.into())]));
+    let call = ToolCall { id: "check".into(), name: "check".into(), arguments, echo: Value::Null };
+    let tool = CheckCommand { shell: step.conversation().shell(), text };
+    let invocation = Invocation {
+        call: &call,
+        tool: Ok(&tool),
+        context: Digest::of(text),
+        by_user: true,
+        error_ends_run: on_failure == OnFailure::EndRun,
+    };
+    let entry = step.next().tool(invocation).await?;
+    Ok(entry
+        .message
+        .results()
+        .find(|result| result.output.is_error)
+        .map(|result| result.output.text.clone()))
+}
+
+#[derive(Deserialize)]
+struct Judgement {
+    #[serde(alias = "pass")]
+    passed: bool,
+    #[serde(default, alias = "reasoning", alias = "feedback")]
+    reason: String,
+}
+
+async fn judge(step: &Step, agent: &Member, rubric: &str, text: &str) -> Result<Option<String>> {
+    let schema = json!({
+        "type": "object",
+        "properties": {"reason": {"type": "string"}, "passed": {"type": "boolean"}},
+        "required": ["reason", "passed"],
+    });
+    let task =
+        Task::new(template::fill(include_str!("judge.md"), &[("rubric", rubric), ("text", text)]));
+    let answer = step
+        .isolated()
+        .run(agent, task.expecting(Some(Expect::decision(schema, |_: &Judgement| Ok(())))))
+        .await?;
+    let Judgement { passed, reason } = step.parse(&answer)?;
+    Ok((!passed)
+        .then(|| format!("It does not meet the rubric \"{}\": {reason}", excerpt(rubric, 200))))
+}

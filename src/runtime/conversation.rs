@@ -1,0 +1,250 @@
+//! A session in use: messages are sent to it, and it can be resumed, redone or replayed.
+
+use std::sync::{Arc, Mutex};
+
+use futures::future::join_all;
+
+use super::failure::Result;
+use super::run::{Control, Job, Mode};
+use super::{Event, Failure, FailureKind, Observer, Runtime, Settings, Task};
+use crate::environment::Diagnostic;
+use crate::environment::card::Member;
+use crate::environment::fields::Problems;
+use crate::environment::policy::Budget;
+use crate::environment::schema::Schema;
+use crate::message::Spend;
+use crate::message::text::suggest;
+use crate::session::record::{Redo, RunStart};
+use crate::session::{Ledger, Run, Session};
+use crate::tools::background::Jobs;
+use crate::tools::human::Human;
+use crate::tools::mcp::Server;
+use crate::tools::permissions::Approvals;
+use crate::tools::shell::Shell;
+
+/// Cloning is cheap, and each run works on a clone, so settings can change while it goes on.
+#[derive(Clone)]
+pub struct Conversation {
+    pub runtime: Arc<Runtime>,
+    pub session: Arc<Session>,
+    pub settings: Settings,
+    pub observer: Option<Observer>,
+    /// `None` when nobody is there to ask.
+    pub human: Option<Arc<dyn Human>>,
+    pub(super) approvals: Arc<Mutex<Approvals>>,
+    /// Held while a request for approval is open.
+    pub(super) asking: Arc<tokio::sync::Mutex<()>>,
+    pub(super) jobs: Arc<Jobs>,
+}
+
+#[derive(Debug)]
+pub struct Outcome {
+    pub answer: Result<Arc<str>>,
+    /// All that the run has paid for, in this execution and earlier ones.
+    pub spend: Spend,
+    /// Whether the run got as far as the journal, and so can be resumed.
+    pub began: bool,
+}
+
+impl<T: Into<Failure>> From<T> for Outcome {
+    fn from(failure: T) -> Self {
+        Self { answer: Err(failure.into()), spend: Spend::default(), began: false }
+    }
+}
+
+impl Conversation {
+    pub fn new(runtime: Arc<Runtime>, session: Session, settings: Settings) -> Self {
+        let (approvals, asking, jobs) = Default::default();
+        Self {
+            runtime,
+            session: Arc::new(session),
+            settings,
+            observer: None,
+            human: None,
+            approvals,
+            asking,
+            jobs,
+        }
+    }
+
+    pub async fn send(&self, agent: &str, task: Task, control: &Control) -> Outcome {
+        let number = self.session.read(Ledger::last_run_number).saturating_add(1);
+        self.execute(
+            Job { number, agent: agent.into(), task, redo: None, mode: Mode::Live },
+            control,
+        )
+        .await
+    }
+
+    /// Summarises the older part of an agent's history now.
+    pub async fn compact(&self, agent: &str, control: &Control) -> Outcome {
+        self.send(agent, Task::default(), control).await
+    }
+
+    /// Finishes the last run, or gives its answer again if it has one.
+    pub async fn resume(&self, control: &Control) -> Outcome {
+        let last: Result<_> = self.session.read(|ledger| {
+            let run = ledger.last_run().ok_or_else(nothing_to_resume)?;
+            let answer = run
+                .latest
+                .end
+                .as_ref()
+                .filter(|end| end.is_ok())
+                .and_then(|end| ledger.text(end.answer?));
+            Ok((job_of(run, Mode::Live)?, answer.cloned(), run.spend()))
+        });
+        match last {
+            Ok((_, Some(answer), spend)) => Outcome { answer: Ok(answer), spend, began: true },
+            Ok((job, None, _)) => self.execute(job, control).await,
+            Err(failure) => failure.into(),
+        }
+    }
+
+    /// Does the last run over, paying only for `agent` and for what its new answer changes.
+    pub async fn redo(&self, agent: &str, control: &Control) -> Outcome {
+        let job: Result<_> = self.session.read(|ledger| {
+            let run = ledger.last_run().ok_or_else(nothing_to_resume)?;
+            let cards = self.runtime.environment.cards.get(&run.start.agent)?.reachable();
+            if !cards.iter().any(|card| card.name == agent) {
+                let error = Diagnostic::new(format!(
+                    "`{agent}` is not part of the run of `{}`",
+                    run.start.agent
+                ));
+                return Err(error
+                    .help(suggest(agent, cards.iter().map(|card| card.name.as_str())))
+                    .into());
+            }
+            let redo = Some(Redo { run: run.start.run, agent: agent.into() });
+            Ok(Job { number: run.start.run.saturating_add(1), redo, ..job_of(run, Mode::Live)? })
+        });
+        match job {
+            Ok(job) => self.execute(job, control).await,
+            Err(failure) => failure.into(),
+        }
+    }
+
+    /// Executes each recorded run against today's cards, contacting nothing. `settings_of` gives
+    /// the settings for a run, from those that it was recorded with.
+    pub async fn replay(
+        &self,
+        settings_of: impl Fn(Settings) -> Settings,
+        control: &Control,
+    ) -> Outcome {
+        let recorded: Vec<_> = self.session.read(|ledger| {
+            let runs = ledger.standing_runs().filter(|run| !run.input.is_empty());
+            runs.map(|run| {
+                (job_of(run, Mode::Replay), run.status().to_owned(), saved_settings(&run.start))
+            })
+            .collect()
+        });
+        let mut outcome: Outcome =
+            Failure::new(FailureKind::Config, "the session has no run to replay").into();
+        let last = recorded.len();
+        for (position, (job, status, saved)) in (1..).zip(recorded) {
+            outcome = match job {
+                Ok(job) if status == "ok" => {
+                    Self { settings: settings_of(saved), ..self.clone() }
+                        .execute(job, control)
+                        .await
+                }
+                Ok(job) if position < last => {
+                    self.warn(format!(
+                        "run {} is not replayed, because it ended as `{status}`",
+                        job.number
+                    ));
+                    continue;
+                }
+                Ok(_) => Failure::new(
+                    FailureKind::ReplayMismatch,
+                    format!("the recorded run ended as `{status}`; finish it with --resume first"),
+                )
+                .into(),
+                Err(failure) => failure.into(),
+            };
+            if outcome.answer.is_err() {
+                break;
+            }
+        }
+        outcome
+    }
+
+    /// The distinct servers that a run of `card` can reach.
+    pub fn servers_of(&self, card: &Member) -> Vec<Arc<Server>> {
+        let mut servers: Vec<Arc<Server>> = Vec::new();
+        for spec in
+            card.reachable().iter().flat_map(|card| self.server_specs(card, &Problems::default()))
+        {
+            let server = self.runtime.servers.server(&spec);
+            if !servers.iter().any(|known| Arc::ptr_eq(known, &server)) {
+                servers.push(server);
+            }
+        }
+        servers
+    }
+
+    /// Starts those servers, all at once.
+    pub async fn start_servers(&self, card: &Member) -> Result<()> {
+        let servers = self.servers_of(card);
+        let failures = join_all(servers.iter().map(|server| server.tools()))
+            .await
+            .into_iter()
+            .filter_map(|started| started.err());
+        let failures: Vec<_> = failures.map(|error| error.to_string()).collect();
+        if failures.is_empty() {
+            Ok(())
+        } else {
+            Err(Failure::new(FailureKind::Server, failures.join("\n")))
+        }
+    }
+
+    /// A shell in the workspace, for commands that the user wrote.
+    pub fn shell(&self) -> Shell {
+        let environment = &self.runtime.environment;
+        Shell::new(
+            environment.paths.workspace.clone(),
+            environment.config.shell,
+            self.runtime.secrets.clone(),
+        )
+    }
+
+    pub(super) fn budget(&self) -> Budget {
+        self.settings.budget.or(self.runtime.environment.config.budget)
+    }
+
+    pub(super) fn emit(&self, event: impl FnOnce() -> Event) {
+        if let Some(observer) = &self.observer {
+            observer(event());
+        }
+    }
+
+    pub(super) fn warn(&self, text: String) {
+        self.emit(|| Event::Warning { text });
+    }
+
+    /// The settings that the session's last run was made with.
+    pub fn saved_settings(session: &Session) -> Option<Settings> {
+        session.read(|ledger| ledger.last_run().map(|run| saved_settings(&run.start)))
+    }
+}
+
+fn saved_settings(start: &RunStart) -> Settings {
+    serde_json::from_value(start.settings.clone()).unwrap_or_default()
+}
+
+fn nothing_to_resume() -> Failure {
+    Diagnostic::new("this session has no run to finish")
+        .help("give a message with -m to go on with the conversation")
+        .into()
+}
+
+fn job_of(run: &Run, mode: Mode) -> Result<Job> {
+    let schema = run.start.schema.clone().map(Schema::new).transpose().map_err(Diagnostic::new)?;
+    let task = Task { input: run.input.clone(), expect: schema.map(Into::into) };
+    Ok(Job {
+        number: run.start.run,
+        agent: run.start.agent.clone(),
+        task,
+        redo: run.start.redo.clone(),
+        mode,
+    })
+}

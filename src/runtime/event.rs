@@ -1,0 +1,100 @@
+//! The one stream of events that every front end shows. `--output-format jsonl` prints it as is.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use crate::message::{Arguments, Usage};
+use crate::session::StepKey;
+
+pub type Observer = Arc<dyn Fn(Event) + Send + Sync>;
+
+/// Steps form a tree: a step's parent is the nearest one whose key begins its own.
+#[derive(Clone, Debug, Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Event {
+    /// An agent or a workflow begins.
+    StepStarted {
+        step: StepKey,
+        agent: String,
+        kind: &'static str,
+        /// Other steps may run at the same time.
+        concurrent: bool,
+        /// It is a throwaway instance, whose answer is raw material for the step above.
+        instance: bool,
+    },
+    StepFinished {
+        step: StepKey,
+        agent: String,
+        status: &'static str,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        text: Option<Arc<str>>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        error: Option<String>,
+        elapsed_ms: u64,
+    },
+    ModelStarted {
+        step: StepKey,
+        agent: String,
+        model: String,
+        /// The reply is for fa, not for the reader: a decision, a summary or a server's sample.
+        aside: bool,
+    },
+    Text {
+        step: StepKey,
+        text: String,
+    },
+    Reasoning {
+        step: StepKey,
+        text: String,
+    },
+    /// The call starts over, and the text that it streamed is void.
+    Retry {
+        step: StepKey,
+        reason: String,
+        wait_ms: u64,
+    },
+    Source {
+        step: StepKey,
+        title: String,
+        url: String,
+    },
+    ModelFinished {
+        step: StepKey,
+        agent: String,
+        model: String,
+        usage: Usage,
+        cost_usd: Option<f64>,
+        elapsed_ms: u64,
+        /// The reply came from the journal, and nothing was started or streamed.
+        reused: bool,
+    },
+    ToolStarted {
+        step: StepKey,
+        agent: String,
+        name: String,
+        arguments: Arguments,
+    },
+    ToolProgress {
+        step: StepKey,
+        text: String,
+    },
+    ToolFinished {
+        step: StepKey,
+        name: String,
+        text: String,
+        is_error: bool,
+        elapsed_ms: u64,
+        reused: bool,
+    },
+    /// Something that a workflow decided, such as a route or a rating.
+    Note {
+        step: StepKey,
+        agent: String,
+        text: String,
+    },
+    Warning {
+        text: String,
+    },
+}

@@ -1,0 +1,165 @@
+//! Why a step has no answer. A failure is never passed on as if it were one.
+
+use std::fmt;
+
+use crate::environment::{Diagnostic, Diagnostics};
+use crate::session::{SessionError, StepKey};
+use crate::tools::mcp::ServerError;
+
+pub type Result<T> = std::result::Result<T, Failure>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FailureKind {
+    /// A mistake in flags, config or cards. Nothing was run.
+    Config,
+    Model,
+    ContextOverflow,
+    Refused,
+    Truncated,
+    InvalidAnswer,
+    CheckFailed,
+    Server,
+    Workflow,
+    ReplayMismatch,
+    Budget,
+    MaxIterations,
+    Timeout,
+    Interrupted,
+}
+
+impl FailureKind {
+    /// Each kind's name in output and in journals, and its exit code.
+    const TABLE: [(Self, &str, u8); 14] = [
+        (Self::Config, "config_error", 2),
+        (Self::Model, "model_error", 1),
+        (Self::ContextOverflow, "context_overflow", 1),
+        (Self::Refused, "refused", 1),
+        (Self::Truncated, "truncated", 1),
+        (Self::InvalidAnswer, "invalid_answer", 1),
+        (Self::CheckFailed, "check_failed", 1),
+        (Self::Server, "server_error", 1),
+        (Self::Workflow, "workflow_error", 1),
+        (Self::ReplayMismatch, "replay_mismatch", 1),
+        (Self::Budget, "budget", 3),
+        (Self::MaxIterations, "max_iterations", 3),
+        (Self::Timeout, "timeout", 124),
+        (Self::Interrupted, "interrupted", 130),
+    ];
+
+    pub fn status(self) -> &'static str {
+        Self::TABLE[self as usize].1
+    }
+
+    pub fn exit_code(self) -> u8 {
+        Self::TABLE[self as usize].2
+    }
+
+    pub(super) fn from_status(status: &str) -> Self {
+        Self::TABLE
+            .iter()
+            .find(|(_, name, _)| *name == status)
+            .map_or(Self::Workflow, |(kind, ..)| *kind)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub kind: FailureKind,
+    /// It names the agent that failed.
+    pub message: String,
+    pub(crate) detail: Detail,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Detail {
+    None,
+    Mistakes(Diagnostics),
+    /// As much of the answer as there is.
+    Partial(String),
+    /// The step whose own budget ran out. The run's budget belongs to no step.
+    BudgetOf(StepKey),
+}
+
+impl Failure {
+    pub fn new(kind: FailureKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into(), detail: Detail::None }
+    }
+
+    pub(crate) fn with(self, detail: Detail) -> Self {
+        Self { detail, ..self }
+    }
+
+    pub(crate) fn interrupted() -> Self {
+        Self::new(FailureKind::Interrupted, "the run was interrupted")
+    }
+
+    /// What the model wrote before it was cut off.
+    pub fn partial(&self) -> Option<&str> {
+        match &self.detail {
+            Detail::Partial(text) => Some(text.as_str()).filter(|text| !text.trim().is_empty()),
+            _ => None,
+        }
+    }
+
+    /// Whether it concerns only the step at `key`, so that the run could go on without that.
+    pub(crate) fn is_local_to(&self, key: &StepKey) -> bool {
+        match (self.kind, &self.detail) {
+            (FailureKind::Budget, Detail::BudgetOf(owner)) => owner.is_within(key),
+            (
+                FailureKind::Budget
+                | FailureKind::Interrupted
+                | FailureKind::ReplayMismatch
+                | FailureKind::Config,
+                _,
+            ) => false,
+            _ => true,
+        }
+    }
+
+    /// The failure as a compiler would show it.
+    pub fn diagnostics(&self) -> Diagnostics {
+        match &self.detail {
+            Detail::Mistakes(mistakes) => mistakes.clone(),
+            _ => Diagnostic::new(&self.message).into(),
+        }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Failure {}
+
+impl From<Diagnostics> for Failure {
+    fn from(mistakes: Diagnostics) -> Self {
+        Self::new(FailureKind::Config, mistakes.to_string().trim_start_matches("error: "))
+            .with(Detail::Mistakes(mistakes))
+    }
+}
+
+impl From<Diagnostic> for Failure {
+    fn from(mistake: Diagnostic) -> Self {
+        Diagnostics::from(mistake).into()
+    }
+}
+
+impl From<SessionError> for Failure {
+    fn from(error: SessionError) -> Self {
+        Self::new(FailureKind::Config, error.to_string())
+    }
+}
+
+impl From<ServerError> for Failure {
+    fn from(error: ServerError) -> Self {
+        Self::new(FailureKind::Server, error.to_string())
+    }
+}
+
+#[test]
+fn the_table_is_in_the_order_of_the_kinds() {
+    assert!(FailureKind::TABLE.iter().enumerate().all(|(at, (kind, ..))| *kind as usize == at));
+}

@@ -1,0 +1,135 @@
+//! What a workflow can cost, worked out before it runs.
+
+use std::collections::HashMap;
+use std::ops::Add;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use crate::environment::card::{Card, Check, Confidence, Kind, Member};
+
+/// The fewest and most turns that agents take in a run that succeeds. A turn is one message
+/// answered, which takes more than one model call when tools are used.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Turns {
+    pub min: u64,
+    /// `None` when a model or the input decides.
+    pub max: Option<u64>,
+}
+
+impl Turns {
+    const NONE: Self = Self { min: 0, max: Some(0) };
+    const ONE: Self = Self { min: 1, max: Some(1) };
+
+    fn times(self, least: usize, most: usize) -> Self {
+        Self {
+            min: self.min.saturating_mul(least as u64),
+            max: self.max.map(|max| max.saturating_mul(most as u64)),
+        }
+    }
+
+    fn unbounded(self) -> Self {
+        Self { max: None, ..self }
+    }
+
+    fn either(self, other: Self) -> Self {
+        Self { min: self.min.min(other.min), max: self.max.zip(other.max).map(|(a, b)| a.max(b)) }
+    }
+}
+
+impl Add for Turns {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            min: self.min.saturating_add(other.min),
+            max: self.max.zip(other.max).map(|(a, b)| a.saturating_add(b)),
+        }
+    }
+}
+
+impl std::fmt::Display for Turns {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.max {
+            Some(max) if max == self.min => write!(f, "{max}"),
+            Some(max) => write!(f, "{} to {max}", self.min),
+            None => write!(f, "{} or more", self.min),
+        }
+    }
+}
+
+/// Remembers each card's count, since cards that share members would take exponential time.
+#[derive(Default)]
+pub struct Counter(HashMap<*const Card, Turns>);
+
+impl Counter {
+    pub fn turns(&mut self, card: &Member) -> Turns {
+        if let Some(known) = self.0.get(&Arc::as_ptr(card)) {
+            return *known;
+        }
+        let turns = self.count(card);
+        self.0.insert(Arc::as_ptr(card), turns);
+        turns
+    }
+
+    fn sum<'a>(&mut self, cards: impl IntoIterator<Item = &'a Member>) -> Turns {
+        cards.into_iter().fold(Turns::NONE, |sum, card| sum + self.turns(card))
+    }
+
+    fn any<'a>(&mut self, cards: impl IntoIterator<Item = &'a Member>) -> Turns {
+        cards.into_iter().map(|card| self.turns(card)).reduce(Turns::either).unwrap_or(Turns::NONE)
+    }
+
+    fn judges(&mut self, checks: &[Check]) -> Turns {
+        self.sum(checks.iter().filter_map(Check::judge))
+    }
+
+    fn count(&mut self, card: &Card) -> Turns {
+        match &card.kind {
+            Kind::Agent(agent) if agent.subagents || !agent.delegation.agents.is_empty() => {
+                Turns::ONE.unbounded()
+            }
+            Kind::Agent(_) => Turns::ONE,
+            Kind::Chain(chain) => chain.links.iter().rev().fold(Turns::NONE, |rest, link| {
+                let gate = self.judges(&link.stop_if);
+                let after = if link.stop_if.is_empty() {
+                    rest
+                } else {
+                    gate.either(gate.times(0, 1) + rest)
+                };
+                self.turns(&link.agent) + self.judges(&link.require) + after
+            }),
+            Kind::Parallel(parallel) => self.sum(parallel.fan_out.iter().chain(&parallel.fan_in)),
+            Kind::Router(router) => {
+                let has_choice = router.members.len() > 1
+                    || router.fallback.is_some()
+                    || router.min_confidence > Confidence::Low;
+                (if has_choice { Turns::ONE } else { Turns::NONE })
+                    + self.any(router.members.iter().chain(&router.fallback))
+            }
+            Kind::Refine(refine) => {
+                let round = self.turns(&refine.generator)
+                    + self.judges(&refine.checks)
+                    + self.sum(&refine.evaluator);
+                round.times(1, refine.max_refinements.saturating_add(1))
+            }
+            // A plan with no tasks, and the answer.
+            Kind::Planner(_) => (Turns::ONE + Turns::ONE).unbounded(),
+            Kind::Maker(maker) => self.turns(&maker.worker).times(maker.k, maker.max_samples),
+            Kind::Map(map) => (self.turns(&map.worker) + self.sum(&map.fan_in)).unbounded(),
+            Kind::Debate(debate) => {
+                let moderator = self.turns(&debate.moderator);
+                moderator.times(2, debate.max_rounds.saturating_add(1))
+                    + self.any(&debate.speakers).times(0, debate.max_rounds)
+            }
+            Kind::TreeSearch(search) => {
+                let widths = std::iter::successors(Some(search.breadth), |width| {
+                    Some((*width).min(search.keep).saturating_mul(search.breadth))
+                });
+                let attempts =
+                    widths.take(search.depth.min(1_000_000)).fold(0, usize::saturating_add);
+                self.sum([&search.generator, &search.evaluator]).times(attempts, attempts)
+            }
+        }
+    }
+}

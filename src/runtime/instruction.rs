@@ -1,0 +1,227 @@
+//! An agent's instruction, with its placeholders filled.
+
+use std::io::ErrorKind;
+use std::path::Path;
+
+use super::Conversation;
+use crate::environment::card::{Agent, Card, Kind, Member};
+use crate::environment::fields::Problems;
+use crate::environment::skill::Skill;
+use crate::environment::template::{self, Piece, Template};
+use crate::environment::yaml::FILE_LIMIT;
+use crate::environment::{Diagnostic, shorten};
+use crate::message::text;
+use crate::session::Digest;
+use crate::tools::skills;
+
+pub const CARD_GUIDE: &str = include_str!("card_guide.md");
+
+#[derive(Clone, Debug, Default)]
+pub struct Instruction {
+    /// The text, cut at each `{{serverInstructions}}`, which only a running server can fill.
+    sections: Vec<String>,
+    /// Stands for the card's own words. Files that they include may be edited by the run itself,
+    /// and that must not make a resume start over.
+    pub key: Digest,
+    /// The text with whatever varies between days and machines left as its placeholder.
+    pub stable: String,
+}
+
+enum Filling {
+    Own(String),
+    Included(String),
+    Varying(String),
+}
+
+pub struct Sources<'a> {
+    pub conversation: &'a Conversation,
+    pub card: &'a Card,
+    pub agent: &'a Agent,
+    pub skills: &'a [Skill],
+}
+
+impl Instruction {
+    pub fn plain(text: &str) -> Self {
+        Self { sections: vec![text.into()], key: Digest::of(text), stable: text.into() }
+    }
+
+    pub fn build(sources: &Sources, problems: &Problems) -> Self {
+        let (mut sections, mut current) = (Vec::new(), String::new());
+        let (mut own, mut stable) = (String::new(), String::new());
+        let template = sources.complete_template();
+        for piece in template.pieces() {
+            let (written, filling) = match piece {
+                Piece::Text(text) => (text, None),
+                Piece::Slot(slot) if slot.name == "serverInstructions" => {
+                    sections.push(std::mem::take(&mut current));
+                    (slot.written, Some(Filling::Varying(String::new())))
+                }
+                Piece::Slot(slot) => {
+                    let filled = sources
+                        .fill(slot.name)
+                        .map_err(|error| error.or_at(&template.place_of(&slot)));
+                    (slot.written, problems.note(filled).flatten())
+                }
+            };
+            let texts = match &filling {
+                None => [written; 3],
+                Some(Filling::Own(text)) => [text.as_str(); 3],
+                Some(Filling::Included(text)) => [text, text, written],
+                Some(Filling::Varying(text)) => [text, written, written],
+            };
+            [&mut current, &mut stable, &mut own]
+                .into_iter()
+                .zip(texts)
+                .for_each(|(so_far, text)| so_far.push_str(text));
+        }
+        sections.push(current);
+        for message in &sources.agent.messages {
+            let described = format!("\n[{:?}] {}", message.role, message.describe());
+            stable.push_str(&described);
+            own.push_str(&described);
+        }
+        Self { sections, key: Digest::of(own), stable }
+    }
+
+    pub fn mentions_servers(&self) -> bool {
+        self.sections.len() > 1
+    }
+
+    pub fn render(&self, server_instructions: &str) -> String {
+        let mut text = self.sections.join(server_instructions);
+        // Placeholders that came to nothing leave gaps behind.
+        while text.contains("\n\n\n\n") {
+            text = text.replace("\n\n\n\n", "\n\n");
+        }
+        text.trim().into()
+    }
+}
+
+impl Sources<'_> {
+    /// The card's text, followed by what its type needs and its author need not write.
+    fn complete_template(&self) -> Template {
+        let mut template = self.card.instruction.clone();
+        let has = |name: &str| self.card.instruction.slots().any(|slot| slot.name == name);
+        let members = if has("agents") { "(listed above)" } else { "{{agents}}" };
+        let mut add = |text: &str| template.text.extend(["\n\n", text]);
+        match &self.card.kind {
+            Kind::Router(_) => {
+                add(&template::fill(include_str!("workflow/router.md"), &[("members", members)]))
+            }
+            Kind::Planner(_) => {
+                add(&template::fill(include_str!("workflow/planner.md"), &[("members", members)]))
+            }
+            _ => {}
+        }
+        if self.agent.smart && !has("internal:agent_cards") {
+            add(include_str!("smart.md"));
+        }
+        if self.agent.skills.as_ref().is_some_and(|own| !own.is_empty()) && !has("agentSkills") {
+            add("{{agentSkills}}");
+        }
+        template
+    }
+
+    fn fill(&self, name: &str) -> Result<Option<Filling>, Diagnostic> {
+        let runtime = &self.conversation.runtime;
+        let paths = &runtime.environment.paths;
+        let shown = |path: Option<&Path>| {
+            Filling::Varying(path.map(|path| path.display().to_string()).unwrap_or_default())
+        };
+        if let Some(value) =
+            self.conversation.settings.variables.get(name).or(self.agent.variables.get(name))
+        {
+            return Ok(Some(Filling::Own(value.clone())));
+        }
+        Ok(Some(
+            match name
+                .split_once(':')
+                .map_or((name, None), |(kind, rest)| (kind, Some(rest.trim())))
+            {
+                ("file", Some(path)) => Filling::Included(self.include(path, false)?),
+                ("file_silent", Some(path)) => Filling::Included(self.include(path, true)?),
+                ("url", Some(url)) => Filling::Varying(runtime.fetched(url).unwrap_or_default()),
+                ("internal", Some("agent_cards")) => Filling::Varying(CARD_GUIDE.trim_end().into()),
+                (_, Some(_)) => return Ok(None),
+                ("agentName", _) => Filling::Own(self.card.name.clone()),
+                ("agentType", _) => Filling::Own(self.card.type_name().into()),
+                ("agents", _) => match &self.card.kind {
+                    Kind::Router(router) => Filling::Included(roster(&router.members)),
+                    Kind::Planner(planner) => Filling::Included(roster(&planner.members)),
+                    _ => return Ok(None),
+                },
+                ("agentSkills", _) => Filling::Included(skills::listing(self.skills)),
+                ("currentDate", _) => {
+                    Filling::Varying(jiff::ZonedDateTime::now().strftime("%d %B %Y").to_string())
+                }
+                ("hostPlatform", _) => Filling::Varying(platform()),
+                ("env", _) => Filling::Varying(format!(
+                    "Environment:\n- Workspace: {}\n- Platform: {}",
+                    paths.workspace.display(),
+                    platform()
+                )),
+                ("workspaceRoot" | "hostWorkspaceRoot", _) => shown(Some(&paths.workspace)),
+                ("environmentDir" | "homeDir", _) => shown(paths.home.as_deref()),
+                ("homeAgentCardsDir" | "environmentAgentCardsDir", _) => {
+                    shown(paths.in_home("agent-cards").as_deref())
+                }
+                ("homeToolCardsDir" | "environmentToolCardsDir", _) => {
+                    shown(paths.in_home("tool-cards").as_deref())
+                }
+                ("agentCardPath", _) => shown(self.card.path.as_deref()),
+                ("agentCardDir", _) => shown(self.card.path.as_deref().and_then(Path::parent)),
+                ("modelReferences", _) => {
+                    let references = runtime.models.settings.references.iter();
+                    let mut lines: Vec<_> = references
+                        .filter_map(|(name, model)| {
+                            Some(format!("${name}={}", model.as_ref().ok()?.value))
+                        })
+                        .collect();
+                    lines.sort();
+                    Filling::Varying(lines.join("\n"))
+                }
+                ("model_specific" | "agentInternalResources", _) => Filling::Varying(String::new()),
+                _ => return Ok(None),
+            },
+        ))
+    }
+
+    fn include(&self, path: &str, may_be_missing: bool) -> Result<String, Diagnostic> {
+        let paths = &self.conversation.runtime.environment.paths;
+        let file = match paths.confine(Path::new(path)) {
+            Ok(file) => file,
+            // The built-in instruction asks for AGENTS.md, which a folder may have made a link.
+            Err(_) if may_be_missing && self.card.instruction.place.file().is_none() => {
+                return Ok(String::new());
+            }
+            Err(why) => {
+                return Err(Diagnostic::new(why)
+                    .help("an instruction may include only files from inside them"));
+            }
+        };
+        match text::read(&file, FILE_LIMIT) {
+            Ok(text) => Ok(text),
+            Err(error) if may_be_missing && error.kind() == ErrorKind::NotFound => {
+                Ok(String::new())
+            }
+            Err(error) => Err(Diagnostic::new(format!(
+                "cannot include {}: {error}",
+                shorten(&file).display()
+            ))
+            .help("the path is relative to the workspace; `file_silent:` skips a missing file")),
+        }
+    }
+}
+
+/// A list of agents for a model to choose from.
+pub fn roster(members: &[Member]) -> String {
+    members
+        .iter()
+        .map(|member| format!("- {}: {}", member.name, member.summary()))
+        .collect::<Vec<_>>()
+        .join("\n")
+}
+
+fn platform() -> String {
+    format!("{} {}", std::env::consts::OS, std::env::consts::ARCH)
+}

@@ -1,0 +1,144 @@
+//! Runs cards.
+//!
+//! A workflow is a plain async function. Whatever costs money or touches the world goes through
+//! [`step::Step`], which is what gives every workflow resume, replay, budgets and events.
+
+mod actor;
+mod agent;
+mod check;
+mod conversation;
+mod event;
+mod failure;
+pub mod graph;
+mod instruction;
+pub mod report;
+mod run;
+mod settings;
+mod step;
+mod task;
+mod workflow;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex};
+
+pub use conversation::{Conversation, Outcome};
+pub use event::{Event, Observer};
+pub use failure::{Failure, FailureKind};
+pub use run::Control;
+pub use settings::{Settings, agents_of};
+pub use task::Task;
+
+use crate::environment::card::Member;
+use crate::environment::{Diagnostic, Diagnostics, Environment};
+use crate::message::text;
+use crate::model::Models;
+use crate::session::{Secrets, Session, Store};
+use crate::tools::mcp::Pool;
+use crate::{Locked, net};
+
+/// An environment, with the connections that all of its conversations share.
+pub struct Runtime {
+    pub environment: Environment,
+    pub models: Models,
+    pub servers: Arc<Pool>,
+    secrets: Secrets,
+    /// The pages that instructions include, by URL.
+    fetched: Mutex<HashMap<String, String>>,
+    warned: Mutex<HashSet<String>>,
+}
+
+impl Runtime {
+    pub fn new(environment: Environment) -> Arc<Self> {
+        let paths = &environment.paths;
+        let servers = Pool::new(
+            paths.workspace.clone(),
+            paths.home.clone(),
+            environment.config.auto_sampling,
+        );
+        Self::with_servers(environment, Arc::new(servers))
+    }
+
+    /// A runtime for a newer reading of the folder, in which unchanged servers go on running.
+    pub fn reloaded(&self, environment: Environment) -> Arc<Self> {
+        Self::with_servers(environment, self.servers.clone())
+    }
+
+    fn with_servers(environment: Environment, servers: Arc<Pool>) -> Arc<Self> {
+        let models = Models::new(environment.config.models.clone());
+        let mut secrets = Secrets::default();
+        secrets.extend(models.secrets().into_iter().chain(environment.secrets()));
+        Arc::new(Self {
+            environment,
+            models,
+            servers,
+            secrets,
+            fetched: Mutex::default(),
+            warned: Mutex::default(),
+        })
+    }
+
+    /// Where sessions are kept. `None` with `--no-home`.
+    pub fn store(&self) -> Option<Store> {
+        self.environment.paths.home.as_deref().map(Store::new)
+    }
+
+    pub fn new_session(&self) -> Session {
+        self.store()
+            .filter(|_| self.environment.config.session_history)
+            .map_or_else(Session::in_memory, |store| store.create())
+    }
+
+    /// Stops the servers, and prunes old sessions if the config asks for that.
+    pub async fn shut_down(&self) {
+        self.servers.stop_unless(|_| false).await;
+        let window = self
+            .environment
+            .config
+            .session_history_window
+            .filter(|_| !self.environment.options.offline);
+        if let Some((store, window)) = self.store().zip(window) {
+            store.prune(window.get(), None);
+        }
+    }
+
+    fn fetched(&self, url: &str) -> Option<String> {
+        self.fetched.locked().get(url).cloned()
+    }
+
+    /// Downloads, all at once and only once, the pages that these cards' instructions include.
+    async fn fetch_includes(&self, cards: &[Member]) -> Result<(), Diagnostics> {
+        let mut wanted = HashMap::new();
+        for template in cards.iter().map(|card| &card.instruction) {
+            for slot in template.slots() {
+                if let Some(url) = slot
+                    .name
+                    .strip_prefix("url:")
+                    .map(str::trim)
+                    .filter(|url| self.fetched(url).is_none())
+                {
+                    wanted.insert(url.to_owned(), template.place_of(&slot));
+                }
+            }
+        }
+        let downloads = wanted.into_iter().map(|(url, place)| async move {
+            let page = net::fetch(&url)
+                .await
+                .map_err(|why| place.error(format!("cannot fetch {url}: {why}")))?;
+            self.fetched.locked().insert(url, text::decode(&page));
+            Ok::<_, Diagnostic>(())
+        });
+        Diagnostics(
+            futures::future::join_all(downloads)
+                .await
+                .into_iter()
+                .filter_map(Result::err)
+                .collect(),
+        )
+        .into_result()
+    }
+
+    /// Every run prepares its cards afresh, and would otherwise repeat their warnings.
+    fn is_first_time(&self, warning: &str) -> bool {
+        self.warned.locked().insert(warning.into())
+    }
+}

@@ -1,0 +1,77 @@
+//! What flags and slash commands lay over the cards. Each run's journal record stores them.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::environment::Options;
+use crate::environment::card::{Kind, Member};
+use crate::environment::policy::Budget;
+use crate::environment::server::ServerSpec;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Settings {
+    /// For agents whose card names no model.
+    pub model: Option<String>,
+    /// Chosen for one agent at the prompt. It beats the card's.
+    pub agent_models: BTreeMap<String, String>,
+    pub variables: BTreeMap<String, String>,
+    pub budget: Budget,
+    /// Gives every agent a shell, or takes it from every agent.
+    pub shell: Option<bool>,
+    pub smart: BTreeSet<String>,
+    pub subagents: BTreeSet<String>,
+    pub subagent_model: Option<String>,
+    /// The servers added to each agent, and those taken from it.
+    pub connected: BTreeMap<String, Vec<String>>,
+    pub disconnected: BTreeMap<String, Vec<String>>,
+    /// Servers that the config does not define. They may hold keys, so they are never stored.
+    #[serde(skip)]
+    pub ad_hoc_servers: HashMap<String, Arc<ServerSpec>>,
+    /// Never stored either: a journal must not be able to redirect the user's keys.
+    #[serde(skip)]
+    pub base_url: Option<String>,
+    pub had_base_url: bool,
+    /// Answers every request for approval.
+    #[serde(skip)]
+    pub assume_yes: bool,
+    pub environment: Options,
+}
+
+/// The agents that a flag or a command for `card` applies to: itself, or a workflow's agents.
+pub fn agents_of(card: &Member) -> Vec<String> {
+    let cards =
+        if matches!(card.kind, Kind::Agent(_)) { vec![card.clone()] } else { card.reachable() };
+    cards
+        .iter()
+        .filter(|card| matches!(card.kind, Kind::Agent(_)))
+        .map(|card| card.name.clone())
+        .collect()
+}
+
+impl Settings {
+    pub fn connect(&mut self, card: &Member, server: &str) {
+        Self::shift(card, server, &mut self.disconnected, &mut self.connected);
+    }
+
+    pub fn disconnect(&mut self, card: &Member, server: &str) {
+        Self::shift(card, server, &mut self.connected, &mut self.disconnected);
+    }
+
+    fn shift(
+        card: &Member,
+        server: &str,
+        from: &mut BTreeMap<String, Vec<String>>,
+        to: &mut BTreeMap<String, Vec<String>>,
+    ) {
+        for agent in agents_of(card) {
+            from.entry(agent.clone()).and_modify(|names| names.retain(|name| name != server));
+            let names = to.entry(agent).or_default();
+            if !names.iter().any(|name| name == server) {
+                names.push(server.into());
+            }
+        }
+    }
+}

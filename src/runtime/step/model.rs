@@ -1,0 +1,277 @@
+//! The effect of calling a model.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde_json::{Value, json};
+
+use super::budget::Reservation;
+use super::{Slot, millis, replay};
+use crate::environment::params::Params;
+use crate::message::{Message, Part, Spend, Stop, ToolSpec, Usage};
+use crate::model::{Delta, ErrorKind, Model, ModelError, Reply, Request};
+use crate::runtime::actor::Actor;
+use crate::runtime::failure::{Detail, Result};
+use crate::runtime::instruction::Instruction;
+use crate::runtime::task::Expect;
+use crate::runtime::{Event, Failure, FailureKind};
+use crate::session::record::{self, Fingerprint, ModelCall, Record};
+use crate::session::{Digest, Effect, Entry, History, Session};
+
+/// All of a request but its history. One serves every round of a turn.
+pub struct Prompt {
+    /// The model, then its fallbacks.
+    models: Vec<Arc<Model>>,
+    system: String,
+    preamble: Vec<Arc<Message>>,
+    tools: Vec<ToolSpec>,
+    schema: Option<Arc<Value>>,
+    params: Params,
+    aside: bool,
+    /// Its `input` and `last` do not cover the history yet.
+    fingerprint: Fingerprint,
+}
+
+impl Prompt {
+    pub fn for_turn(
+        session: &Session,
+        actor: &Actor,
+        system: String,
+        tools: Vec<ToolSpec>,
+        expect: Option<&Expect>,
+    ) -> Self {
+        // fa's own schemas follow from the cards, and may be reworded between releases.
+        let own_schema = expect
+            .filter(|expect| !expect.is_decision)
+            .map(|expect| format!("\nschema: {}", expect.schema))
+            .unwrap_or_default();
+        let setup = actor.setup() + &own_schema;
+        let mut fingerprint = fingerprint(session, &actor.instruction, &setup, &system, &tools);
+        fingerprint.input = fingerprint.input.then(&actor.card.name).then(own_schema);
+        Self {
+            models: actor.models().cloned().collect(),
+            preamble: actor.agent.messages.clone(),
+            schema: expect.map(|expect| expect.schema.clone()),
+            params: actor.agent.params.clone(),
+            aside: expect.is_some_and(|expect| expect.is_decision),
+            system,
+            tools,
+            fingerprint,
+        }
+    }
+
+    /// For a call with no tools that is not part of the agent's conversation.
+    pub fn aside(session: &Session, models: Vec<Arc<Model>>, system: &str, params: Params) -> Self {
+        let fingerprint = fingerprint(session, &Instruction::plain(system), "", system, &[]);
+        Self {
+            models,
+            system: system.into(),
+            preamble: Vec::new(),
+            tools: Vec::new(),
+            schema: None,
+            params,
+            aside: true,
+            fingerprint,
+        }
+    }
+}
+
+fn fingerprint(
+    session: &Session,
+    instruction: &Instruction,
+    setup: &str,
+    system: &str,
+    tools: &[ToolSpec],
+) -> Fingerprint {
+    Fingerprint {
+        input: instruction.key,
+        instruction: session.store_text(&instruction.stable),
+        setup: session.store_text(setup),
+        last: None,
+        system: session.store_text(system),
+        tools: session.store_text(&json!(tools).to_string()),
+    }
+}
+
+pub struct Replied {
+    pub entry: Entry,
+    pub stop: Stop,
+    pub usage: Usage,
+    pub model: String,
+    pub reused: bool,
+}
+
+impl Slot {
+    pub async fn model(&self, prompt: &Prompt, history: &History) -> Result<Replied> {
+        self.check_cancelled()?;
+        let input: Digest = prompt.fingerprint.input.then(history.digest().bytes());
+        let request = Fingerprint { input, last: history.last_id(), ..prompt.fingerprint.clone() };
+        if self.parent.is_replay() {
+            replay::check_model_call(self, &request, history)?;
+        }
+        let recalled = self.recall(|effect| match effect {
+            // A reply that ended its run is asked for again: that is what the resume is for.
+            Effect::Model { call, reply }
+                if call.request.input == input && !ends_the_run(&call.stop, &reply.message) =>
+            {
+                Some((call.clone(), reply.clone()))
+            }
+            _ => None,
+        });
+        let reused = recalled.is_some();
+        let (call, entry) = match recalled {
+            Some(recalled) => recalled,
+            None => self.call_model(prompt, history, request).await?,
+        };
+        let conversation = self.parent.conversation();
+        for part in &entry.message.parts {
+            if let Part::Source { title, url } = part {
+                conversation.emit(|| Event::Source {
+                    step: self.key.clone(),
+                    title: title.clone(),
+                    url: url.clone(),
+                });
+            }
+        }
+        conversation.emit(|| Event::ModelFinished {
+            step: self.key.clone(),
+            agent: call.agent.clone(),
+            model: call.model.clone(),
+            usage: call.usage,
+            cost_usd: call.cost_usd,
+            elapsed_ms: call.ms,
+            reused,
+        });
+        Ok(Replied {
+            entry,
+            stop: call.stop.clone(),
+            usage: call.usage,
+            model: call.model.clone(),
+            reused,
+        })
+    }
+
+    async fn call_model(
+        &self,
+        prompt: &Prompt,
+        history: &History,
+        request: Fingerprint,
+    ) -> Result<(Arc<ModelCall>, Entry)> {
+        let step = &self.parent;
+        let (at, started) = (record::now(), Instant::now());
+        let messages: Cow<[_]> = if prompt.preamble.is_empty() {
+            history.messages().into()
+        } else {
+            [&prompt.preamble, history.messages()].concat().into()
+        };
+        let mut retries = Vec::new();
+        for (position, model) in prompt.models.iter().enumerate() {
+            let reservation = Reservation::make(step, model)?;
+            let reply = match (
+                self.stream(model, prompt, &messages, &mut retries).await?,
+                prompt.models.get(position + 1),
+            ) {
+                (Ok(reply), _) => reply,
+                (Err(error), Some(next)) if another_model_could_help(&error) => {
+                    let reason = step
+                        .session()
+                        .secrets()
+                        .mask(&format!("{}: {error}", model.id))
+                        .into_owned();
+                    step.warn(format!("falling back to {}, after {reason}", next.id));
+                    step.conversation().emit(|| Event::Retry {
+                        step: self.key.clone(),
+                        reason: reason.clone(),
+                        wait_ms: 0,
+                    });
+                    retries.push(reason);
+                    continue;
+                }
+                (Err(error), _) => {
+                    let kind = if error.kind == ErrorKind::ContextOverflow {
+                        FailureKind::ContextOverflow
+                    } else {
+                        FailureKind::Model
+                    };
+                    return Err(step.failure(kind, format!("{}: {error}", model.id)));
+                }
+            };
+            let Reply { message, stop, usage } = reply;
+            let (entry, cost_usd) = (Entry::new(message), model.cost(&usage));
+            reservation.settle(Spend::of_call(usage, cost_usd));
+            let (agent, reply, ms) =
+                (step.card().name.clone(), step.session().store(&entry), millis(started.elapsed()));
+            let call = Arc::new(ModelCall {
+                step: self.key.clone(),
+                agent,
+                request,
+                model: model.id.clone(),
+                reply,
+                stop,
+                usage,
+                cost_usd,
+                retries,
+                at,
+                ms,
+            });
+            step.session().append(Record::Model(call.clone()));
+            step.run.relay_warnings();
+            return Ok((call, entry));
+        }
+        Err(step.failure(FailureKind::Model, "it has no model"))
+    }
+
+    /// The outer error is a cancellation, which keeps what had streamed.
+    async fn stream(
+        &self,
+        model: &Model,
+        prompt: &Prompt,
+        messages: &[Arc<Message>],
+        retries: &mut Vec<String>,
+    ) -> Result<std::result::Result<Reply, ModelError>> {
+        let conversation = self.parent.conversation();
+        let (agent, step) = (&self.parent.card().name, || self.key.clone());
+        conversation.emit(|| Event::ModelStarted {
+            step: step(),
+            agent: agent.clone(),
+            model: model.id.clone(),
+            aside: prompt.aside,
+        });
+        let mut streamed = String::new();
+        let mut sink = |delta: Delta| match delta {
+            Delta::Text(text) => {
+                streamed.push_str(text);
+                conversation.emit(|| Event::Text { step: step(), text: text.into() });
+            }
+            Delta::Reasoning(text) => {
+                conversation.emit(|| Event::Reasoning { step: step(), text: text.into() })
+            }
+            Delta::Retry { reason, wait } => {
+                let reason = conversation.session.secrets().mask(reason).into_owned();
+                streamed.clear();
+                retries.push(reason.clone());
+                conversation.emit(|| Event::Retry { step: step(), reason, wait_ms: millis(wait) });
+            }
+        };
+        let Prompt { system, tools, schema, params, .. } = prompt;
+        let request = Request { system, messages, tools, schema: schema.as_deref(), params };
+        let completed =
+            self.parent.unless_cancelled(Box::pin(model.complete(request, &mut sink))).await;
+        completed.map_err(|interrupted: Failure| {
+            interrupted.with(if prompt.aside { Detail::None } else { Detail::Partial(streamed) })
+        })
+    }
+}
+
+fn ends_the_run(stop: &Stop, reply: &Message) -> bool {
+    matches!(stop, Stop::Refused(_)) || (*stop == Stop::MaxTokens && reply.calls().next().is_none())
+}
+
+/// A request that one provider calls malformed or too long is the request's fault.
+fn another_model_could_help(error: &ModelError) -> bool {
+    !matches!(
+        error.kind,
+        ErrorKind::Rejected | ErrorKind::BadSignature | ErrorKind::ContextOverflow
+    )
+}

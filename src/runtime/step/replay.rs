@@ -1,0 +1,157 @@
+//! Says how today's cards depart from a recording.
+
+use std::collections::BTreeSet;
+
+use super::Slot;
+use crate::message::ToolCall;
+use crate::runtime::failure::Result;
+use crate::runtime::{Failure, FailureKind};
+use crate::session::record::Fingerprint;
+use crate::session::{Digest, Effect, History, Ledger, Session, StepKey};
+
+fn mismatch(step: &StepKey, agent: &str, how: &str) -> Failure {
+    Failure::new(
+        FailureKind::ReplayMismatch,
+        format!("step {step} (`{agent}`) differs from the recording: {how}"),
+    )
+}
+
+fn changed(what: &str, recorded: &str, now: &str) -> String {
+    const MOST_LINES: usize = 40;
+    let diff = similar::TextDiff::configure()
+        .timeout(std::time::Duration::from_secs(1))
+        .diff_lines(recorded, now);
+    let diff = diff
+        .unified_diff()
+        .context_radius(2)
+        .missing_newline_hint(false)
+        .header("recorded", "now")
+        .to_string();
+    let lines: Vec<_> =
+        diff.lines().take(MOST_LINES).map(|line| &line[..line.floor_char_boundary(400)]).collect();
+    format!("{what} changed\n{}", lines.join("\n"))
+}
+
+fn describe(effect: Option<&Effect>) -> String {
+    match effect {
+        Some(Effect::Model { call, .. }) => format!("a model call by `{}`", call.agent),
+        Some(Effect::Tool { start, .. }) => {
+            format!("a call of {} {}", start.name, start.arguments.to_json())
+        }
+        None => "nothing".into(),
+    }
+}
+
+pub fn check_model_call(slot: &Slot, now: &Fingerprint, history: &History) -> Result<()> {
+    let agent = &slot.parent.card().name;
+    let difference = slot.parent.session().read(|ledger| match ledger.effect(&slot.key) {
+        Some(Effect::Model { call, .. }) if call.agent == *agent => {
+            compare(ledger, &call.request, now, history)
+        }
+        other => Some(format!("it calls a model, where the recording has {}", describe(other))),
+    });
+    difference.map_or(Ok(()), |how| Err(mismatch(&slot.key, agent, &how)))
+}
+
+fn compare(
+    ledger: &Ledger,
+    recorded: &Fingerprint,
+    now: &Fingerprint,
+    history: &History,
+) -> Option<String> {
+    let text = |id: Digest| ledger.text(id).map_or("", AsRef::as_ref);
+    if recorded.instruction != now.instruction {
+        return Some(changed("its instruction", text(recorded.instruction), text(now.instruction)));
+    }
+    if recorded.setup != now.setup {
+        return Some(changed(
+            "its model, settings or tools",
+            text(recorded.setup),
+            text(now.setup),
+        ));
+    }
+    if recorded.last != now.last {
+        let before = recorded
+            .last
+            .and_then(|id| ledger.entry(id))
+            .map(|entry| entry.message.describe())
+            .unwrap_or_default();
+        return Some(changed(
+            "its message",
+            &before,
+            &history.messages().last().map(|last| last.describe()).unwrap_or_default(),
+        ));
+    }
+    (recorded.input != now.input).then(|| "the conversation before its message changed".into())
+}
+
+pub fn check_tool_call(slot: &Slot, call: &ToolCall, input: Digest) -> Result<()> {
+    slot.parent.session().read(|ledger| match ledger.effect(&slot.key) {
+        Some(Effect::Tool { start, end: Some(_) }) if start.input == input => Ok(()),
+        other => {
+            let how = format!(
+                "it calls {} {}, where the recording has {}",
+                call.name,
+                call.arguments.to_json(),
+                describe(other)
+            );
+            Err(mismatch(&slot.key, &slot.parent.card().name, &how))
+        }
+    })
+}
+
+/// What a recorded run did, to find what a replay of it leaves out.
+pub struct Recording {
+    run: u32,
+    effects: BTreeSet<StepKey>,
+    answer: Option<Digest>,
+}
+
+impl Recording {
+    pub fn of(session: &Session, run: u32) -> Self {
+        session.read(|ledger| {
+            let latest = ledger.runs.get(&run).map(|run| &run.latest);
+            let effects = latest.into_iter().flat_map(|latest| {
+                // A replay neither enters a step whose failure is recorded, nor a tool.
+                let is_skipped = |key: &StepKey| {
+                    let mut above = std::iter::successors(key.parent(), StepKey::parent);
+                    latest.tolerated.contains(key)
+                        || above.any(|above| {
+                            latest.tolerated.contains(&above) || latest.effects.contains(&above)
+                        })
+                };
+                latest.effects.iter().filter(move |key| !is_skipped(key)).cloned()
+            });
+            Self {
+                run,
+                effects: effects.collect(),
+                answer: latest.and_then(|latest| latest.end.as_ref()?.answer),
+            }
+        })
+    }
+
+    pub fn compare(&self, session: &Session, answer: &str) -> Result<()> {
+        session.read(|ledger| {
+            let Some(run) = ledger.runs.get(&self.run) else { return Ok(()) };
+            if let Some(key) = self.effects.difference(&run.latest.effects).next() {
+                return Err(mismatch(
+                    key,
+                    &run.start.agent,
+                    &format!("{} no longer happens", describe(ledger.effect(key))),
+                ));
+            }
+            match self
+                .answer
+                .filter(|recorded| *recorded != Digest::of(answer))
+                .and_then(|recorded| ledger.text(recorded))
+            {
+                Some(recorded) if **recorded != *answer => Err(mismatch(
+                    &StepKey::root(self.run),
+                    &run.start.agent,
+                    &changed("the answer", recorded, answer),
+                )),
+                _ => Ok(()),
+            }
+        })
+    }
+}

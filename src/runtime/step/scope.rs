@@ -1,0 +1,82 @@
+//! The histories that a step can see.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use crate::Locked;
+use crate::session::{Change, History};
+
+#[derive(Default)]
+pub struct Scope {
+    /// Changes here are part of the session, not of a throwaway instance.
+    pub is_saved: bool,
+    /// A fork reads through to its parent, which stands still until the fork is merged.
+    parent: Option<Arc<Scope>>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// In a fork, only the histories that have been read.
+    histories: HashMap<String, History>,
+    /// What a fork will pass to its parent.
+    changes: Vec<(String, Change)>,
+}
+
+impl Scope {
+    pub fn saved(histories: HashMap<String, History>) -> Arc<Self> {
+        Arc::new(Self {
+            is_saved: true,
+            parent: None,
+            state: Mutex::new(State { histories, changes: Vec::new() }),
+        })
+    }
+
+    pub fn throwaway() -> Arc<Self> {
+        Arc::default()
+    }
+
+    pub fn fork(self: &Arc<Self>) -> Arc<Self> {
+        Arc::new(Self {
+            is_saved: self.is_saved,
+            parent: Some(self.clone()),
+            state: Mutex::default(),
+        })
+    }
+
+    pub fn merge(&self) {
+        let State { changes, histories } = std::mem::take(&mut *self.state.locked());
+        // While the fork holds a copy, the parent would have to clone the history to extend it.
+        drop(histories);
+        if let Some(parent) = &self.parent {
+            changes.into_iter().for_each(|(agent, change)| parent.apply(&agent, change));
+        }
+    }
+
+    pub fn history(&self, agent: &str) -> History {
+        let mut state = self.state.locked();
+        if let Some(history) = state.histories.get(agent) {
+            return history.clone();
+        }
+        let mut history =
+            self.parent.as_ref().map(|parent| parent.history(agent)).unwrap_or_default();
+        state
+            .changes
+            .iter()
+            .filter(|(whose, _)| whose == agent)
+            .for_each(|(_, change)| history.apply(change));
+        state.histories.insert(agent.into(), history.clone());
+        history
+    }
+
+    pub fn apply(&self, agent: &str, change: Change) {
+        let mut state = self.state.locked();
+        if self.parent.is_none() {
+            return state.histories.entry(agent.into()).or_default().apply(&change);
+        }
+        if let Some(history) = state.histories.get_mut(agent) {
+            history.apply(&change);
+        }
+        state.changes.push((agent.into(), change));
+    }
+}

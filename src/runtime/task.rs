@@ -1,0 +1,152 @@
+//! What an agent is asked, and the shape that its answer must have.
+
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::environment::schema::Schema;
+use crate::message::{Message, Part, Role};
+use crate::session::{Digest, Entry};
+
+#[derive(Clone, Default)]
+pub struct Task {
+    pub input: Vec<Entry>,
+    pub expect: Option<Expect>,
+}
+
+impl Task {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self::of([Message::user(text)])
+    }
+
+    pub fn of(messages: impl IntoIterator<Item = Message>) -> Self {
+        Self { input: messages.into_iter().map(Entry::new).collect(), expect: None }
+    }
+
+    pub fn expecting(self, expect: Option<Expect>) -> Self {
+        Self { expect, ..self }
+    }
+
+    /// The same input, for a step whose answer is not the final one.
+    pub fn unshaped(&self) -> Self {
+        Self { input: self.input.clone(), expect: None }
+    }
+
+    /// The messages that have not been answered yet.
+    fn request(&self) -> impl Iterator<Item = &Message> {
+        let answered = self.input.iter().rposition(|entry| entry.message.role == Role::Assistant);
+        self.input[answered.map_or(0, |last| last + 1)..].iter().map(|entry| &*entry.message)
+    }
+
+    pub fn text(&self) -> String {
+        self.request().map(Message::text).collect::<Vec<_>>().join("\n\n")
+    }
+
+    /// A task with other words and the same attachments.
+    pub fn reworded(&self, text: String) -> Self {
+        let media = self.request().flat_map(Message::media).cloned().map(Part::Media);
+        Self::of([Message::new(Role::User, [Part::text(text)].into_iter().chain(media).collect())])
+    }
+
+    pub fn digest(&self) -> Digest {
+        self.input.iter().fold(Digest::default(), |digest, entry| digest.then(entry.id.bytes()))
+    }
+}
+
+type Validate = dyn Fn(&Value) -> Result<(), String> + Send + Sync;
+
+#[derive(Clone)]
+pub struct Expect {
+    pub schema: Arc<Value>,
+    validate: Arc<Validate>,
+    /// The answer steers a workflow, and is not for the reader.
+    pub is_decision: bool,
+}
+
+impl From<Schema> for Expect {
+    fn from(schema: Schema) -> Self {
+        Self {
+            schema: Arc::new(schema.json().clone()),
+            validate: Arc::new(move |value| schema.validate(value)),
+            is_decision: false,
+        }
+    }
+}
+
+impl Expect {
+    /// `schema` is what the model is shown; `T` and `accept`, which may be more lenient, judge.
+    pub fn decision<T: DeserializeOwned>(
+        schema: Value,
+        accept: impl Fn(&T) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
+        let validate = move |value: &Value| match value.is_object() {
+            true => accept(&T::deserialize(value).map_err(|error| error.to_string())?),
+            false => Err("it is not a JSON object".into()),
+        };
+        Self { schema: Arc::new(schema), validate: Arc::new(validate), is_decision: true }
+    }
+
+    /// The valid JSON in an answer, even inside prose or a fence; or what is wrong with it.
+    pub fn extract<'a>(&self, answer: &'a str) -> Result<&'a str, String> {
+        let mut complaint = None;
+        // A model that thinks aloud gives its conclusion last.
+        for (text, value) in json_values(answer).into_iter().rev() {
+            match (self.validate)(&value) {
+                Ok(()) => return Ok(text),
+                Err(why) if complaint.as_ref().is_none_or(|(length, _)| text.len() > *length) => {
+                    complaint = Some((text.len(), why))
+                }
+                Err(_) => {}
+            }
+        }
+        Err(complaint.map_or_else(|| "it holds no complete JSON value".into(), |(_, why)| why))
+    }
+}
+
+/// The outermost JSON values in `text`, each with its source.
+pub fn json_values(text: &str) -> Vec<(&str, Value)> {
+    let trimmed = text.trim();
+    let fenced =
+        trimmed.strip_prefix("```").and_then(|rest| rest.split_once('\n')?.1.strip_suffix("```"));
+    let whole = fenced.map_or(trimmed, str::trim);
+    if let Ok(value) = serde_json::from_str(whole) {
+        return vec![(whole, value)];
+    }
+    let (mut found, mut rest) = (Vec::new(), text);
+    // Each failed try may read to the end, so their number is bounded.
+    for _ in 0..256 {
+        let Some(start) = rest.find(['{', '[']) else { break };
+        let mut values = serde_json::Deserializer::from_str(&rest[start..]).into_iter::<Value>();
+        rest = match values.next() {
+            Some(Ok(value)) => {
+                let (source, after) = rest[start..].split_at(values.byte_offset());
+                found.push((source, value));
+                after
+            }
+            // What is inside a value that was cut off is only a part of the answer.
+            Some(Err(error)) if error.is_eof() => break,
+            _ => &rest[start + 1..],
+        };
+    }
+    found
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn json_is_found_in_prose_but_not_inside_a_broken_value() {
+        let expect =
+            Expect::from(Schema::new(json!({"type": "object", "required": ["n"]})).unwrap());
+        assert_eq!(
+            expect.extract("See [1] and {this}:\n```json\n{\"n\": 1.10}\n```\nDone [2]"),
+            Ok("{\"n\": 1.10}")
+        );
+        assert!(expect.extract("{\"m\": 1} [2]").unwrap_err().contains("\"n\""));
+        assert!(expect.extract("{\"list\": [{\"n\": 1}, ").is_err());
+    }
+}
