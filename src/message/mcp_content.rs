@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Media, Part, ToolOutput};
+use super::{Media, Message, Part, Role, ToolOutput};
 
 pub fn part_from(block: &Value) -> Part {
     let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
@@ -45,6 +45,12 @@ pub fn parts_from(content: &Value) -> Vec<Part> {
         Value::Array(blocks) => blocks.iter().map(part_from).collect(),
         block => vec![part_from(block)],
     }
+}
+
+/// Reads a message of a prompt or of a sampling request.
+pub fn message_from(message: &Value) -> Message {
+    let role = if message["role"] == "assistant" { Role::Assistant } else { Role::User };
+    Message::new(role, parts_from(&message["content"]))
 }
 
 /// Reads a `CallToolResult`.

@@ -18,6 +18,18 @@ pub fn load(path: &Path, gate: Gate) -> Result<Vec<Message>, String> {
     }
 }
 
+/// The text of a conversation, in marked sections.
+pub fn render<'a>(messages: impl IntoIterator<Item = &'a Message>) -> String {
+    let section = |message: &Message| {
+        format!(
+            "---{}\n{}\n",
+            if message.role == Role::User { "USER" } else { "ASSISTANT" },
+            message.describe()
+        )
+    };
+    messages.into_iter().map(section).collect()
+}
+
 enum Marker {
     Speaker(Role),
     Resource,

@@ -12,6 +12,7 @@ use crate::environment::card::Member;
 use crate::environment::fields::Problems;
 use crate::environment::policy::Budget;
 use crate::environment::schema::Schema;
+use crate::environment::server::ServerSpec;
 use crate::message::Spend;
 use crate::message::text::suggest;
 use crate::session::record::{Redo, RunStart};
@@ -166,6 +167,37 @@ impl Conversation {
             }
         }
         outcome
+    }
+
+    /// Numbers a new server's name if `card` or the config already has another server by it.
+    pub fn name_uniquely(&self, mut spec: ServerSpec, card: &Member) -> Arc<ServerSpec> {
+        let mut known: Vec<_> =
+            self.servers_of(card).iter().map(|server| server.spec.clone()).collect();
+        known.extend(
+            self.settings
+                .ad_hoc_servers
+                .values()
+                .chain(self.runtime.environment.config.servers.values().flatten())
+                .cloned(),
+        );
+        let is_free = |name: &String| {
+            known.iter().all(|other| other.name != *name || other.settings == spec.settings)
+        };
+        let mut names = [spec.name.clone()]
+            .into_iter()
+            .chain((1..).map(|number| format!("{}_{number}", spec.name)));
+        spec.name = names.find(is_free).unwrap_or_default();
+        Arc::new(spec)
+    }
+
+    /// Gives the server to `card`, or to all the agents of a workflow.
+    pub fn connect(&mut self, card: &Member, spec: Arc<ServerSpec>) {
+        self.settings.connect(card, &spec.name);
+        if !self.runtime.environment.config.servers.get(&spec.name).is_some_and(|configured| {
+            configured.as_ref().is_ok_and(|it| it.settings == spec.settings)
+        }) {
+            self.settings.ad_hoc_servers.insert(spec.name.clone(), spec);
+        }
     }
 
     /// The distinct servers that a run of `card` can reach.

@@ -25,8 +25,8 @@ pub use conversation::{Conversation, Outcome};
 pub use event::{Event, Observer};
 pub use failure::{Failure, FailureKind};
 pub use run::Control;
-pub use settings::{Settings, agents_of};
-pub use task::Task;
+pub use settings::Settings;
+pub use task::{Task, attach};
 
 use crate::environment::card::Member;
 use crate::environment::{Diagnostic, Diagnostics, Environment};
@@ -75,6 +75,10 @@ impl Runtime {
             fetched: Mutex::default(),
             warned: Mutex::default(),
         })
+    }
+
+    pub fn secrets(&self) -> &Secrets {
+        &self.secrets
     }
 
     /// Where sessions are kept. `None` with `--no-home`.

@@ -15,7 +15,7 @@ use crate::environment::server::Endpoint;
 use crate::environment::{Diagnostic, Diagnostics, Environment, Options, paths, shorten, skill};
 use crate::message::text::{count, excerpt};
 use crate::message::{Spend, ToolSpec};
-use crate::session::Session;
+use crate::session::{Session, Summary};
 use crate::tools::Host;
 use crate::tools::mcp::{Listing, Server, Status};
 use crate::tools::process::is_installed;
@@ -249,6 +249,21 @@ pub fn usage(conversation: &Conversation) -> String {
         ["Agent", "Model", "Calls", "In", "Cached", "Out", "Cost"],
         rows,
         "No model has been called yet.",
+    )
+}
+
+pub fn sessions(summaries: &[Summary]) -> String {
+    let row = |it: &Summary| {
+        let cost = it
+            .cost_usd
+            .map(|usd| dollars(&Spend { known_usd: usd, ..Spend::default() }))
+            .unwrap_or_default();
+        [it.id.clone(), it.agent.clone(), it.status.clone(), cost, it.title.clone()]
+    };
+    table(
+        ["Session", "Agent", "Status", "Cost", "First message"],
+        summaries.iter().map(row),
+        "There is no saved session yet.",
     )
 }
 

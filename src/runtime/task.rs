@@ -1,12 +1,15 @@
 //! What an agent is asked, and the shape that its answer must have.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::environment::schema::Schema;
-use crate::message::{Message, Part, Role};
+use crate::environment::{Diagnostic, paths};
+use crate::message::{Message, Part, Role, attachment};
+use crate::net;
 use crate::session::{Digest, Entry};
 
 #[derive(Clone, Default)]
@@ -52,6 +55,18 @@ impl Task {
     pub fn digest(&self) -> Digest {
         self.input.iter().fold(Digest::default(), |digest, entry| digest.then(entry.id.bytes()))
     }
+}
+
+/// A file or a URL that the user named, as a part of a message.
+pub async fn attach(workspace: &Path, source: &str) -> Result<Part, Diagnostic> {
+    let read = match source.starts_with("http://") || source.starts_with("https://") {
+        true => net::fetch(source).await.map(|bytes| {
+            attachment::from_bytes(source.split('?').next().unwrap_or(source), &bytes)
+        }),
+        false => attachment::from_file(&paths::locate(workspace, Path::new(source)))
+            .map_err(|error| error.to_string()),
+    };
+    read.map_err(|why| Diagnostic::new(format!("cannot attach {source}: {why}")))
 }
 
 type Validate = dyn Fn(&Value) -> Result<(), String> + Send + Sync;

@@ -71,7 +71,7 @@ pub async fn compact_now(step: &Step) -> Result<Answer> {
         length
     };
     match kept_from {
-        0 => Ok("There is nothing to compact.".into()),
+        0 => Ok("found nothing to summarise".into()),
         _ => compact(step, &actor, Cut { kept_from, request: None }, usize::MAX)
             .await
             .map(Into::into),

@@ -17,7 +17,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::Locked;
 use crate::environment::params::Params;
 use crate::environment::server::{Elicitation, ServerSpec};
-use crate::message::{Message, Role, mcp_content};
+use crate::message::mcp_content;
 use crate::tools::human::{Form, FormBody, FormReply};
 use crate::tools::{Host, Sampling};
 
@@ -124,14 +124,15 @@ impl Callbacks {
     }
 
     async fn sample(&self, params: &Value, host: &dyn Host) -> Result<Value, String> {
-        let message = |message: &Value| {
-            let role = if message["role"] == "assistant" { Role::Assistant } else { Role::User };
-            Message::new(role, mcp_content::parts_from(&message["content"]))
-        };
         let request = Sampling {
             model: self.spec.settings.sampling_model.clone(),
             system: params["systemPrompt"].as_str().unwrap_or_default().into(),
-            messages: params["messages"].as_array().into_iter().flatten().map(message).collect(),
+            messages: params["messages"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .map(mcp_content::message_from)
+                .collect(),
             params: Params {
                 max_tokens: params["maxTokens"]
                     .as_u64()

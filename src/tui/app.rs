@@ -1,0 +1,375 @@
+//! The prompt's loop: keys and signals in, one job at a time, frames out.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use crossterm::event::{KeyCode, KeyEvent};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio_util::sync::CancellationToken;
+
+use super::complete::complete;
+use super::composer::Composer;
+use super::handle::{Request, Signal};
+use super::keyboard::{Input, Keyboard, is_control};
+use super::painter::Output;
+use super::recall::Recall;
+use super::screen::Live;
+use super::stage::{Stage, sleep_until};
+use super::state::State;
+use super::submit::{Meaning, parse, submit};
+use super::text::{CAUTION, DIM, Spans, line, span};
+use super::{commands, diagnostics_of, outside, transcript};
+use crate::environment::paths;
+use crate::message::text::excerpt;
+use crate::tools::mcp::Server;
+
+/// How long a cancelled job gets to wind up before it is dropped.
+const GRACE: Duration = Duration::from_millis(600);
+/// Keys this close behind other typing were not meant for a question that has just opened.
+const TYPE_AHEAD: Duration = Duration::from_millis(300);
+const SECOND_PRESS: Duration = Duration::from_millis(1500);
+/// Editors write a file in several steps.
+const SETTLING: Duration = Duration::from_millis(150);
+
+pub type Work = for<'a> fn(&'a mut State, &'a str) -> BoxFuture<'a, Result<()>>;
+
+pub struct App {
+    pub state: State,
+    pub stage: Stage,
+    composer: Composer,
+    /// `None` while another program has the terminal.
+    keyboard: Option<Keyboard>,
+    job: Option<(BoxFuture<'static, State>, CancellationToken)>,
+    /// Lines that were sent while a job ran.
+    queue: VecDeque<String>,
+    /// The slow part of the status line, and the servers on it.
+    status: (Spans, Vec<Arc<Server>>),
+    /// The person is in the middle of typing a message, which goes on past a question's opening.
+    typed_at: Option<Instant>,
+    leave_until: Option<Instant>,
+    reload_at: Option<Instant>,
+    needs_plain_prompt: bool,
+    exit_code: Option<u8>,
+}
+
+impl App {
+    pub fn new(state: State, stage: Stage) -> Result<Self> {
+        let history_file = paths::user_data("input-history.jsonl")
+            .filter(|_| state.environment().paths.home.is_some());
+        Ok(Self {
+            keyboard: Some(Keyboard::open(!stage.is_plain())?),
+            composer: Composer::new(Recall::load(history_file)),
+            status: (state.status_start(), state.servers()),
+            state,
+            stage,
+            job: None,
+            queue: VecDeque::new(),
+            typed_at: None,
+            leave_until: None,
+            reload_at: None,
+            needs_plain_prompt: true,
+            exit_code: None,
+        })
+    }
+
+    /// Returns the exit code.
+    pub async fn run(&mut self, mut signals: UnboundedReceiver<Signal>) -> Result<u8> {
+        let [mut interrupt, mut terminate, mut hang_up] = [
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::hangup())?,
+        ];
+        let code = loop {
+            // A job's last words come before whatever follows it.
+            if let Ok(signal) = signals.try_recv() {
+                if let Some(request) = self.stage.take(signal) {
+                    self.grant(request).await?;
+                    // A Ctrl-C for the person's own program was not meant for fa.
+                    interrupt.recv().now_or_never();
+                }
+                continue;
+            }
+            self.stage.advance_questions();
+            match (&self.job, self.exit_code) {
+                (None, Some(code)) => break code,
+                (None, None) => self.start_next(),
+                (Some(_), _) => {}
+            }
+            let is_idle = self.job.is_none();
+            let next_frame = self.stage.next_frame().or(self.leave_until);
+            let typed = async {
+                if let Some(keyboard) = &mut self.keyboard {
+                    keyboard.next().await
+                } else {
+                    std::future::pending().await
+                }
+            };
+            let finished = async {
+                if let Some((job, _)) = &mut self.job {
+                    job.await
+                } else {
+                    std::future::pending().await
+                }
+            };
+            tokio::select! {
+                input = typed, if self.exit_code.is_none() => self.input(input).await?,
+                state = finished => self.adopt(state),
+                Some(signal) = signals.recv() => if let Some(request) = self.stage.take(signal) {
+                    self.grant(request).await?;
+                    interrupt.recv().now_or_never();
+                },
+                () = sleep_until(next_frame) => self.draw(),
+                () = sleep_until(self.reload_at), if is_idle => {
+                    self.reload_at = None;
+                    self.start(commands::reload, String::new(), false);
+                }
+                _ = interrupt.recv() => self.interrupt(),
+                _ = terminate.recv() => self.leave(143),
+                _ = hang_up.recv() => self.leave(129),
+            }
+        };
+        self.stage.end_of_work();
+        self.stage.settle();
+        self.keyboard = None;
+        Ok(code)
+    }
+
+    fn start_next(&mut self) {
+        if !self.stage.tree.is_empty() || self.stage.busy.is_some() {
+            self.stage.end_of_work();
+        }
+        if let Some(text) = self.queue.pop_front() {
+            if !self.stage.is_plain() {
+                self.stage
+                    .painter
+                    .push(transcript::echo(&abridged(&text), self.stage.size.text_columns()));
+            }
+            self.start(|state, text| Box::pin(submit(state, text)), text, true);
+        }
+    }
+
+    /// With `was_typed`, a line that fails before anything is recorded goes back into the input.
+    pub fn start(&mut self, work: Work, text: String, was_typed: bool) {
+        let (mut state, cancel) = (self.state.clone(), CancellationToken::new());
+        state.control.cancel = cancel.clone();
+        let abandoned = cancel.clone().cancelled_owned().then(|()| tokio::time::sleep(GRACE));
+        let job = async move {
+            let runs =
+                |state: &State| state.conversation.session.read(|ledger| ledger.last_run_number());
+            let (runs_before, attachments) = (runs(&state), state.attachments.clone());
+            let result = tokio::select! {
+                result = work(&mut state, &text) => result,
+                () = abandoned => Err(anyhow::anyhow!("cancelled")),
+            };
+            if let Err(error) = result {
+                state.ui.diagnostics(&diagnostics_of(&error));
+                if was_typed
+                    && runs(&state) == runs_before
+                    && matches!(parse(&text, |_| false), Meaning::Message(_))
+                {
+                    state.attachments = attachments;
+                    state.ui.request(Request::SetInput(text));
+                }
+            }
+            state
+        };
+        (self.job, self.stage.is_stale) = (Some((job.boxed(), cancel)), true);
+    }
+
+    fn adopt(&mut self, state: State) {
+        self.status = (state.status_start(), state.servers());
+        self.stage.transcript.display = state.environment().config.display;
+        (self.state, self.job, self.needs_plain_prompt, self.stage.is_stale) =
+            (state, None, true, true);
+    }
+
+    async fn grant(&mut self, request: Request) -> Result<()> {
+        match request {
+            Request::SetInput(text) if self.stage.is_plain() => self.state.ui.info(text),
+            Request::SetInput(text) => self.prepend(&text),
+            Request::ShowOutput(number) => {
+                let calls = &self.stage.transcript.tool_calls;
+                match calls.get(number.unwrap_or(calls.len()).wrapping_sub(1)) {
+                    Some(call) => self.state.ui.print(call.whole()),
+                    None => self.state.ui.info("There is no such tool call."),
+                }
+            }
+            Request::RunInTerminal(line) => {
+                let runtime = self.state.conversation.runtime.clone();
+                self.lend_terminal(outside::shell(&line, &runtime.environment)).await?;
+            }
+            Request::Copy(text) => outside::copy(&text)
+                .filter(|_| !self.stage.is_plain())
+                .iter()
+                .for_each(|sequence| self.stage.screen.write(sequence)),
+            Request::FilesChanged => self.reload_at = Some(Instant::now() + SETTLING),
+            Request::Redraw => {}
+            Request::Exit => self.leave(0),
+        }
+        Ok(())
+    }
+
+    /// Puts text into the input without losing what has been typed meanwhile.
+    fn prepend(&mut self, text: &str) {
+        let draft = self.composer.clear();
+        self.composer.editor.set(&if draft.is_empty() {
+            text.into()
+        } else {
+            format!("{text}\n{draft}")
+        });
+    }
+
+    async fn lend_terminal<T>(
+        &mut self,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<Option<T>> {
+        self.stage.settle();
+        let was_raw =
+            self.keyboard.take_if(|keyboard| matches!(keyboard, Keyboard::Raw(_))).is_some();
+        let result = work.await;
+        if was_raw {
+            // Output that lacks a final newline would be drawn over; this wraps only such a line.
+            self.stage.screen.write(&format!("{}\r", " ".repeat(self.stage.size.columns)));
+            self.keyboard = Some(Keyboard::open(true)?);
+        }
+        Ok(result.map_err(|error| self.state.ui.diagnostics(&diagnostics_of(&error))).ok())
+    }
+
+    async fn input(&mut self, input: Input) -> Result<()> {
+        self.stage.is_stale = true;
+        let is_typing = self.typed_at.is_some_and(|at| at.elapsed() < TYPE_AHEAD);
+        match input {
+            Input::Closed => self.leave(0),
+            Input::Resize => self.draw(),
+            Input::Key(key) if is_control(&key, 'c') && self.job.is_some() => self.interrupt(),
+            input if self.stage.is_asking() && !is_typing => self.stage.answer(input),
+            Input::Key(key) => self.key(key).await?,
+            Input::Paste(text) => {
+                self.composer.dismiss();
+                self.composer.editor.paste(&text);
+            }
+            Input::Line(text) if text.trim().is_empty() => self.needs_plain_prompt = true,
+            Input::Line(text) => self.queue.push_back(text),
+        }
+        Ok(())
+    }
+
+    async fn key(&mut self, key: KeyEvent) -> Result<()> {
+        let control = |letter| is_control(&key, letter);
+        self.typed_at = Some(Instant::now());
+        match key.code {
+            KeyCode::Esc if self.composer.dismiss() => {}
+            KeyCode::Esc => self.cancel(),
+            _ if control('c') => self.interrupt(),
+            _ if control('d') && self.composer.editor.text().is_empty() => self.leave(0),
+            _ if control('l') => self.stage.screen.clear_screen(),
+            _ if control('o') => self.grant(Request::ShowOutput(None)).await?,
+            _ if control('z') => drop(
+                self.lend_terminal(async {
+                    Ok(rustix::process::kill_current_process_group(rustix::process::Signal::TSTP)?)
+                })
+                .await?,
+            ),
+            _ if control('g') => {
+                if let Some(edited) =
+                    self.lend_terminal(outside::edit(&self.composer.editor.expanded())).await?
+                {
+                    self.composer.clear();
+                    self.composer.editor.set(&edited);
+                }
+            }
+            _ => {
+                let Some(text) = self
+                    .composer
+                    .key(key, &|before, on_request| complete(before, &self.state, on_request))
+                else {
+                    return Ok(());
+                };
+                self.typed_at = None;
+                self.composer.recall.add(&text, self.state.conversation.runtime.secrets());
+                match parse(&text, |_| false) {
+                    Meaning::Command { name: "exit" | "quit", .. } => self.leave(0),
+                    _ => self.queue.push_back(text),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// What was queued behind a cancelled turn goes back into the input, unsent.
+    fn cancel(&mut self) {
+        self.job.iter().for_each(|(_, cancel)| cancel.cancel());
+        if !self.queue.is_empty() {
+            let queued = self.queue.drain(..).collect::<Vec<_>>().join("\n");
+            self.prepend(&queued);
+        }
+    }
+
+    fn interrupt(&mut self) {
+        if self.leave_until.is_some_and(|until| Instant::now() < until) {
+            return self.leave(0);
+        }
+        if self.job.is_none() && !self.composer.editor.text().is_empty() {
+            let draft = self.composer.clear();
+            return self.composer.recall.entries.push(draft);
+        }
+        self.cancel();
+        (self.leave_until, self.stage.is_stale) = (Some(Instant::now() + SECOND_PRESS), true);
+    }
+
+    fn leave(&mut self, code: u8) {
+        self.cancel();
+        self.exit_code = Some(code);
+    }
+
+    fn draw(&mut self) {
+        self.leave_until.take_if(|until| *until <= Instant::now());
+        let status = match self.leave_until {
+            Some(_) => line([("  Press Ctrl-C again to leave", CAUTION)]),
+            None => self.state.status(&self.status.0, &self.status.1),
+        };
+        let (composer, queue, is_working) = (&self.composer, &self.queue, self.job.is_some());
+        let shows_prompt = self.stage.is_plain()
+            && !is_working
+            && queue.is_empty()
+            && std::mem::take(&mut self.needs_plain_prompt);
+        if shows_prompt {
+            self.stage.painter.push([Output::Gap]);
+        }
+        self.stage.draw(|size| {
+            let mut lines: Vec<_> = queue
+                .iter()
+                .take(3)
+                .map(|text| line([("  queued: ", DIM), (&excerpt(text, 200), DIM.italic())]))
+                .collect();
+            let (mut input, covers_status) = composer.view(size.text_columns(), size.rows / 2);
+            if let ([only], "", true) = (&mut input.lines[..], composer.editor.text(), is_working) {
+                only.spans.push(span("Esc cancels; what you send now is queued", DIM));
+            }
+            let cursor = input.cursor.map(|(row, column)| (lines.len() + row, column));
+            lines.extend(input.lines.into_iter().chain((!covers_status).then_some(status)));
+            Live { lines, cursor }
+        });
+        if shows_prompt {
+            self.stage.screen.write(&format!("{}> ", span(&self.state.agent, DIM).content));
+        }
+    }
+}
+
+/// A long paste is not repeated on the screen.
+fn abridged(text: &str) -> String {
+    const SHOWN: usize = 12;
+    let start: Vec<_> =
+        text.lines().take(SHOWN).map(|row| &row[..row.floor_char_boundary(2000)]).collect();
+    match text.lines().count().saturating_sub(SHOWN) {
+        0 => start.join("\n"),
+        more => {
+            format!("{}\n… {}", start.join("\n"), crate::message::text::count(more, "more line"))
+        }
+    }
+}

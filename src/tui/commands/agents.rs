@@ -1,0 +1,152 @@
+//! Commands about agents and their cards.
+
+use anyhow::{Context, Result, ensure};
+
+use super::words;
+use crate::environment::{Diagnostics, Environment, Options, Placed, shorten, yaml};
+use crate::message::text::{count, suggest};
+use crate::model::Overrides;
+use crate::runtime::report;
+use crate::tui::handle::{Signal, columns};
+use crate::tui::painter::Output;
+use crate::tui::setup;
+use crate::tui::state::State;
+use crate::tui::text::{PLAIN, block, span};
+
+pub async fn agent(state: &mut State, name: &str) -> Result<()> {
+    if name.is_empty() {
+        state.ui.markdown(&report::agents(&state.conversation, &state.agent));
+        return Ok(());
+    }
+    state.switch_to(name.trim_start_matches('@'))
+}
+
+fn show_code(state: &State, language: &str, text: &str) {
+    let lines = text.lines().map(|text| Output::Code { margin: 2, text: text.into() });
+    state.ui.print([Output::Language(language.into())].into_iter().chain(lines));
+}
+
+pub async fn card(state: &mut State, arguments: &str) -> Result<()> {
+    let (flags, paths): (Vec<_>, Vec<_>) =
+        words(arguments)?.into_iter().partition(|word| word == "--tool");
+    if paths.is_empty() {
+        let path = state
+            .card()?
+            .path
+            .clone()
+            .context("this agent is built in; `fa init` writes cards to start from")?;
+        state.ui.info(shorten(&path).to_string_lossy());
+        show_code(
+            state,
+            &path.extension().unwrap_or_default().to_string_lossy(),
+            &yaml::read_text(&path)?,
+        );
+        return Ok(());
+    }
+    let mut options = state.environment().options.clone();
+    if flags.is_empty() {
+        options.cards.extend(paths.into_iter().map(Into::into));
+    } else {
+        ensure!(
+            options.tool_cards.is_empty() || state.environment().selected() == state.agent,
+            "tool cards can be added to one agent only; list them under `agents` in its card"
+        );
+        options.tool_cards.extend(paths.into_iter().map(Into::into));
+        options.agent = Some(state.agent.clone());
+    }
+    load(state, options).await
+}
+
+pub async fn reload(state: &mut State, _: &str) -> Result<()> {
+    load(state, state.environment().options.clone()).await
+}
+
+/// Conversations are kept, and so is the last working form of a card that is now broken.
+async fn load(state: &mut State, options: Options) -> Result<()> {
+    let mut environment = Environment::load(options)?;
+    let mistakes: Vec<_> = environment.cards.mistakes().cloned().collect();
+    environment.cards.keep_working_cards_of(&state.environment().cards);
+    state.ui.diagnostics(&Diagnostics([&environment.warnings[..], &mistakes].concat()));
+    if !state.is_trusted {
+        setup::confirm_trust(&state.ui, &environment).await.context("nothing was reloaded")?;
+    }
+    let earlier: Vec<_> = state.environment().cards.names().map(String::from).collect();
+    let added: Vec<_> = environment
+        .cards
+        .valid()
+        .map(|card| card.name.as_str())
+        .filter(|name| !earlier.iter().any(|known| known == name))
+        .collect();
+    let mut summary = format!("Reloaded {}", count(environment.cards.valid().count(), "agent"));
+    summary.extend((!added.is_empty()).then(|| format!("; new: {}", added.join(", "))));
+    summary.extend(
+        (!mistakes.is_empty()).then_some(". A card that worked before a mistake goes on as it was"),
+    );
+
+    let runtime = state.conversation.runtime.reloaded(environment);
+    state.each(|conversation| conversation.runtime = runtime.clone());
+    state.ui.done(summary);
+    super::servers::stop_unused(state).await;
+    let agent = if state.card().is_ok() {
+        state.agent.clone()
+    } else {
+        runtime.environment.cards.default.clone()
+    };
+    state.switch_to(&agent)
+}
+
+pub async fn model(state: &mut State, name: &str) -> Result<()> {
+    let (runtime, card) = (state.conversation.runtime.clone(), state.card()?);
+    let name = if name.is_empty() {
+        setup::pick_model(&state.ui, &runtime.models).await
+    } else {
+        Some(name.into())
+    };
+    let Some(name) = name else { return Ok(()) };
+    let model = runtime.models.resolve(&Placed::nowhere(name.clone()), &Overrides::default())?;
+    model.ready()?;
+    let settings = &mut state.conversation.settings;
+    if card.agent().is_some() {
+        settings.agent_models.insert(card.name.clone(), name);
+        state.ui.done(format!("{} now uses {}", card.name, model.id));
+    } else {
+        settings.model = Some(name);
+        state.ui.done(format!("Agents whose cards name no model now use {}", model.id));
+    }
+    Ok(())
+}
+
+pub async fn system(state: &mut State, _: &str) -> Result<()> {
+    state.ui.send(Signal::Busy("asking the servers".into()));
+    state.ui.print(block(
+        span("  ", PLAIN),
+        &report::system(&state.conversation, &state.card()?).await?,
+        PLAIN,
+        columns(),
+    ));
+    Ok(())
+}
+
+pub async fn tools(state: &mut State, name: &str) -> Result<()> {
+    state.ui.send(Signal::Busy("asking the servers".into()));
+    if name.is_empty() {
+        state.ui.markdown(&report::tools(&state.conversation, &state.card()?).await?);
+        return Ok(());
+    }
+    let specs = report::tool_specs(&state.conversation, &state.card()?).await?;
+    let unknown = || {
+        format!(
+            "there is no tool named `{name}`; {}",
+            suggest(name, specs.iter().map(|spec| spec.name.as_str()))
+        )
+    };
+    let spec = specs.iter().find(|spec| spec.name == name).with_context(unknown)?;
+    state.ui.print(block(span("", PLAIN), &spec.description, PLAIN, columns()));
+    show_code(state, "json", &format!("{:#}", spec.schema));
+    Ok(())
+}
+
+pub async fn skills(state: &mut State, _: &str) -> Result<()> {
+    state.ui.markdown(&report::skills(&state.conversation, &state.card()?));
+    Ok(())
+}

@@ -1,0 +1,30 @@
+//! `/help`.
+
+use anyhow::Result;
+
+use super::COMMANDS;
+use crate::runtime::report::table;
+use crate::tui::state::State;
+
+const KEYS: [[&str; 2]; 11] = [
+    ["@name [text]", "Switch to an agent; each keeps its own history"],
+    ["#name text", "Ask an agent, and put its answer in the input (## hides it)"],
+    ["!command", "Run it in your shell"],
+    ["^file:PATH", "Attach a file, inside a message"],
+    ["Ctrl-J, Alt-Enter", "New line (or end the line with a backslash)"],
+    ["Tab", "Complete a command, an agent or a path"],
+    ["Up, Down, Ctrl-R", "Earlier messages, and search in them"],
+    ["Ctrl-G", "Edit the message in $EDITOR"],
+    ["Ctrl-O", "Show the last tool call whole"],
+    ["Esc, Ctrl-C", "Cancel the turn"],
+    ["Ctrl-D, Ctrl-C twice", "Leave"],
+];
+
+pub async fn help(state: &mut State, _: &str) -> Result<()> {
+    let commands = COMMANDS
+        .iter()
+        .map(|command| [format!("/{} {}", command.names[0], command.usage), command.about.into()]);
+    state.ui.markdown(&table(["Command", ""], commands, ""));
+    state.ui.markdown(&table(["Input", ""], KEYS.map(|row| row.map(String::from)), ""));
+    Ok(())
+}

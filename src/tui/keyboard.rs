@@ -1,0 +1,153 @@
+//! What the person types, and the terminal modes that reading it needs.
+
+use std::collections::VecDeque;
+use std::io::{self, Write};
+use std::sync::Once;
+use std::time::Duration;
+
+use crossterm::event::{Event, EventStream, KeyCode, KeyEvent, KeyEventKind, KeyModifiers};
+use crossterm::terminal::{disable_raw_mode, enable_raw_mode, is_raw_mode_enabled};
+use futures::StreamExt;
+use tokio::task::JoinHandle;
+
+/// Keys that come closer together than this were not typed by hand.
+const BURST: Duration = Duration::from_millis(12);
+
+#[derive(Debug, PartialEq)]
+pub enum Input {
+    Key(KeyEvent),
+    Paste(String),
+    /// A whole line, from a terminal that cannot do more.
+    Line(String),
+    Resize,
+    Closed,
+}
+
+pub enum Keyboard {
+    Raw(RawKeyboard),
+    /// The line that is being read, if one is.
+    Lines(Option<JoinHandle<Input>>),
+}
+
+pub struct RawKeyboard {
+    /// Dropping the stream is what stops its thread from reading.
+    events: EventStream,
+    burst: Vec<Event>,
+    ready: VecDeque<Input>,
+}
+
+/// Safe to call at any time, and more than once.
+pub fn restore_terminal() {
+    if is_raw_mode_enabled().unwrap_or(false) {
+        disable_raw_mode().ok();
+        io::stderr().write_all(b"\x1b[?2004l\x1b[?2026l\x1b[?25h").ok();
+    }
+}
+
+impl Drop for RawKeyboard {
+    fn drop(&mut self) {
+        restore_terminal();
+    }
+}
+
+impl Keyboard {
+    pub fn open(raw: bool) -> io::Result<Self> {
+        if !raw {
+            return Ok(Self::Lines(None));
+        }
+        static RESTORE_ON_PANIC: Once = Once::new();
+        RESTORE_ON_PANIC.call_once(|| {
+            let report = std::panic::take_hook();
+            std::panic::set_hook(Box::new(move |panic| {
+                restore_terminal();
+                report(panic);
+            }));
+        });
+        enable_raw_mode()?;
+        let keyboard =
+            RawKeyboard { events: EventStream::new(), burst: Vec::new(), ready: VecDeque::new() };
+        io::stderr().write_all(b"\x1b[?2004h")?;
+        Ok(Self::Raw(keyboard))
+    }
+
+    /// Nothing is lost if this is dropped before it is done.
+    pub async fn next(&mut self) -> Input {
+        match self {
+            Self::Raw(keyboard) => keyboard.next().await,
+            Self::Lines(reading) => {
+                let input =
+                    reading.get_or_insert_with(|| tokio::task::spawn_blocking(read_line)).await;
+                *reading = None;
+                input.unwrap_or(Input::Closed)
+            }
+        }
+    }
+}
+
+fn read_line() -> Input {
+    io::stdin().lines().next().and_then(Result::ok).map_or(Input::Closed, Input::Line)
+}
+
+impl RawKeyboard {
+    async fn next(&mut self) -> Input {
+        loop {
+            if let Some(input) = self.ready.pop_front() {
+                return input;
+            }
+            // Without bracketed paste, only what follows an Enter shows whether it was typed.
+            let event = match self.burst.is_empty() {
+                true => Ok(self.events.next().await),
+                false => tokio::time::timeout(BURST, self.events.next()).await,
+            };
+            match event {
+                Ok(Some(Ok(Event::Key(key)))) if key.kind == KeyEventKind::Release => {}
+                Ok(Some(Ok(event)))
+                    if !self.burst.is_empty() || matches!(typed(&event), Some('\n' | '\t')) =>
+                {
+                    self.burst.push(event)
+                }
+                Ok(Some(Ok(event))) => self.ready.extend(input_from(event)),
+                Ok(_) => return Input::Closed,
+                Err(_) => self.ready.extend(settle(std::mem::take(&mut self.burst))),
+            }
+        }
+    }
+}
+
+/// The character that a key would be in pasted text.
+fn typed(event: &Event) -> Option<char> {
+    let Event::Key(key) = event else { return None };
+    match (key.code, key.modifiers - KeyModifiers::SHIFT) {
+        (KeyCode::Char(letter), KeyModifiers::NONE) => Some(letter),
+        (KeyCode::Enter, KeyModifiers::NONE) => Some('\n'),
+        (KeyCode::Char('j'), KeyModifiers::CONTROL) => Some('\r'),
+        (KeyCode::Tab, KeyModifiers::NONE) => Some('\t'),
+        _ => None,
+    }
+}
+
+/// `burst` begins with an Enter or a Tab. If text came hard on its heels, it was all pasted.
+fn settle(burst: Vec<Event>) -> Vec<Input> {
+    match burst
+        .iter()
+        .map(typed)
+        .collect::<Option<String>>()
+        .filter(|text| !text.trim_matches(['\n', '\r', '\t']).is_empty())
+    {
+        Some(text) => vec![Input::Paste(text.replace("\n\r", "\n").replace('\r', "\n"))],
+        None => burst.into_iter().filter_map(input_from).collect(),
+    }
+}
+
+fn input_from(event: Event) -> Option<Input> {
+    match event {
+        Event::Key(key) => Some(Input::Key(key)),
+        Event::Paste(text) => Some(Input::Paste(text.replace("\r\n", "\n").replace('\r', "\n"))),
+        Event::Resize(..) => Some(Input::Resize),
+        _ => None,
+    }
+}
+
+pub fn is_control(key: &KeyEvent, letter: char) -> bool {
+    key.code == KeyCode::Char(letter) && key.modifiers.contains(KeyModifiers::CONTROL)
+}

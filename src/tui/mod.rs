@@ -1,0 +1,131 @@
+//! The terminal: the prompt, and the progress and questions of a one-shot run.
+
+mod app;
+mod attend;
+mod commands;
+pub mod compare;
+mod complete;
+mod composer;
+mod dialog;
+mod editor;
+mod form;
+mod handle;
+mod keyboard;
+mod markdown;
+mod outside;
+mod painter;
+mod recall;
+mod screen;
+pub mod setup;
+mod stage;
+mod state;
+mod submit;
+pub mod text;
+pub mod trace_tree;
+mod transcript;
+mod tree;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+
+pub use attend::attend;
+pub use handle::{Handle, columns};
+pub use screen::{Ability, encode};
+
+use crate::environment::{Diagnostic, Diagnostics};
+use crate::message::Part;
+use crate::runtime::{Control, Conversation, Failure};
+use app::App;
+use stage::Stage;
+use state::State;
+use text::{BOLD, DIM, line};
+
+pub struct Prompt {
+    /// Several for a side-by-side comparison.
+    pub conversations: Vec<Conversation>,
+    pub agent: String,
+    pub attachments: Vec<Part>,
+    pub control: Control,
+    pub ability: Ability,
+    pub watch: bool,
+    pub is_trusted: bool,
+}
+
+/// Runs the prompt until the person leaves, and returns the exit code.
+pub async fn run(
+    Prompt { mut conversations, agent, attachments, control, ability, watch, is_trusted }: Prompt,
+) -> Result<u8> {
+    let (ui, signals) = Handle::new();
+    let conversation = conversations.remove(0);
+    let mut state = State {
+        ui: ui.clone(),
+        conversation,
+        rivals: conversations,
+        agent,
+        attachments,
+        last_answer: None,
+        control,
+        is_trusted,
+    };
+    state.each(|conversation| {
+        (conversation.observer, conversation.human) =
+            (Some(ui.observer(0, true)), Some(Arc::new(ui.clone()) as _))
+    });
+    state.conversation.runtime.servers.allow_logins(ui.login_notice());
+    state.start_servers();
+    let _watcher = watch.then(|| outside::watch(state.environment(), ui.clone())).transpose()?;
+
+    ui.print([line([
+        (concat!("fa ", env!("CARGO_PKG_VERSION")), BOLD),
+        ("  @agent switches · #agent consults · /help", DIM),
+    ])]);
+    let stage = Stage::new(ability, state.environment().config.display);
+    let mut app = App::new(state, stage)?;
+    app.start(commands::welcome_back, String::new(), false);
+    let code = app.run(signals).await?;
+
+    let App { state, mut stage, .. } = app;
+    for conversation in [&state.conversation].into_iter().chain(&state.rivals) {
+        stage.painter.push([painter::Output::Gap]);
+        stage.painter.push(conversation.session.saved_id().map(|id| {
+            line([("To go on later: ", DIM), (&resume_command(conversation, id), BOLD)])
+        }));
+    }
+    stage.settle();
+    state.conversation.runtime.shut_down().await;
+    Ok(code)
+}
+
+/// With the flags that it takes to find the session again.
+pub fn resume_command(conversation: &Conversation, id: &str) -> String {
+    let options = &conversation.runtime.environment.options;
+    let home =
+        if let crate::environment::Home::At(home) = &options.home { Some(home) } else { None };
+    let flags = [("--workspace", options.workspace.as_ref()), ("--home", home)]
+        .into_iter()
+        .filter_map(|(flag, path)| {
+            Some(format!(" {flag} {}", shlex::try_quote(&path?.to_string_lossy()).ok()?))
+        });
+    format!("fa{} --resume {id}", flags.collect::<String>())
+}
+
+/// Markdown as lines, for output that is not part of a conversation.
+pub fn render(text: &str, columns: usize) -> Vec<text::Line> {
+    markdown::render(text, columns).into_iter().filter_map(painter::Output::unpainted).collect()
+}
+
+/// Any error, as a compiler would show it.
+pub fn diagnostics_of(error: &anyhow::Error) -> Diagnostics {
+    let many = error
+        .downcast_ref::<Diagnostics>()
+        .cloned()
+        .or_else(|| error.downcast_ref().map(Failure::diagnostics));
+    many.unwrap_or_else(|| {
+        error
+            .downcast_ref::<Diagnostic>()
+            .cloned()
+            .unwrap_or_else(|| Diagnostic::new(format!("{error:#}")))
+            .into()
+    })
+}

@@ -1,0 +1,179 @@
+//! What the prompt and a one-shot run both show: output, the live tree, and questions.
+
+use std::collections::VecDeque;
+use std::io::{Stderr, stderr};
+use std::time::{Duration, Instant};
+
+use tokio::sync::oneshot;
+
+use super::dialog::{Dialog, Reply};
+use super::handle::{Request, Signal, message_lines};
+use super::keyboard::Input;
+use super::painter::{Output, Painter};
+use super::screen::{Ability, Live, Screen, Size};
+use super::text::{ACCENT, DIM, Line, is_blank, line};
+use super::transcript::Transcript;
+use super::tree::{Tree, spinner};
+use crate::environment::config::Display;
+use crate::runtime::Event;
+
+/// How often the live area is redrawn at most, and how often a spinner needs it.
+const FRAME: Duration = Duration::from_millis(25);
+const TICK: Duration = Duration::from_millis(80);
+
+pub struct Stage {
+    pub screen: Screen<Stderr>,
+    pub painter: Painter,
+    pub transcript: Transcript,
+    pub tree: Tree,
+    pub size: Size,
+    pub busy: Option<(String, Instant)>,
+    waiting: VecDeque<(Box<Dialog>, oneshot::Sender<Reply>)>,
+    open: Option<(Box<Dialog>, oneshot::Sender<Reply>)>,
+    drawn_at: Instant,
+    pub is_stale: bool,
+}
+
+impl Stage {
+    pub fn new(ability: Ability, display: Display) -> Self {
+        Self {
+            screen: Screen::new(stderr(), ability),
+            painter: Painter::new(ability == Ability::Color),
+            transcript: Transcript::new(display),
+            tree: Tree::default(),
+            size: Size::of_terminal(),
+            busy: None,
+            waiting: VecDeque::new(),
+            open: None,
+            drawn_at: Instant::now().checked_sub(FRAME).unwrap_or_else(Instant::now),
+            is_stale: true,
+        }
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.screen.ability == Ability::Plain
+    }
+
+    pub fn is_asking(&self) -> bool {
+        self.open.is_some()
+    }
+
+    /// Hands back what is not the stage's to deal with.
+    pub fn take(&mut self, signal: Signal) -> Option<Request> {
+        self.is_stale = true;
+        match signal {
+            Signal::Event { event: Event::Warning { text }, .. } => {
+                self.painter.push([Output::Gap]);
+                self.painter.push(message_lines(&format!("warning: {text}")));
+            }
+            Signal::Event { lane, shown, event } => {
+                self.tree.apply(lane, &event, Instant::now());
+                if shown {
+                    self.painter.push(self.transcript.apply(event, self.size.text_columns()));
+                }
+            }
+            Signal::Print(outputs) => self.painter.push(outputs),
+            Signal::Ask(dialog, reply) => self.waiting.push_back((dialog, reply)),
+            Signal::Busy(label) => self.busy = Some((label, Instant::now())),
+            Signal::Prompt(request) => return Some(request),
+        }
+        None
+    }
+
+    /// Drops questions whose askers have gone, and opens the next. True if one was opened.
+    pub fn advance_questions(&mut self) -> bool {
+        self.is_stale |= self.open.take_if(|(_, reply)| reply.is_closed()).is_some();
+        self.waiting.retain(|(_, reply)| !reply.is_closed());
+        let Some((mut dialog, reply)) =
+            self.open.is_none().then(|| self.waiting.pop_front()).flatten()
+        else {
+            return false;
+        };
+        if !dialog.detail.is_empty() {
+            self.painter.push([Output::Gap]);
+            self.painter.push(std::mem::take(&mut dialog.detail));
+        }
+        if self.is_plain() {
+            self.painter.push(dialog.plain_view());
+        }
+        (self.open, self.is_stale) = (Some((dialog, reply)), true);
+        true
+    }
+
+    pub fn answer(&mut self, input: Input) {
+        self.is_stale = true;
+        let Some(answer) = self.open.as_mut().and_then(|(dialog, _)| dialog.input(input)) else {
+            return;
+        };
+        if let Some((dialog, reply)) = self.open.take() {
+            self.painter.push([dialog.record(&answer, self.size.text_columns())]);
+            reply.send(answer).ok();
+        }
+    }
+
+    /// When to draw next. With nothing moving there is no timer, so an idle prompt uses no CPU.
+    pub fn next_frame(&self) -> Option<Instant> {
+        let is_moving = !self.is_plain() && (!self.tree.is_empty() || self.busy.is_some());
+        let wait = if self.is_stale || self.painter.is_waiting() {
+            Some(FRAME)
+        } else {
+            is_moving.then_some(TICK)
+        };
+        wait.map(|wait| self.drawn_at + wait)
+    }
+
+    /// `input` gives the bottom of the live area for a size, unless a question takes its place.
+    pub fn draw(&mut self, input: impl FnOnce(Size) -> Live) {
+        let now = Instant::now();
+        (self.size, self.drawn_at, self.is_stale) = (Size::of_terminal(), now, false);
+        let (finished, columns) = (self.painter.take(), self.size.text_columns());
+        let bottom =
+            self.open.as_ref().map_or_else(|| input(self.size), |(dialog, _)| dialog.view(columns));
+        let room = self.size.rows.saturating_sub(bottom.lines.len() + 3);
+
+        let shows_progress = self.transcript.display.progress && !self.is_asking();
+        let mut activity =
+            self.tree.lines(columns, (room * 2 / 3).max(2), self.transcript.streaming(), now);
+        activity.extend(self.busy.iter().filter(|_| self.tree.is_empty()).map(|(label, since)| {
+            line([(spinner(*since, now), ACCENT), (&format!(" {label}"), DIM)])
+        }));
+        activity.truncate(if shows_progress { usize::MAX } else { 0 });
+
+        let mut lines = self.transcript.preview(columns);
+        lines.drain(..lines.len().saturating_sub(room.saturating_sub(activity.len())));
+        let mut cursor = None;
+        for part in [Live { lines: activity, cursor: None }, bottom]
+            .into_iter()
+            .filter(|part| !part.lines.is_empty())
+        {
+            if !lines.last().map_or(self.painter.is_after_blank(), is_blank) {
+                lines.push(Line::default());
+            }
+            cursor = part.cursor.map(|(row, column)| (lines.len() + row, column));
+            lines.extend(part.lines);
+        }
+        self.screen.draw(self.size, &finished, Live { lines, cursor });
+    }
+
+    /// Prints all that is pending and removes the live area.
+    pub fn settle(&mut self) {
+        self.painter.hurry();
+        self.screen.draw(Size::of_terminal(), &self.painter.take(), Live::default());
+        self.is_stale = true;
+    }
+
+    /// Forgets a run that was dropped before it could report its end.
+    pub fn end_of_work(&mut self) {
+        let mut rest = Vec::new();
+        self.transcript.end_stream(self.size.text_columns(), &mut rest);
+        self.painter.push(rest);
+        (self.tree, self.busy, self.is_stale) = (Tree::default(), None, true);
+    }
+}
+
+pub async fn sleep_until(moment: Option<Instant>) {
+    match moment {
+        Some(moment) => tokio::time::sleep_until(moment.into()).await,
+        None => std::future::pending().await,
+    }
+}

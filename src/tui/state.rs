@@ -1,0 +1,205 @@
+//! What commands and turns act on. Each works on a copy, which the prompt adopts when it is done.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+
+use super::compare;
+use super::handle::{Handle, Request, columns};
+use super::text::{AGENT, BAD, CAUTION, DIM, GOOD, Line, PLAIN, Spans, duration, span, tokens};
+use crate::environment::Environment;
+use crate::environment::card::{Kind, Member};
+use crate::environment::fields::Problems;
+use crate::message::text::count;
+use crate::message::{Message, Part, Role, Spend};
+use crate::runtime::report::dollars;
+use crate::runtime::{Control, Conversation, FailureKind, Outcome, Task};
+use crate::session::Ledger;
+use crate::tools::mcp::{Server, Status};
+
+#[derive(Clone)]
+pub struct State {
+    pub ui: Handle,
+    pub conversation: Conversation,
+    /// With `--models`, the conversations of the models after the first.
+    pub rivals: Vec<Conversation>,
+    pub agent: String,
+    /// They go with the next message.
+    pub attachments: Vec<Part>,
+    pub last_answer: Option<Arc<str>>,
+    pub control: Control,
+    /// The trust question was answered for this run by a flag or a variable.
+    pub is_trusted: bool,
+}
+
+impl State {
+    pub fn environment(&self) -> &Environment {
+        &self.conversation.runtime.environment
+    }
+
+    pub fn card(&self) -> Result<Member> {
+        Ok(self.environment().cards.get(&self.agent)?)
+    }
+
+    pub fn servers(&self) -> Vec<Arc<Server>> {
+        self.card().map(|card| self.conversation.servers_of(&card)).unwrap_or_default()
+    }
+
+    /// Applies a change to every conversation.
+    pub fn each(&mut self, change: impl FnMut(&mut Conversation)) {
+        [&mut self.conversation].into_iter().chain(&mut self.rivals).for_each(change);
+    }
+
+    pub fn switch_to(&mut self, name: &str) -> Result<()> {
+        self.agent = self.environment().cards.get(name)?.name.clone();
+        self.start_servers();
+        Ok(())
+    }
+
+    /// Starts the agent's servers behind the prompt.
+    pub fn start_servers(&self) {
+        for server in self.servers().into_iter().filter(|server| server.status() == Status::Stopped)
+        {
+            let ui = self.ui.clone();
+            tokio::spawn(async move {
+                if let Err(error) = server.tools().await {
+                    ui.diagnostics(
+                        &crate::environment::Diagnostic::new(error.to_string())
+                            .into_warning()
+                            .into(),
+                    );
+                }
+                ui.request(Request::Redraw);
+            });
+        }
+    }
+
+    /// A message with these words and the waiting attachments.
+    pub fn task(&mut self, text: &str) -> Task {
+        let parts = [Part::text(text)].into_iter().chain(std::mem::take(&mut self.attachments));
+        Task::of([Message::new(Role::User, parts.collect())])
+    }
+
+    /// One turn with the current agent.
+    pub async fn send(&mut self, task: Task) -> Result<()> {
+        if !self.rivals.is_empty() {
+            return self.compare(&task).await;
+        }
+        let (started, card) = (Instant::now(), self.card()?);
+        let outcome = self.conversation.send(&self.agent, task, &self.control).await;
+        let answered = self.conclude(outcome, started)?;
+        if let (Kind::Chain(chain), true) = (&card.kind, answered)
+            && let Some(last) = chain.links.last().filter(|_| chain.continue_with_final)
+        {
+            self.ui.info(format!("Going on with {}.", last.agent.name));
+            self.switch_to(&last.agent.name)?;
+        }
+        Ok(())
+    }
+
+    async fn compare(&mut self, task: &Task) -> Result<()> {
+        let mut all: Vec<_> =
+            [&self.conversation].into_iter().chain(&self.rivals).cloned().collect();
+        all.iter_mut().enumerate().for_each(|(lane, conversation)| {
+            conversation.observer = Some(self.ui.observer(lane, false))
+        });
+        let entrants = compare::race(&all, &self.agent, task, &self.control).await;
+        self.ui.print(compare::lines(&entrants, columns()));
+        self.last_answer = entrants.into_iter().find_map(|entrant| entrant.outcome.answer.ok());
+        Ok(())
+    }
+
+    /// Reports how a run ended. True if it gave an answer.
+    pub fn conclude(
+        &mut self,
+        Outcome { answer, spend, began }: Outcome,
+        started: Instant,
+    ) -> Result<bool> {
+        match answer {
+            Ok(text) => self.last_answer = Some(text),
+            Err(failure) if failure.kind == FailureKind::Interrupted => {
+                self.ui.info(if began {
+                    "Cancelled. /resume would finish it."
+                } else {
+                    "Cancelled."
+                });
+                return Ok(false);
+            }
+            Err(failure) if began => {
+                return Err(crate::environment::Diagnostic::new(failure.message)
+                    .help("/resume tries again from where it stopped")
+                    .into());
+            }
+            Err(failure) => return Err(failure.into()),
+        }
+        if spend.calls > 1 {
+            let elapsed = duration(started.elapsed().as_millis() as u64);
+            self.ui.info(
+                [
+                    elapsed,
+                    count(spend.calls, "model call"),
+                    tokens(spend.usage.total()),
+                    dollars(&spend),
+                ]
+                .join(" · "),
+            );
+        }
+        Ok(true)
+    }
+
+    /// The agent, its model, and how full its context is. These change only between turns.
+    pub fn status_start(&self) -> Spans {
+        let mut spans = vec![span(format!("  {}", self.agent), AGENT)];
+        let Ok(card) = self.card() else { return spans };
+        let model = self.conversation.model_for(&card, &Problems::default());
+        let names = self
+            .rivals
+            .iter()
+            .filter_map(|rival| rival.settings.model.as_ref())
+            .map(|name| format!(" vs {name}"));
+        let what = model.as_ref().map_or(card.type_name(), |model| &model.name);
+        spans.push(span(format!(" · {what}{}", names.collect::<String>()), DIM));
+        let used = self.conversation.session.history(&self.agent).tokens();
+        if let Some(window) = model
+            .and_then(|model| model.facts.context_window)
+            .filter(|window| *window > 0 && used > 0)
+        {
+            let percent = used.saturating_mul(100).div_ceil(window);
+            spans.push(span(
+                format!(" · {percent}% context"),
+                if percent >= 75 { CAUTION } else { DIM },
+            ));
+        }
+        spans.extend(
+            (!self.attachments.is_empty()).then(|| {
+                span(format!(" · {}", count(self.attachments.len(), "attachment")), CAUTION)
+            }),
+        );
+        spans
+    }
+
+    pub fn status(&self, start: &Spans, servers: &[Arc<Server>]) -> Line {
+        let mut spans = start.clone();
+        let spend: Spend = [&self.conversation]
+            .into_iter()
+            .chain(&self.rivals)
+            .map(|it| it.session.read(Ledger::spend))
+            .sum();
+        if spend.calls > 0 {
+            spans.push(span(
+                format!(" · {} · {}", tokens(spend.usage.total()), dollars(&spend)),
+                DIM,
+            ));
+        }
+        for server in servers {
+            let mark = match server.status() {
+                Status::Ready => span("●", GOOD),
+                Status::Failed(_) => span("✗", BAD),
+                Status::Starting | Status::Stopped => span("○", PLAIN),
+            };
+            spans.extend([span(" · ", DIM), mark, span(format!(" {}", server.spec.name), DIM)]);
+        }
+        spans.into()
+    }
+}

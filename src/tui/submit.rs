@@ -1,0 +1,129 @@
+//! What a submitted line means, and doing it.
+
+use std::time::Instant;
+
+use anyhow::Result;
+
+use super::commands::{self, COMMANDS};
+use super::handle::Request;
+use super::state::State;
+use crate::environment::Diagnostic;
+use crate::message::text::{nearest, suggest};
+use crate::runtime::attach;
+
+#[derive(Debug, PartialEq)]
+pub enum Meaning<'a> {
+    Message(&'a str),
+    Command {
+        name: &'a str,
+        arguments: &'a str,
+    },
+    /// `@agent`, and any message for it.
+    Switch {
+        agent: &'a str,
+        message: &'a str,
+    },
+    /// `#agent text` or `##agent text`: the answer goes into the input.
+    Consult {
+        agent: &'a str,
+        message: &'a str,
+        shown: bool,
+    },
+    Shell(&'a str),
+}
+
+/// `is_agent` keeps `#123` and `#include` plain text.
+pub fn parse(line: &str, is_agent: impl Fn(&str) -> bool) -> Meaning<'_> {
+    let (first, rest) =
+        line.trim_end().split_once(char::is_whitespace).unwrap_or((line.trim_end(), ""));
+    let (message, after) = (rest.trim(), |sigil| {
+        first.strip_prefix(sigil).filter(|name: &&str| !name.is_empty() && !name.contains('/'))
+    });
+    if let Some(name) = after("/") {
+        Meaning::Command { name, arguments: message }
+    } else if let Some(agent) = after("@") {
+        Meaning::Switch { agent, message }
+    } else if let Some(agent) = after("##").or(after("#")).filter(|name| is_agent(name)) {
+        Meaning::Consult { agent, message, shown: !first.starts_with("##") }
+    } else if let Some(command) = line.strip_prefix('!') {
+        Meaning::Shell(command.trim())
+    } else {
+        Meaning::Message(line.trim_matches('\n').trim_end())
+    }
+}
+
+pub async fn submit(state: &mut State, line: &str) -> Result<()> {
+    let cards = &state.environment().cards;
+    match parse(line, |name| nearest(name, cards.names()).is_some()) {
+        Meaning::Message(text) => say(state, text).await,
+        Meaning::Shell(command) => {
+            state.ui.request(Request::RunInTerminal(command.into()));
+            Ok(())
+        }
+        Meaning::Command { name, arguments } => {
+            let advice = || {
+                nearest(name, COMMANDS.iter().flat_map(|command| command.names).copied())
+                    .map(|near| suggest(name, [near]))
+            };
+            let unknown = || {
+                Diagnostic::new(format!("there is no command /{name}"))
+                    .help(advice().unwrap_or_else(|| "/help lists them".into()))
+            };
+            (commands::find(name).ok_or_else(unknown)?.run)(state, arguments).await
+        }
+        Meaning::Switch { agent, message } => {
+            state.switch_to(agent)?;
+            if message.is_empty() { Ok(()) } else { say(state, message).await }
+        }
+        Meaning::Consult { agent, message, shown } => {
+            anyhow::ensure!(
+                !message.is_empty(),
+                "give it a message, as in `#{agent} what do you think?`"
+            );
+            let mut conversation = state.conversation.clone();
+            conversation.observer = Some(state.ui.observer(0, shown));
+            let (started, task) = (Instant::now(), state.task(message));
+            let outcome = conversation.send(agent, task, &state.control).await;
+            if let (true, Some(answer)) = (state.conclude(outcome, started)?, &state.last_answer) {
+                state.ui.request(Request::SetInput(answer.trim().into()));
+            }
+            Ok(())
+        }
+    }
+}
+
+/// `^file:PATH` and `^url:URL` in a message attach what they name.
+async fn say(state: &mut State, text: &str) -> Result<()> {
+    let workspace = &state.environment().paths.workspace;
+    let (mut parts, mut words) = (Vec::new(), text.to_owned());
+    for word in text.split_whitespace() {
+        if let Some(source) = word.strip_prefix("^file:").or(word.strip_prefix("^url:")) {
+            parts
+                .push(attach(workspace, source.trim_end_matches([',', '.', '?', '!', ';'])).await?);
+            words = words.replacen(word, source, 1);
+        }
+    }
+    state.attachments.extend(parts);
+    let task = state.task(&words);
+    state.send(task).await
+}
+
+#[test]
+fn only_what_is_clearly_addressed_is_not_a_message() {
+    let read = |line| parse(line, |name| name == "a");
+    assert_eq!(
+        read("##a look here"),
+        Meaning::Consult { agent: "a", message: "look here", shown: false }
+    );
+    assert_eq!(read("/model  x"), Meaning::Command { name: "model", arguments: "x" });
+    for line in [
+        "# Heading",
+        "## Two",
+        "#123 is fixed",
+        "/usr/bin/env is missing",
+        "@types/node is old",
+        " /indented",
+    ] {
+        assert_eq!(read(line), Meaning::Message(line));
+    }
+}

@@ -1,0 +1,173 @@
+//! Styled lines, measured by display width.
+//!
+//! Only the terminal's own palette and attributes are used, so that everything stays readable on
+//! light and dark backgrounds.
+
+use ratatui::style::{Color, Style};
+use ratatui::text::Span;
+use unicode_segmentation::UnicodeSegmentation;
+use unicode_width::UnicodeWidthStr;
+
+use crate::message::text::printable;
+
+pub type Line = ratatui::text::Line<'static>;
+pub type Spans = Vec<Span<'static>>;
+
+pub const PLAIN: Style = Style::new();
+pub const BOLD: Style = Style::new().bold();
+pub const DIM: Style = Style::new().dim();
+pub const ACCENT: Style = Style::new().fg(Color::Cyan);
+pub const AGENT: Style = Style::new().fg(Color::Magenta).bold();
+pub const GOOD: Style = Style::new().fg(Color::Green);
+pub const CAUTION: Style = Style::new().fg(Color::Yellow);
+pub const BAD: Style = Style::new().fg(Color::Red);
+
+/// A span of any text at all, made safe to print on one line.
+pub fn span(text: impl AsRef<str>, style: Style) -> Span<'static> {
+    Span::styled(printable(text.as_ref()).replace('\t', "    ").replace('\n', " "), style)
+}
+
+pub fn line<const N: usize>(parts: [(&str, Style); N]) -> Line {
+    parts.into_iter().map(|(text, style)| span(text, style)).collect()
+}
+
+pub fn width(spans: &[Span]) -> usize {
+    spans.iter().map(|span| span.content.width()).sum()
+}
+
+pub fn is_blank(line: &Line) -> bool {
+    line.spans.iter().all(|span| span.content.trim().is_empty())
+}
+
+fn push(spans: &mut Spans, text: &str, style: Style) {
+    match spans.last_mut() {
+        Some(last) if last.style == style => last.content.to_mut().push_str(text),
+        _ => spans.push(Span::styled(text.to_owned(), style)),
+    }
+}
+
+fn cells<'a>(spans: &'a [Span]) -> impl Iterator<Item = (&'a str, Style)> {
+    spans
+        .iter()
+        .flat_map(|span| span.content.graphemes(true).map(|grapheme| (grapheme, span.style)))
+}
+
+/// Breaks at spaces and after wide characters, and inside a word only when it fills a row.
+pub fn wrap(spans: &[Span], columns: usize) -> Vec<Spans> {
+    let cells: Vec<_> = cells(spans).collect();
+    let (mut rows, mut start) = (Vec::new(), 0);
+    loop {
+        let (mut used, mut end, mut last_break) = (0, start, None);
+        while let Some((grapheme, _)) = cells
+            .get(end)
+            .filter(|(grapheme, _)| end == start || used + grapheme.width() <= columns)
+        {
+            used += grapheme.width();
+            end += 1;
+            let is_word_end = *grapheme == " " && end > start + 1 && cells[end - 2].0 != " ";
+            last_break = if is_word_end || grapheme.width() > 1 { Some(end) } else { last_break };
+        }
+        if cells.get(end).is_some_and(|(next, _)| *next != " " && next.width() < 2) {
+            end = last_break.unwrap_or(end);
+        }
+        let spaces = if end < cells.len() {
+            cells[start..end].iter().rev().take_while(|(cell, _)| *cell == " ").count()
+        } else {
+            0
+        };
+        let mut row = Spans::new();
+        cells[start..end - spaces]
+            .iter()
+            .for_each(|(grapheme, style)| push(&mut row, grapheme, *style));
+        rows.push(row);
+        start = end + cells[end..].iter().take_while(|(cell, _)| *cell == " ").count();
+        if start >= cells.len() {
+            return rows;
+        }
+    }
+}
+
+/// Wraps `spans` after a marker, with later rows lined up under the first.
+pub fn hang(marker: Span<'static>, spans: &[Span], columns: usize) -> Vec<Line> {
+    let indent = marker.width();
+    let markers = [marker].into_iter().chain(std::iter::repeat(Span::raw(" ".repeat(indent))));
+    let rows = wrap(spans, columns.saturating_sub(indent).max(1));
+    markers.zip(rows).map(|(marker, row)| [marker].into_iter().chain(row).collect()).collect()
+}
+
+/// Text with its own line breaks, wrapped after a marker.
+pub fn block(marker: Span<'static>, text: &str, style: Style, columns: usize) -> Vec<Line> {
+    let padding = Span::raw(" ".repeat(marker.width()));
+    let markers = [marker].into_iter().chain(std::iter::repeat(padding));
+    markers
+        .zip(text.split('\n'))
+        .flat_map(|(marker, row)| hang(marker, &[span(row, style)], columns))
+        .collect()
+}
+
+/// Cuts a line to `columns`, ending it with an ellipsis if anything was lost.
+pub fn clip(line: Line, columns: usize) -> Line {
+    if width(&line.spans) <= columns {
+        return line;
+    }
+    let (mut spans, mut used) = (Spans::new(), 1);
+    for (grapheme, style) in cells(&line.spans) {
+        used += grapheme.width();
+        if used > columns {
+            break;
+        }
+        push(&mut spans, grapheme, style);
+    }
+    spans.push(Span::styled("…", DIM));
+    spans.into()
+}
+
+pub fn duration(millis: u64) -> String {
+    match millis {
+        0..1000 => format!("{millis} ms"),
+        1000..60_000 => format!("{:.1} s", millis as f64 / 1000.0),
+        _ => format!("{} min {} s", millis / 60_000, millis / 1000 % 60),
+    }
+}
+
+pub fn tokens(count: u64) -> String {
+    match count {
+        0..1000 => format!("{count} tok"),
+        1000..1_000_000 => format!("{:.1}k tok", count as f64 / 1e3),
+        _ => format!("{:.2}M tok", count as f64 / 1e6),
+    }
+}
+
+/// `provider.model` without its provider.
+pub fn short_model(id: &str) -> &str {
+    id.split_once('.').map_or(id, |(_, name)| name)
+}
+
+#[cfg(test)]
+pub fn plain(lines: &[Line]) -> String {
+    lines.iter().map(|line| line.to_string().trim_end().to_owned() + "\n").collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(512))]
+        #[test]
+        fn rows_fit_and_lose_only_spaces(text in "[ab 世🌍é]{0,60}", columns in 2_usize..20) {
+            let rows = wrap(&[span(&text, PLAIN)], columns);
+            prop_assert!(rows.iter().all(|row| width(row) <= columns));
+            let joined: String = rows.iter().flatten().map(|span| &*span.content).collect();
+            prop_assert_eq!(joined.replace(' ', ""), text.replace(' ', ""));
+        }
+
+        #[test]
+        fn no_control_character_survives(text in prop::collection::vec(any::<char>(), 0..20)) {
+            let shown = span(String::from_iter(text) + "\u{1b}[2J\u{9b}\u{7}", PLAIN);
+            prop_assert!(!shown.content.contains(char::is_control));
+        }
+    }
+}
