@@ -1,5 +1,6 @@
 //! fa runs agents and workflows that are written as Markdown cards.
 
+pub mod cli;
 pub mod environment;
 pub mod message;
 pub mod model;
@@ -7,6 +8,7 @@ pub mod net;
 pub mod runtime;
 pub mod session;
 pub mod tools;
+mod tui;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,0 +1,112 @@
+//! `fa auth`: OAuth logins to MCP servers.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::{Args, Subcommand};
+
+use super::Common;
+use super::console::Console;
+use crate::environment::Environment;
+use crate::environment::server::{Endpoint, ServerSpec};
+use crate::message::text::suggest;
+use crate::runtime::report::table;
+use crate::runtime::{Failure, Runtime};
+use crate::tools::mcp::LoginNotice;
+use crate::tools::mcp::tokens::{SavedLogin, Tokens};
+
+#[derive(Args)]
+pub struct Auth {
+    #[command(subcommand)]
+    action: Option<Action>,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Log in to a server, by its name or URL
+    Login { server: String },
+    /// List the saved logins
+    #[command(alias = "status")]
+    List,
+    /// Forget a server's tokens
+    #[command(alias = "clear")]
+    Logout { server: String },
+}
+
+pub fn login_notice(console: Console) -> LoginNotice {
+    Box::new(move |server, page| {
+        console.note(&format!("Log in to {server} in your browser:\n{page}"))
+    })
+}
+
+impl Auth {
+    pub(super) async fn run(self, common: &Common, console: Console) -> Result<()> {
+        match self.action.unwrap_or(Action::List) {
+            Action::List => {
+                let rows = SavedLogin::all()
+                    .into_iter()
+                    .map(|login| [login.url.clone(), login.kept_in().into()]);
+                console.markdown(&table(["Server", "Kept in"], rows, "There are no saved logins."))
+            }
+            Action::Logout { server } => {
+                let (_, tokens) = find(&common.environment()?, &server)?;
+                ensure!(
+                    tokens.exist(),
+                    "there is no saved login for {server}; `fa auth list` shows them"
+                );
+                tokens.delete().context("cannot delete the tokens")?;
+                console.line(format!("Logged out of {server}."))
+            }
+            Action::Login { server } => {
+                let runtime = Runtime::new(common.environment()?);
+                let (spec, tokens) = find(&runtime.environment, &server)?;
+                if !spec.places.is_empty() {
+                    super::trust::require(
+                        &runtime.environment,
+                        super::trust::is_granted_by_variable(),
+                        console,
+                    )
+                    .await?;
+                }
+                runtime.servers.allow_logins(login_notice(console));
+                let connected = runtime.servers.server(&spec).tools().await;
+                runtime.shut_down().await;
+                connected.map_err(Failure::from)?;
+                console.line(if tokens.exist() {
+                    format!("Logged in to {server}.")
+                } else {
+                    format!("{server} works, and no login was saved.")
+                })
+            }
+        }
+    }
+}
+
+/// A server of the config or of a card, by its name or URL; or any other URL.
+fn find(environment: &Environment, given: &str) -> Result<(Arc<ServerSpec>, Tokens)> {
+    let of_cards =
+        environment.cards.valid().filter_map(|card| card.agent()).flat_map(|agent| &agent.servers);
+    let known: Vec<_> = environment.config.servers.values().flatten().chain(of_cards).collect();
+    let spec = match known
+        .iter()
+        .find(|spec| spec.name == given || spec.settings.endpoint.describe() == given)
+    {
+        Some(spec) => Arc::clone(spec),
+        None if given.contains("://") => Arc::new(ServerSpec::new(
+            None,
+            Endpoint::from_target(given).map_err(anyhow::Error::msg)?,
+        )),
+        None => {
+            return Err(anyhow!(
+                "there is no server `{given}`; {}",
+                suggest(given, known.iter().map(|spec| spec.name.as_str()))
+            ));
+        }
+    };
+    let Endpoint::Remote(remote) = &spec.settings.endpoint else {
+        return Err(anyhow!("`{given}` is a local command, which needs no login"));
+    };
+    let tokens =
+        Tokens::for_url(&remote.url).context("there is no home folder to keep logins in")?;
+    Ok((spec, tokens))
+}

@@ -1,0 +1,26 @@
+//! `fa check`.
+
+use anyhow::Result;
+
+use super::Common;
+use super::console::Console;
+use crate::environment::Diagnostics;
+use crate::message::text::count;
+use crate::runtime::{FailureKind, Settings, report};
+
+pub fn run(common: &Common, console: Console) -> Result<u8> {
+    let checked = report::check(common.options(), &Settings::default());
+    console.diagnostics(&checked.problems);
+    let (warnings, errors): (Vec<_>, Vec<_>) =
+        checked.problems.0.into_iter().partition(|problem| problem.is_warning());
+    let [errors, warnings] =
+        [errors, warnings].map(|found| Diagnostics(found).rendered(false).len());
+    let found = [
+        count(checked.cards, "card"),
+        count(checked.servers, "server"),
+        count(checked.skills, "skill"),
+    ]
+    .join(", ");
+    console.line(format!("{found}: {}, {}", count(errors, "error"), count(warnings, "warning")))?;
+    Ok(if errors > 0 { FailureKind::Config.exit_code() } else { 0 })
+}

@@ -1,0 +1,87 @@
+//! Stdout and stderr. A closed pipe is quiet, and nothing that is printed can drive a terminal.
+
+use std::io::{self, ErrorKind, IsTerminal, Write};
+
+use anyhow::Result;
+
+use crate::environment::{Diagnostic, Diagnostics};
+use crate::message::text::printable;
+use crate::runtime::{Failure, FailureKind};
+use crate::tui::text::Line;
+use crate::tui::{self, Ability};
+
+#[derive(Clone, Copy)]
+pub struct Console {
+    pub stdout: Ability,
+    pub stderr: Ability,
+}
+
+impl Console {
+    pub fn new(no_color: bool) -> Self {
+        Self {
+            stdout: Ability::detect(io::stdout().is_terminal(), no_color),
+            stderr: Ability::detect(io::stderr().is_terminal(), no_color),
+        }
+    }
+
+    /// Whether a person can be asked things.
+    pub fn is_attended(self) -> bool {
+        io::stdin().is_terminal() && io::stderr().is_terminal()
+    }
+
+    /// A pipe or a file gets the text exactly.
+    pub fn out(self, text: &str) -> Result<()> {
+        write_out(&if io::stdout().is_terminal() { printable(text) } else { text.into() })
+    }
+
+    pub fn line(self, text: impl std::fmt::Display) -> Result<()> {
+        let text = text.to_string();
+        self.out(&if text.ends_with('\n') { text } else { text + "\n" })
+    }
+
+    pub fn styled(self, lines: &[Line]) -> Result<()> {
+        write_out(
+            &lines
+                .iter()
+                .map(|line| tui::encode(line, self.stdout).trim_end().to_owned() + "\n")
+                .collect::<String>(),
+        )
+    }
+
+    /// Away from a terminal nothing is wrapped, so that each row of a table is one line.
+    pub fn markdown(self, text: &str) -> Result<()> {
+        self.styled(&tui::render(
+            text,
+            if io::stdout().is_terminal() { tui::columns() } else { 2000 },
+        ))
+    }
+
+    pub fn note(self, text: &str) {
+        writeln!(io::stderr(), "{}", printable(text)).ok();
+    }
+
+    pub fn warn(self, text: impl Into<String>) {
+        self.diagnostics(&Diagnostic::new(text).into_warning().into());
+    }
+
+    pub fn diagnostics(self, diagnostics: &Diagnostics) {
+        for text in diagnostics.rendered(self.stderr == Ability::Color) {
+            writeln!(io::stderr(), "{text}").ok();
+        }
+    }
+
+    pub fn error(self, error: &anyhow::Error) {
+        self.diagnostics(&tui::diagnostics_of(error));
+    }
+}
+
+fn write_out(text: &str) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(Failure::new(FailureKind::Workflow, format!("cannot write to stdout: {error}"))
+                .into())
+        }
+        _ => Ok(()),
+    }
+}

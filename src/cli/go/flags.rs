@@ -1,0 +1,168 @@
+//! The flags of `fa go`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+
+#[derive(Args)]
+pub struct Go {
+    /// Run this one message and print the answer
+    #[arg(short, long, allow_hyphen_values = true, value_name = "TEXT")]
+    pub message: Option<String>,
+    /// The agent or workflow to talk to
+    #[arg(long, value_name = "NAME")]
+    pub agent: Option<String>,
+    /// The model for cards that name none; several, with commas, are compared side by side
+    #[arg(long, visible_alias = "models")]
+    pub model: Option<String>,
+    /// Send the model's requests to this URL
+    #[arg(long, value_name = "URL")]
+    pub base_url: Option<String>,
+    /// Read the cards again whenever they change
+    #[arg(long)]
+    pub watch: bool,
+    /// Accepted for fast-agent's scripts; /reload always works
+    #[arg(long, hide = true)]
+    pub reload: bool,
+
+    /// Run the conversation in this file
+    #[arg(short, long, value_name = "FILE", help_heading = "One run")]
+    pub prompt_file: Option<PathBuf>,
+    /// Attach a file or a URL
+    #[arg(short, long, value_name = "PATH", help_heading = "One run")]
+    pub attach: Vec<String>,
+    /// Answer with JSON that is valid against this schema
+    #[arg(long, value_name = "FILE", help_heading = "One run")]
+    pub json_schema: Option<PathBuf>,
+    /// What goes to stdout
+    #[arg(long, value_enum, default_value_t, value_name = "FORMAT", help_heading = "One run")]
+    pub output_format: Format,
+    /// Write the agent's history here: JSON, or text for a .txt or .md file
+    #[arg(long, value_name = "FILE", help_heading = "One run")]
+    pub results: Option<PathBuf>,
+    /// Wait for piped input, however long it takes
+    #[arg(long, help_heading = "One run")]
+    pub stdin: bool,
+    /// Do not read piped input
+    #[arg(long, conflicts_with = "stdin", help_heading = "One run")]
+    pub no_stdin: bool,
+
+    /// Go on with a session: finish its last run, or continue it with a message
+    #[arg(long, num_args = 0..=1, default_missing_value = "latest", value_name = "ID", help_heading = "Sessions")]
+    pub resume: Option<String>,
+    /// Run this agent again, and whatever its new answer changes
+    #[arg(long, requires = "resume", conflicts_with_all = ["message", "prompt_file"], value_name = "AGENT", help_heading = "Sessions")]
+    pub redo: Option<String>,
+    /// Run a recorded session against today's cards, offline
+    #[arg(long, conflicts_with_all = ["resume", "message", "prompt_file", "results"], value_name = "ID|FILE", help_heading = "Sessions")]
+    pub replay: Option<String>,
+
+    /// Stop a run after this long
+    #[arg(short, long, value_parser = super::seconds, value_name = "SECONDS", help_heading = "Limits")]
+    pub timeout: Option<Duration>,
+    /// Stop a run once it has cost this much
+    #[arg(long, value_parser = dollars, value_name = "USD", help_heading = "Limits")]
+    pub budget_usd: Option<f64>,
+    /// Stop a run once it has used this many tokens
+    #[arg(long, value_name = "N", help_heading = "Limits")]
+    pub budget_tokens: Option<u64>,
+    /// Stop a run after this many model calls
+    #[arg(long, value_name = "N", help_heading = "Limits")]
+    pub budget_calls: Option<u64>,
+    /// Approve whatever would ask
+    #[arg(short, long, help_heading = "Limits")]
+    pub yes: bool,
+    /// Trust this folder for this run
+    #[arg(long, help_heading = "Limits")]
+    pub trust: bool,
+
+    /// Load more cards, from a file or a folder
+    #[arg(long, visible_alias = "agent-cards", value_name = "PATH", help_heading = "Agents")]
+    pub card: Vec<PathBuf>,
+    /// Load cards as tools of the agent
+    #[arg(long, value_name = "PATH", help_heading = "Agents")]
+    pub card_tool: Vec<PathBuf>,
+    /// Use the built-in agent, with this instruction: a file, a URL or the text
+    #[arg(short, long, conflicts_with = "agent", value_name = "SOURCE", help_heading = "Agents")]
+    pub instruction: Option<String>,
+    /// The built-in agent's name
+    #[arg(long, help_heading = "Agents")]
+    pub name: Option<String>,
+    /// Fill {{KEY}} in instructions
+    #[arg(long, value_parser = variable, value_name = "KEY=VALUE", help_heading = "Agents")]
+    pub var: Vec<(String, String)>,
+    /// Take skills from this folder instead
+    #[arg(long, alias = "skills-dir", value_name = "DIR", help_heading = "Agents")]
+    pub skills: Vec<PathBuf>,
+    /// Give every agent a shell and file tools
+    #[arg(short = 'x', long, help_heading = "Agents")]
+    pub shell: bool,
+    /// Give no agent a shell, whatever its card says
+    #[arg(long, conflicts_with = "shell", help_heading = "Agents")]
+    pub no_shell: bool,
+    /// Give the agent subagents, harness tools and guidance on writing cards
+    #[arg(long, help_heading = "Agents")]
+    pub smart: bool,
+    /// Let the agent hand work to copies of itself
+    #[arg(long, help_heading = "Agents")]
+    pub subagents: bool,
+    /// The model for those copies
+    #[arg(long, value_name = "MODEL", help_heading = "Agents")]
+    pub subagent_model: Option<String>,
+
+    /// Connect servers from the config
+    #[arg(long, value_delimiter = ',', value_name = "NAMES", help_heading = "MCP servers")]
+    pub servers: Vec<String>,
+    /// Connect a server by its URL
+    #[arg(long, help_heading = "MCP servers")]
+    pub url: Vec<String>,
+    /// The bearer token for each --url
+    #[arg(long, requires = "url", value_name = "TOKEN", help_heading = "MCP servers")]
+    pub auth: Option<String>,
+    /// Start a server with this command line
+    #[arg(long, value_name = "COMMAND", help_heading = "MCP servers")]
+    pub stdio: Vec<String>,
+    /// Start a server with npx
+    #[arg(long, allow_hyphen_values = true, value_name = "PACKAGE", help_heading = "MCP servers")]
+    pub npx: Vec<String>,
+    /// Start a server with uvx
+    #[arg(long, allow_hyphen_values = true, value_name = "PACKAGE", help_heading = "MCP servers")]
+    pub uvx: Vec<String>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
+pub enum Format {
+    /// The answer alone
+    #[default]
+    Text,
+    /// One object, with the status, the answer, usage and cost
+    Json,
+    /// Every event as it happens, then that object
+    Jsonl,
+}
+
+impl Go {
+    pub fn models(&self) -> Vec<&str> {
+        self.model
+            .iter()
+            .flat_map(|list| list.split(','))
+            .map(str::trim)
+            .filter(|model| !model.is_empty())
+            .collect()
+    }
+}
+
+fn dollars(text: &str) -> Result<f64, String> {
+    text.trim_start_matches('$')
+        .parse()
+        .ok()
+        .filter(|usd: &f64| usd.is_finite() && *usd >= 0.0)
+        .ok_or_else(|| "give an amount such as 0.50".into())
+}
+
+fn variable(text: &str) -> Result<(String, String), String> {
+    text.split_once('=')
+        .map(|(key, value)| (key.trim().into(), value.into()))
+        .ok_or_else(|| "write it as KEY=VALUE".into())
+}

@@ -1,0 +1,99 @@
+//! The message of a one-shot run, from `-m`, a prompt file, attachments and piped input.
+
+use std::io::{self, IsTerminal, Read};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::Go;
+use crate::cli::console::Console;
+use crate::environment::paths;
+use crate::message::text::{self, INPUT_LIMIT};
+use crate::message::{Message, Part, Role, attachment, prompt_file};
+use crate::runtime::{Failure, FailureKind, Task};
+
+/// Some programs leave a pipe open that they will never write to.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// `None` if no message was given in any way.
+pub fn task(
+    flags: &Go,
+    workspace: &Path,
+    attachments: &[Part],
+    console: Console,
+) -> Result<Option<Task>> {
+    let load = |file: &std::path::PathBuf| {
+        prompt_file::load(&paths::locate(workspace, file), &|path| Ok(path.into()))
+            .map_err(anyhow::Error::msg)
+    };
+    let mut messages = flags.prompt_file.as_ref().map(load).transpose()?.unwrap_or_default();
+    let is_given = flags.message.is_some() || flags.prompt_file.is_some();
+    let piped = piped(flags, is_given || flags.resume.is_some(), console)?;
+    if !is_given && piped.is_none() {
+        return Ok(None);
+    }
+    let typed = flags.message.iter().filter(|text| !text.trim().is_empty()).map(Part::text);
+    let parts: Vec<_> = typed.chain(piped).chain(attachments.iter().cloned()).collect();
+    let is_empty = messages.is_empty();
+    match messages.last_mut().filter(|last| last.role == Role::User) {
+        Some(last) => last.parts.extend(parts),
+        None if !parts.is_empty() => messages.push(Message::new(Role::User, parts)),
+        None if is_empty => bail!("the message is empty"),
+        None => bail!(
+            "the prompt file ends with the assistant's turn, so there is nothing to answer; add a ---USER section, or -m"
+        ),
+    }
+    Ok(Some(Task::of(messages)))
+}
+
+fn piped(flags: &Go, is_optional: bool, console: Console) -> Result<Option<Part>> {
+    if flags.no_stdin || (io::stdin().is_terminal() && !flags.stdin) {
+        return Ok(None);
+    }
+    if is_optional && !flags.stdin && !is_readable(Some(PATIENCE)) {
+        console.warn("nothing came on stdin in 3 s, so it is skipped; --stdin waits for it, and --no-stdin skips it at once");
+        return Ok(None);
+    }
+    let bytes = match text::read_bytes(
+        Stdin { deadline: flags.timeout.map(|limit| Instant::now() + limit) },
+        INPUT_LIMIT,
+    ) {
+        Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+            bail!(Failure::new(FailureKind::Timeout, "stdin was still open at the timeout"))
+        }
+        read => read.context("cannot read the piped input")?,
+    };
+    Ok(match attachment::from_bytes("stdin", &bytes) {
+        media @ Part::Media(_) => Some(media),
+        _ => Some(text::decode(&bytes))
+            .filter(|text| !text.trim().is_empty())
+            .map(|text| Part::text(text.trim_end_matches('\n'))),
+    })
+}
+
+fn is_readable(within: Option<Duration>) -> bool {
+    let (stdin, limit) = (io::stdin(), within.and_then(|limit| Timespec::try_from(limit).ok()));
+    poll(&mut [PollFd::new(&stdin, PollFlags::IN)], limit.as_ref()) != Ok(0)
+}
+
+/// Unbuffered, so that polling tells the truth.
+struct Stdin {
+    deadline: Option<Instant>,
+}
+
+impl Read for Stdin {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if !is_readable(
+            self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())),
+        ) {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        match rustix::io::read(io::stdin(), buffer) {
+            // nohup leaves a stdin that cannot be read.
+            Err(rustix::io::Errno::BADF) => Ok(0),
+            read => Ok(read?),
+        }
+    }
+}

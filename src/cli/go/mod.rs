@@ -1,0 +1,183 @@
+//! `fa go`: from flags to a conversation, then the prompt or one run.
+
+mod flags;
+mod input;
+mod one_shot;
+mod opening;
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use serde_json::json;
+
+pub use flags::Go;
+
+use super::Common;
+use super::console::Console;
+use crate::environment::fields::Problems;
+use crate::environment::schema::Schema;
+use crate::environment::{Diagnostic, Diagnostics, paths};
+use crate::runtime::{Control, Conversation, Runtime, attach};
+use crate::tui::{self, setup};
+use flags::Format;
+use one_shot::{Action, OneShot};
+use opening::Opening;
+
+impl Go {
+    pub(super) async fn run(self, common: &Common, console: Console) -> Result<u8> {
+        let result = self.start(common, console).await;
+        // A script that asked for JSON gets it even when nothing could run.
+        if let (Err(error), Format::Json | Format::Jsonl) = (&result, self.output_format) {
+            let error = tui::diagnostics_of(error).to_string();
+            let usage = crate::message::Usage::default();
+            console.line(json!({"type": "result", "status": "config_error", "text": null, "usage": usage, "cost_usd": null, "session": null, "error": error}))?;
+        }
+        result
+    }
+
+    async fn start(&self, common: &Common, console: Console) -> Result<u8> {
+        let Opening { environment, session, saved, agent } = Opening::new(self, common)?;
+        let card = environment.cards.get(&agent)?;
+        let unreached = environment.cards.mistakes().cloned().map(Diagnostic::into_warning);
+        console.diagnostics(&Diagnostics(
+            environment.warnings.iter().cloned().chain(unreached).collect(),
+        ));
+
+        let workspace = environment.paths.workspace.clone();
+        let schema = self
+            .json_schema
+            .as_ref()
+            .map(|file| Schema::load(&paths::locate(&workspace, file)))
+            .transpose()?;
+        let mut attachments = Vec::new();
+        for source in &self.attach {
+            attachments.push(attach(&workspace, source).await?);
+        }
+        let control = Control { timeout: self.timeout, ..Control::default() };
+        let action = match (&self.replay, &self.redo) {
+            (Some(_), _) => Some(Action::Replay),
+            (_, Some(agent)) => Some(Action::Redo(agent.clone())),
+            _ => match input::task(self, &workspace, &attachments, console)? {
+                Some(task) => Some(Action::Send(task.expecting(schema.clone().map(Into::into)))),
+                None if self.resume.is_some()
+                    && (!console.is_attended() || self.output_format != Format::Text) =>
+                {
+                    Some(Action::Finish)
+                }
+                None if console.is_attended() => None,
+                None => bail!(
+                    Diagnostic::new("there is no message, and no terminal for a prompt")
+                        .help("pass -m \"…\", or pipe the message in")
+                ),
+            },
+        };
+        if !matches!(action, Some(Action::Send(_))) {
+            self.refuse_flags_for_a_message(action.is_some())?;
+        }
+
+        let is_trusted = self.trust || super::trust::is_granted_by_variable();
+        if self.replay.is_none() {
+            super::trust::require(&environment, is_trusted, console).await?;
+        }
+        let runtime = Runtime::new(environment);
+        let session = session.unwrap_or_else(|| runtime.new_session());
+        let settings =
+            self.settings(saved, &card, matches!(action, Some(Action::Finish | Action::Redo(_))))?;
+        let mut conversation = Conversation::new(runtime, session, settings);
+        self.connect_servers(&mut conversation, &card, action.as_ref(), console)?;
+        if console.is_attended()
+            && self.replay.is_none()
+            && self.models().is_empty()
+            && lacks_a_model(&conversation, &card)
+        {
+            let runtime = &conversation.runtime;
+            conversation.settings.model = Some(
+                tui::attend(console.stderr, true, async |ui| {
+                    setup::choose_default_model(&ui, runtime).await
+                })
+                .await?,
+            );
+        }
+        let conversations = self.one_for_each_model(conversation, &card)?;
+
+        let agent = card.name.clone();
+        match action {
+            Some(action) => {
+                OneShot { flags: self, common, console, conversations, agent, control }
+                    .run(action)
+                    .await
+            }
+            None => {
+                tui::run(tui::Prompt {
+                    conversations,
+                    agent,
+                    attachments,
+                    control,
+                    ability: console.stderr,
+                    watch: self.watch,
+                    is_trusted,
+                })
+                .await
+            }
+        }
+    }
+
+    fn refuse_flags_for_a_message(&self, is_one_shot: bool) -> Result<()> {
+        let given = [
+            ("--json-schema", self.json_schema.is_some()),
+            ("--attach", is_one_shot && !self.attach.is_empty()),
+            ("--results", !is_one_shot && self.results.is_some()),
+            ("--output-format", !is_one_shot && self.output_format != Format::Text),
+        ];
+        match given.iter().find(|(_, is_given)| *is_given) {
+            Some((flag, _)) => bail!(
+                Diagnostic::new(format!("{flag} needs a message"))
+                    .help("give one with -m; at the prompt, /history save writes the history")
+            ),
+            None => Ok(()),
+        }
+    }
+
+    fn one_for_each_model(
+        &self,
+        first: Conversation,
+        card: &crate::environment::card::Member,
+    ) -> Result<Vec<Conversation>> {
+        let models = self.models();
+        if models.len() < 2 {
+            return Ok(vec![first]);
+        }
+        if self.resume.is_some() || self.replay.is_some() || self.results.is_some() {
+            bail!(
+                "a comparison has a session for each model, so it cannot be used with --resume, --replay or --results"
+            );
+        }
+        let for_model = |model: &&str| {
+            let mut settings = first.settings.clone();
+            settings.model = Some(model.to_string());
+            settings.agent_models.insert(card.name.clone(), model.to_string());
+            Conversation::new(first.runtime.clone(), first.runtime.new_session(), settings)
+        };
+        Ok(models.iter().map(for_model).collect())
+    }
+}
+
+fn lacks_a_model(conversation: &Conversation, card: &crate::environment::card::Member) -> bool {
+    let has_default = !matches!(
+        conversation.runtime.models.choose(
+            None,
+            conversation.settings.model.as_deref(),
+            &mut Vec::new()
+        ),
+        Ok(None)
+    );
+    !has_default
+        && card.reachable().iter().any(|card| {
+            card.agent().is_some() && conversation.model_for(card, &Problems::default()).is_none()
+        })
+}
+
+fn seconds(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse().ok().filter(|seconds: &f64| *seconds > 0.0 && *seconds < 1e9);
+    seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a number of seconds above 0".into())
+}

@@ -1,0 +1,282 @@
+//! One run from a script: the answer on stdout, and everything else on stderr.
+
+use std::io::{IsTerminal, stderr, stdout};
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::Go;
+use super::flags::Format;
+use crate::Locked;
+use crate::cli::Common;
+use crate::cli::console::Console;
+use crate::environment::{Diagnostic, paths};
+use crate::message::text::{excerpt, replace_file};
+use crate::message::{history_json, prompt_file};
+use crate::runtime::{Control, Conversation, Event, FailureKind, Observer, Outcome, Task};
+use crate::tui::compare::{self, Entrant};
+use crate::tui::{self, Ability, Handle};
+
+pub enum Action {
+    Send(Task),
+    Finish,
+    Redo(String),
+    Replay,
+}
+
+pub struct OneShot<'a> {
+    pub flags: &'a Go,
+    pub common: &'a Common,
+    pub console: Console,
+    /// Several for a comparison.
+    pub conversations: Vec<Conversation>,
+    pub agent: String,
+    pub control: Control,
+}
+
+/// The pages that the providers' web searches cited, each with its title.
+type Sources = Arc<Mutex<indexmap::IndexMap<String, String>>>;
+
+impl OneShot<'_> {
+    pub async fn run(mut self, action: Action) -> Result<u8> {
+        let [mut interrupt, mut terminate, mut hang_up] = [
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::hangup())?,
+        ];
+        let cancel = self.control.cancel.clone();
+        tokio::spawn(async move {
+            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = hang_up.recv() => {} }
+            cancel.cancel();
+        });
+
+        let sources = Sources::default();
+        let entrants = if stderr().is_terminal() {
+            // The live area cannot share a terminal with a stream of lines.
+            let streams_lines = self.common.verbose
+                || (self.flags.output_format == Format::Jsonl && stdout().is_terminal());
+            let progress = !self.common.quiet
+                && !streams_lines
+                && self.conversations[0].runtime.environment.config.display.progress;
+            tui::attend(self.console.stderr, progress, async |ui| {
+                self.perform(action, Some(ui), &sources).await
+            })
+            .await
+        } else {
+            self.perform(action, None, &sources).await
+        };
+        let reported = self.report(&entrants, &sources);
+        self.conversations[0].runtime.shut_down().await;
+        reported?;
+        Ok(entrants
+            .iter()
+            .find_map(|entrant| entrant.outcome.answer.as_ref().err())
+            .map_or(0, |failure| failure.kind.exit_code()))
+    }
+
+    async fn perform(
+        &mut self,
+        action: Action,
+        ui: Option<Handle>,
+        sources: &Sources,
+    ) -> Vec<Entrant> {
+        let (console, attended) = (self.console, ui.clone().filter(|_| self.console.is_attended()));
+        let observers: Vec<_> = (0..self.conversations.len())
+            .map(|lane| {
+                self.observer(ui.as_ref().map(|ui| ui.observer(lane, false)), sources.clone())
+            })
+            .collect();
+        for (conversation, observer) in self.conversations.iter_mut().zip(observers) {
+            conversation.observer = Some(observer);
+            conversation.human = attended.clone().map(|ui| Arc::new(ui) as _);
+        }
+        let (conversation, control) = (&self.conversations[0], &self.control);
+        match attended {
+            Some(ui) => conversation.runtime.servers.allow_logins(ui.login_notice()),
+            // A script that names a browser has said how a login is to be done.
+            None if paths::variable("BROWSER").is_some() => {
+                conversation.runtime.servers.allow_logins(crate::cli::auth::login_notice(console))
+            }
+            None => {}
+        }
+        let outcome = match action {
+            Action::Send(task) => {
+                return compare::race(&self.conversations, &self.agent, &task, control).await;
+            }
+            Action::Finish => conversation.resume(control).await,
+            Action::Redo(agent) => conversation.redo(&agent, control).await,
+            Action::Replay => {
+                let Ok(card) = conversation.runtime.environment.cards.get(&self.agent) else {
+                    return Vec::new();
+                };
+                conversation
+                    .replay(
+                        |saved| self.flags.settings(saved.clone(), &card, true).unwrap_or(saved),
+                        control,
+                    )
+                    .await
+            }
+        };
+        vec![Entrant { model: String::new(), outcome, elapsed_ms: 0 }]
+    }
+
+    fn observer(&self, screen: Option<Observer>, sources: Sources) -> Observer {
+        let (console, verbose, streams) =
+            (self.console, self.common.verbose, self.flags.output_format == Format::Jsonl);
+        Arc::new(move |event| {
+            if streams {
+                console.line(json!(event)).ok();
+            }
+            if let Some(line) = verbose.then(|| log_line(&event)).flatten() {
+                console.note(&line);
+            }
+            match (event, &screen) {
+                (Event::Source { title, url, .. }, _) => drop(sources.locked().insert(url, title)),
+                (event, Some(screen)) => screen(event),
+                (Event::Warning { text }, None) => console.warn(text),
+                _ => {}
+            }
+        })
+    }
+
+    fn report(&self, entrants: &[Entrant], sources: &Sources) -> Result<()> {
+        let (console, sources) = (self.console, sources.locked());
+        let mut results: Vec<_> = entrants
+            .iter()
+            .zip(&self.conversations)
+            .map(|(entrant, conversation)| result_json(&entrant.outcome, conversation))
+            .collect();
+        match (self.flags.output_format, entrants) {
+            (Format::Text, [only]) => {
+                text_of(&only.outcome).map_or(Ok(()), |text| console.line(text))?
+            }
+            (Format::Text, _) if console.stdout != Ability::Plain => {
+                console.styled(&compare::lines(entrants, tui::columns()))?
+            }
+            (Format::Text, _) => {
+                let sections = entrants.iter().filter_map(|entrant| {
+                    Some(format!(
+                        "## {}\n\n{}\n",
+                        entrant.model,
+                        text_of(&entrant.outcome)?.trim_end()
+                    ))
+                });
+                console.line(sections.collect::<Vec<_>>().join("\n"))?;
+            }
+            (_, [_]) => {
+                if !sources.is_empty() {
+                    results[0]["sources"] = sources
+                        .iter()
+                        .map(|(url, title)| json!({"title": title, "url": url}))
+                        .collect();
+                }
+                console.line(&results[0])?;
+            }
+            _ => {
+                results
+                    .iter_mut()
+                    .zip(entrants)
+                    .for_each(|(result, entrant)| result["model"] = entrant.model.as_str().into());
+                let status = results
+                    .iter()
+                    .map(|result| &result["status"])
+                    .find(|status| *status != "ok")
+                    .cloned()
+                    .unwrap_or("ok".into());
+                console.line(json!({"type": "result", "status": status, "results": results}))?;
+            }
+        }
+        sources
+            .iter()
+            .filter(|_| self.flags.output_format == Format::Text)
+            .for_each(|(url, title)| console.note(&format!("source: {title} {url}")));
+        for (entrant, conversation) in entrants.iter().zip(&self.conversations) {
+            self.explain_failure(&entrant.outcome, conversation);
+        }
+        self.write_results()
+    }
+
+    fn explain_failure(&self, outcome: &Outcome, conversation: &Conversation) {
+        let Err(failure) = &outcome.answer else { return };
+        match conversation.session.saved_id().filter(|_| outcome.began) {
+            Some(id) if failure.kind != FailureKind::Config => {
+                let help = format!(
+                    "`{}` goes on from here, and pays for no finished step again",
+                    tui::resume_command(conversation, id)
+                );
+                self.console.diagnostics(&Diagnostic::new(&failure.message).help(help).into());
+            }
+            _ => self.console.diagnostics(&failure.diagnostics()),
+        }
+    }
+
+    fn write_results(&self) -> Result<()> {
+        let (Some(path), conversation) = (&self.flags.results, &self.conversations[0]) else {
+            return Ok(());
+        };
+        let history = conversation.session.history(&self.agent);
+        let messages = history.messages().iter().map(|message| &**message);
+        let text = if paths::has_extension(path, &["txt", "md"]) {
+            prompt_file::render(messages)
+        } else {
+            history_json::render(messages)
+        };
+        if history.messages().is_empty() {
+            return Ok(());
+        }
+        let written = path.parent().map_or(Ok(()), std::fs::create_dir_all).and_then(|()| {
+            replace_file(path, conversation.session.secrets().mask(&text).as_bytes())
+        });
+        written.with_context(|| {
+            format!("cannot write {}; `fa session export` gives the same history", path.display())
+        })
+    }
+}
+
+/// An answer that was cut off is still worth having; the exit code says that it was.
+fn text_of(outcome: &Outcome) -> Option<&str> {
+    outcome.answer.as_deref().map_or_else(|failure| failure.partial(), Some)
+}
+
+fn result_json(outcome: &Outcome, conversation: &Conversation) -> Value {
+    let failure = outcome.answer.as_ref().err();
+    json!({
+        "type": "result",
+        "status": failure.map_or("ok", |failure| failure.kind.status()),
+        "text": text_of(outcome),
+        "usage": outcome.spend.usage,
+        "cost_usd": outcome.spend.cost_usd(),
+        "session": conversation.session.saved_id(),
+        "error": failure.map(|failure| &failure.message),
+    })
+}
+
+/// For `-v`.
+fn log_line(event: &Event) -> Option<String> {
+    Some(match event {
+        Event::StepStarted { step, agent, kind, .. } => {
+            format!("[{step}] {agent} ({kind}) started")
+        }
+        Event::StepFinished { step, agent, status, elapsed_ms, .. } => {
+            format!("[{step}] {agent}: {status} in {elapsed_ms} ms")
+        }
+        Event::ModelFinished { step, model, usage, elapsed_ms, reused, .. } => {
+            format!(
+                "[{step}] {model}: {} in, {} out, {elapsed_ms} ms{}",
+                usage.input_tokens,
+                usage.output_tokens,
+                if *reused { " (reused)" } else { "" }
+            )
+        }
+        Event::Retry { step, reason, wait_ms } => {
+            format!("[{step}] retrying in {wait_ms} ms: {reason}")
+        }
+        Event::ToolFinished { step, name, text, elapsed_ms, .. } => {
+            format!("[{step}] {name}: {elapsed_ms} ms: {}", excerpt(text, 100))
+        }
+        Event::Note { step, agent, text } => format!("[{step}] {agent} {text}"),
+        _ => return None,
+    })
+}

@@ -1,0 +1,111 @@
+//! A trace as one page. It has no script, and its policy forbids any and every request.
+
+use crate::environment::template::fill;
+use crate::message::text::{count, excerpt};
+use crate::session::trace::{Span, Trace};
+use crate::tui::text::duration;
+use crate::tui::trace_tree::spent;
+
+fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
+pub fn page(trace: &Trace) -> String {
+    let mut runs = String::new();
+    for run in &trace.runs {
+        runs += &format!(
+            "<section><h2>{}</h2>",
+            escape(&excerpt(run.input.as_deref().unwrap_or_default(), 160))
+        );
+        add(
+            run,
+            &Timeline {
+                start: run.started_ms,
+                length: end_of(run).abs_diff(run.started_ms).max(1),
+            },
+            0,
+            &mut runs,
+        );
+        runs += "</section>";
+    }
+    let summary = format!(
+        "{} · {} · {}",
+        count(trace.runs.len(), "run"),
+        count(trace.spend.calls, "model call"),
+        spent(&trace.spend)
+    );
+    fill(
+        include_str!("page.html"),
+        &[("session", &escape(&trace.session)), ("summary", &summary), ("runs", &runs)],
+    )
+}
+
+struct Timeline {
+    start: i64,
+    length: u64,
+}
+
+fn end_of(span: &Span) -> i64 {
+    let own = span.started_ms.saturating_add_unsigned(span.elapsed_ms.unwrap_or(0));
+    span.children.iter().map(end_of).fold(own, i64::max)
+}
+
+fn add(span: &Span, timeline: &Timeline, depth: usize, out: &mut String) {
+    let percent = |millis: u64| 100.0 * millis as f64 / timeline.length as f64;
+    // A reused step happened in an earlier execution, off this timeline.
+    let (left, width) = if span.reused {
+        (0.0, 0.0)
+    } else {
+        (
+            percent(span.started_ms.abs_diff(timeline.start)),
+            percent(end_of(span).abs_diff(span.started_ms)),
+        )
+    };
+    let class = if span.status != "ok" {
+        "bad"
+    } else if ["model", "tool"].contains(&span.kind.as_str()) {
+        &span.kind
+    } else {
+        "agent"
+    };
+    let labels = [
+        Some(span.kind.clone()),
+        (span.status != "ok").then(|| span.status.clone()),
+        span.reused.then(|| "reused".into()),
+        (!span.retries.is_empty()).then(|| count(span.retries.len(), "failed attempt")),
+    ];
+    *out += &format!(
+        "<details class=\"{class}\" style=\"--depth:{depth}\"><summary><span class=\"name\"><b>{}</b> <small>{}</small></span>\
+         <span class=\"track\"><i style=\"left:{left:.2}%;width:{width:.2}%\"></i></span><span>{}</span><span>{}</span></summary><dl>",
+        escape(&span.name),
+        escape(&labels.into_iter().flatten().collect::<Vec<_>>().join(" · ")),
+        span.elapsed_ms.map(duration).unwrap_or_default(),
+        if span.spend.calls > 0 { spent(&span.spend) } else { String::new() },
+    );
+    let (arguments, retries) = (
+        span.arguments.as_ref().map(|arguments| format!("{arguments:#}")),
+        Some(span.retries.join("\n")),
+    );
+    let texts = [
+        ("Instruction", &span.instruction),
+        ("Input", &span.input),
+        ("Arguments", &arguments),
+        ("Failed attempts", &retries),
+        ("Reasoning", &span.reasoning),
+        ("Output", &span.output),
+        ("Error", &span.error),
+    ];
+    for (label, text) in texts
+        .iter()
+        .filter_map(|(label, text)| Some((label, text.as_ref().filter(|text| !text.is_empty())?)))
+    {
+        *out += &format!("<dt>{label}</dt><dd>{}</dd>", escape(text));
+    }
+    *out += "</dl></details>\n";
+    out.extend(
+        span.notes
+            .iter()
+            .map(|note| format!("<p style=\"--depth:{depth}\">◆ {}</p>", escape(note))),
+    );
+    span.children.iter().for_each(|child| add(child, timeline, depth + 1, out));
+}

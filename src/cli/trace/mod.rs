@@ -1,0 +1,39 @@
+//! `fa trace`.
+
+mod html;
+
+use anyhow::Result;
+use clap::{Args, ValueEnum};
+
+use super::Common;
+use super::console::Console;
+use crate::session::trace;
+use crate::tui::trace_tree;
+
+#[derive(Args)]
+pub struct Trace {
+    /// A session's id, or the path of a journal
+    #[arg(default_value = "latest")]
+    id: String,
+    #[arg(long, value_enum, default_value = "tree")]
+    format: Format,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    Tree,
+    Json,
+    /// One self-contained page, with a timeline and every message
+    Html,
+}
+
+impl Trace {
+    pub(super) fn run(self, common: &Common, console: Console) -> Result<()> {
+        let trace = trace::Trace::of(&super::session::read(common, &self.id, console)?);
+        match self.format {
+            Format::Tree => console.styled(&trace_tree::lines(&trace)),
+            Format::Json => console.line(serde_json::to_string_pretty(&trace)?),
+            Format::Html => console.line(html::page(&trace)),
+        }
+    }
+}

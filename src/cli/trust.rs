@@ -1,0 +1,72 @@
+//! `fa trust`, and the check that comes before a run.
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+
+use super::Common;
+use super::console::Console;
+use crate::environment::Environment;
+use crate::environment::trust::{self, Standing};
+use crate::tools::permissions::Approvals;
+use crate::tui::{self, setup};
+
+#[derive(Args)]
+pub struct Trust {
+    /// Withdraw the trust, and every "always allow", instead
+    #[arg(long)]
+    revoke: bool,
+    /// Only show what the settings can do
+    #[arg(long, conflicts_with = "revoke")]
+    show: bool,
+}
+
+impl Trust {
+    pub(super) fn run(self, common: &Common, console: Console) -> Result<()> {
+        let environment = common.environment()?;
+        let trust = trust::Trust::of(&environment);
+        for power in &trust.powers {
+            console.line(format!("{}: {}", power.what, power.detail))?;
+        }
+        if self.revoke {
+            trust.revoke().context("cannot save the answer")?;
+            Approvals::file(&environment.paths.workspace)
+                .filter(|file| file.exists())
+                .map_or(Ok(()), std::fs::remove_file)?;
+        } else if !self.show {
+            trust.grant().context("cannot save the answer")?;
+        }
+        console.line(match trust.standing() {
+            _ if trust.powers.is_empty() => {
+                "This folder's settings run no code and send keys nowhere new."
+            }
+            Standing::Trusted => {
+                "This folder is trusted with these. A change to them will be asked about again."
+            }
+            Standing::Undecided => "This folder has not been trusted yet.",
+            Standing::Declined => "This folder is not trusted.",
+        })
+    }
+}
+
+/// A person is asked. A script runs the folder as `make` would, unless someone has said no.
+pub async fn require(environment: &Environment, is_trusted: bool, console: Console) -> Result<()> {
+    if is_trusted {
+        return Ok(());
+    }
+    if console.is_attended() {
+        return tui::attend(console.stderr, false, async |ui| {
+            setup::confirm_trust(&ui, environment).await
+        })
+        .await;
+    }
+    if trust::Trust::was_declined(environment)
+        && trust::Trust::of(environment).standing() == Standing::Declined
+    {
+        bail!(setup::NOT_TRUSTED);
+    }
+    Ok(())
+}
+
+pub fn is_granted_by_variable() -> bool {
+    crate::environment::paths::variable("FA_TRUST").is_some_and(|value| value == "1")
+}
