@@ -40,8 +40,20 @@ impl Cards {
         };
         let own = gather(&in_home("agent-cards"), &mut files, problems);
         let own_tools = gather(&in_home("tool-cards"), &mut files, problems);
-        let extra = gather(&given(&options.cards), &mut files, problems);
+        let mut extra = gather(&given(&options.cards), &mut files, problems);
         let extra_tools = gather(&given(&options.tool_cards), &mut files, problems);
+
+        for (name, fields) in &options.inline_cards {
+            let document = Document::parse(
+                &paths.workspace.join(format!("({name}).yaml")),
+                format!("{fields:#}"),
+            )
+            .transpose();
+            if let Some(file) = document.map(|document| CardFile::new(name, None, document)) {
+                extra.push(file.name.clone());
+                files.insert(file.name.clone(), file);
+            }
+        }
 
         // Naming or instructing the built-in agent is asking for it.
         let wants_built_in = options.instruction.is_some() || options.name.is_some();
@@ -58,7 +70,7 @@ impl Cards {
         let mut attached = HashMap::from([(default.clone(), own_tools)]);
         let selected = options.agent.as_deref().map_or_else(|| default.clone(), card_name);
         attached.entry(selected).or_default().extend(extra_tools);
-        let linker = Linker::new(paths, config, options.offline, &files, &attached);
+        let linker = Linker::new(paths, config, options, &files, &attached);
         let built = files.values().map(|file| (file.name.clone(), linker.build(file))).collect();
         problems.extend(linker.warnings.into_inner().into_values().flatten());
         Self { built, default }

@@ -8,7 +8,10 @@ use std::time::Duration;
 use indexmap::IndexMap;
 
 use super::fields::{Fields, FromNode, Problems, choices};
+use super::hook::Hook;
+use super::observe::{LogSettings, Telemetry};
 use super::paths::{self, CONFIG_NAMES, Paths};
+use super::plugin::{Plugins, read_registries};
 use super::policy::{Budget, Permissions};
 use super::provider::{self, Overlay, PROVIDER_BLOCKS, ProviderSettings};
 use super::server::ServerSpec;
@@ -31,6 +34,12 @@ pub struct Config {
     pub budget: Budget,
     pub permissions: Permissions,
     pub skill_folders: Option<Vec<String>>,
+    pub skill_registries: Vec<String>,
+    pub pack_registries: Vec<String>,
+    pub plugins: Plugins,
+    pub hooks: Vec<Hook>,
+    pub telemetry: Needed<Option<Telemetry>>,
+    pub log: Option<LogSettings>,
 }
 
 /// What the model layer needs of the config.
@@ -125,6 +134,10 @@ impl Config {
             let auto_sampling = mcp.section("client", |client| client.get("auto_sampling"));
             (read_servers(mcp, &defaults), defaults, auto_sampling)
         });
+        let (display, log) =
+            fields.section("logger", |logger| (Display::read(logger), LogSettings::read(logger)));
+        let (skill_folders, skill_registries) =
+            fields.section("skills", |skills| (skills.get("directories"), read_registries(skills)));
         Self {
             models: Arc::new(ModelSettings::read(fields, paths)),
             servers,
@@ -136,13 +149,20 @@ impl Config {
                 .and_then(NonZeroUsize::new),
             compaction: fields.section("compaction", Compaction::read),
             shell: fields.section("shell_execution", Shell::read),
-            display: fields.section("logger", Display::read),
+            display,
+            log,
             budget: fields.section("budget", Budget::read),
             permissions: fields.section("permissions", Permissions::read),
-            skill_folders: fields.section("skills", |skills| {
-                skills.ignore(&["marketplace_url", "marketplace_urls"]);
-                skills.get("directories")
-            }),
+            skill_folders,
+            skill_registries,
+            pack_registries: fields.section("cards", read_registries),
+            plugins: Plugins::read(fields, paths),
+            hooks: fields
+                .items("hooks")
+                .iter()
+                .filter_map(|node| Fields::read(node, fields.problems, Hook::read))
+                .collect(),
+            telemetry: fields.problems.when_needed(|| fields.section("otel", Telemetry::read)),
         }
     }
 }
@@ -316,7 +336,7 @@ impl Display {
             "apply_patch_preview_max_lines",
         ]);
         fields.ignore(&["terminal_images", "tool_display", "use_legacy_display"]);
-        fields.ignore(&["batch_size", "flush_interval", "max_queue_size", "type", "level", "path"]);
+
         let on = |key| fields.get(key).unwrap_or(true);
         Self {
             chat: on("show_chat"),

@@ -157,6 +157,15 @@ impl<'a> Fields<'a> {
         self.asked.borrow_mut().push("*");
     }
 
+    /// Every field, for someone else to make sense of.
+    pub fn all(&self) -> serde_json::Value {
+        self.ignore_the_rest();
+        let read = |(key, entry): (&'a String, &Entry)| {
+            Some((key, self.problems.note(serde_json::Value::from_node(&entry.node))?))
+        };
+        self.entries.into_iter().flatten().filter_map(read).collect()
+    }
+
     /// Refuses keys that fa lacks, where ignoring them would change what runs.
     pub fn refuse(&self, keys: &[&'static str]) {
         for key in keys {

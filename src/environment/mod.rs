@@ -6,8 +6,11 @@ pub mod config;
 mod diagnostic;
 pub mod edit;
 pub mod fields;
+pub mod hook;
+pub mod observe;
 pub mod params;
 pub mod paths;
+pub mod plugin;
 pub mod policy;
 pub mod provider;
 pub mod schema;
@@ -55,6 +58,12 @@ pub struct Options {
     /// Nothing will be contacted, so an unset variable for a server or a key breaks no card.
     #[serde(skip)]
     pub offline: bool,
+    /// Cards that a program defines, each with its name and its fields.
+    #[serde(skip)]
+    pub inline_cards: Vec<(String, serde_json::Value)>,
+    /// The card types that a program adds.
+    #[serde(skip)]
+    pub card_types: Vec<&'static str>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

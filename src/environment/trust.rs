@@ -3,13 +3,15 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::card::Check;
+use super::hook::Entrypoint;
+use super::plugin::{UserCommand, global_home};
 use super::policy::Permissions;
 use super::provider::OverlayKey;
 use super::server::{Endpoint, ServerSpec, names_a_key};
@@ -55,7 +57,12 @@ impl Power {
 
 impl Trust {
     pub fn of(environment: &Environment) -> Self {
-        let mut survey = Survey { user_config: paths::user_config(), powers: IndexSet::new() };
+        let global = global_home().filter(|global| environment.paths.home.as_ref() != Some(global));
+        let mut survey = Survey {
+            user_config: paths::user_config(),
+            global_plugins: global.map(|home| home.join("plugins")),
+            powers: IndexSet::new(),
+        };
         survey.environment(environment);
         Self {
             powers: survey.powers.into_iter().collect(),
@@ -133,13 +140,19 @@ impl Trust {
 
 struct Survey {
     user_config: Option<PathBuf>,
+    global_plugins: Option<PathBuf>,
     powers: IndexSet<Power>,
 }
 
 impl Survey {
     /// What the user's own config, variables and flags say needs no leave.
     fn is_the_folders(&self, place: &Place) -> bool {
-        place.file().is_some_and(|file| Some(file) != self.user_config.as_deref())
+        let is_global_plugin = |file: &Path| {
+            self.global_plugins.as_ref().is_some_and(|folder| file.starts_with(folder))
+        };
+        place.file().is_some_and(|file| {
+            Some(file) != self.user_config.as_deref() && !is_global_plugin(file)
+        })
     }
 
     fn add(&mut self, place: &Place, what: String, detail: String) {
@@ -187,6 +200,18 @@ impl Survey {
                 url.value.clone(),
             );
         }
+        for hook in &config.hooks {
+            self.add(&hook.run.place, "run a hook".into(), hook.run.value.clone());
+        }
+        self.commands(config.plugins.commands());
+        self.python(config.plugins.enabled.iter().flat_map(|plugin| &plugin.post_user_turn));
+        if let Ok(Some(telemetry)) = &config.telemetry {
+            self.add(
+                &telemetry.endpoint.place,
+                "send traces to".into(),
+                telemetry.endpoint.value.clone(),
+            );
+        }
         for card in environment.cards.valid() {
             for check in card.checks() {
                 if let Check::Command(command) = check {
@@ -198,9 +223,24 @@ impl Survey {
                 }
             }
             if let Some(agent) = card.agent() {
+                self.python(agent.python.entrypoints());
+                self.commands(&agent.commands);
                 agent.servers.iter().for_each(|server| self.server(server));
                 self.rules(&format!("`{}`", card.name), &agent.permissions);
             }
+        }
+    }
+
+    fn python<'a>(&mut self, entrypoints: impl IntoIterator<Item = &'a Entrypoint>) {
+        entrypoints.into_iter().for_each(|entrypoint| {
+            self.add(&entrypoint.place, "run Python".into(), entrypoint.to_string())
+        });
+    }
+
+    fn commands<'a>(&mut self, commands: impl IntoIterator<Item = &'a UserCommand>) {
+        for command in commands {
+            let (code, place) = command.code();
+            self.add(place, format!("run, for /{}", command.name), code);
         }
     }
 

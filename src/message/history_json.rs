@@ -16,7 +16,7 @@ pub fn parse(text: &str) -> Result<Vec<Message>, String> {
         .collect()
 }
 
-fn message_from(entry: &Value) -> Result<Message, &'static str> {
+pub fn message_from(entry: &Value) -> Result<Message, &'static str> {
     let role = match entry["role"].as_str() {
         Some("user") => Role::User,
         Some("assistant") => Role::Assistant,
@@ -44,6 +44,10 @@ fn message_from(entry: &Value) -> Result<Message, &'static str> {
 }
 
 pub fn render<'a>(messages: impl IntoIterator<Item = &'a Message>) -> String {
+    format!("{:#}\n", json!({"messages": entries(messages)}))
+}
+
+pub fn entries<'a>(messages: impl IntoIterator<Item = &'a Message>) -> Vec<Value> {
     let mut entries: Vec<Value> = Vec::new();
     for message in messages {
         let results: JsonObject = message.results().map(result_entry).collect();
@@ -55,7 +59,7 @@ pub fn render<'a>(messages: impl IntoIterator<Item = &'a Message>) -> String {
             _ => entries.push(entry_from(message, results)),
         }
     }
-    format!("{:#}\n", json!({"messages": entries}))
+    entries
 }
 
 fn result_entry(ToolResult { call_id, output }: &ToolResult) -> (String, Value) {

@@ -238,7 +238,7 @@ impl Media {
 
 impl Arguments {
     /// Reads what a model streamed. Nothing at all means no arguments.
-    pub fn parse(text: &str) -> Self {
+    pub(crate) fn parse(text: &str) -> Self {
         match serde_json::from_str(text) {
             Ok(Value::Object(object)) => Self::Object(object),
             Ok(Value::Null) => Self::Object(JsonObject::new()),

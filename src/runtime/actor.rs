@@ -140,6 +140,9 @@ impl Actor {
                 .iter()
                 .map(|child| format!("agent: {}: {}", child.name, child.summary())),
         );
+        lines.extend(
+            agent.python.entrypoints().map(|entrypoint| format!("python: {}", entrypoint.function)),
+        );
         let switches = [
             ("shell", agent.shell),
             ("subagents", agent.subagents),

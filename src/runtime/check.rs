@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::Task;
 use super::failure::Result;
-use super::step::{Invocation, Step};
+use super::step::{Caller, Invocation, Step};
 use super::task::Expect;
 use crate::environment::card::{Check, Member};
 use crate::environment::template;
@@ -86,8 +86,7 @@ async fn run_command(
         call: &call,
         tool: Ok(&tool),
         context: Digest::of(text),
-        by_user: true,
-        error_ends_run: on_failure == OnFailure::EndRun,
+        caller: Caller::Check { error_ends_run: on_failure == OnFailure::EndRun },
     };
     let entry = step.next().tool(invocation).await?;
     Ok(entry

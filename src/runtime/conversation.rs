@@ -244,8 +244,17 @@ impl Conversation {
     }
 
     pub(super) fn emit(&self, event: impl FnOnce() -> Event) {
+        let environment = &self.runtime.environment;
+        let log = environment.config.log.as_ref().filter(|_| !environment.options.offline);
+        let Some(event) = (log.is_some() || self.observer.is_some()).then(event) else { return };
+        let trouble = log.and_then(|log| {
+            self.runtime.log.write(log, &environment.paths, &self.session, &event).err()
+        });
         if let Some(observer) = &self.observer {
-            observer(event());
+            [event]
+                .into_iter()
+                .chain(trouble.map(|text| Event::Warning { text }))
+                .for_each(|event| observer(event));
         }
     }
 

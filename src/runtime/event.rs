@@ -15,6 +15,7 @@ pub type Observer = Arc<dyn Fn(Event) + Send + Sync>;
 #[non_exhaustive]
 pub enum Event {
     /// An agent or a workflow begins.
+    #[non_exhaustive]
     StepStarted {
         step: StepKey,
         agent: String,
@@ -24,6 +25,7 @@ pub enum Event {
         /// It is a throwaway instance, whose answer is raw material for the step above.
         instance: bool,
     },
+    #[non_exhaustive]
     StepFinished {
         step: StepKey,
         agent: String,
@@ -34,6 +36,7 @@ pub enum Event {
         error: Option<String>,
         elapsed_ms: u64,
     },
+    #[non_exhaustive]
     ModelStarted {
         step: StepKey,
         agent: String,
@@ -41,25 +44,16 @@ pub enum Event {
         /// The reply is for fa, not for the reader: a decision, a summary or a server's sample.
         aside: bool,
     },
-    Text {
-        step: StepKey,
-        text: String,
-    },
-    Reasoning {
-        step: StepKey,
-        text: String,
-    },
+    #[non_exhaustive]
+    Text { step: StepKey, text: String },
+    #[non_exhaustive]
+    Reasoning { step: StepKey, text: String },
     /// The call starts over, and the text that it streamed is void.
-    Retry {
-        step: StepKey,
-        reason: String,
-        wait_ms: u64,
-    },
-    Source {
-        step: StepKey,
-        title: String,
-        url: String,
-    },
+    #[non_exhaustive]
+    Retry { step: StepKey, reason: String, wait_ms: u64 },
+    #[non_exhaustive]
+    Source { step: StepKey, title: String, url: String },
+    #[non_exhaustive]
     ModelFinished {
         step: StepKey,
         agent: String,
@@ -70,16 +64,11 @@ pub enum Event {
         /// The reply came from the journal, and nothing was started or streamed.
         reused: bool,
     },
-    ToolStarted {
-        step: StepKey,
-        agent: String,
-        name: String,
-        arguments: Arguments,
-    },
-    ToolProgress {
-        step: StepKey,
-        text: String,
-    },
+    #[non_exhaustive]
+    ToolStarted { step: StepKey, agent: String, name: String, arguments: Arguments },
+    #[non_exhaustive]
+    ToolProgress { step: StepKey, text: String },
+    #[non_exhaustive]
     ToolFinished {
         step: StepKey,
         name: String,
@@ -89,12 +78,8 @@ pub enum Event {
         reused: bool,
     },
     /// Something that a workflow decided, such as a route or a rating.
-    Note {
-        step: StepKey,
-        agent: String,
-        text: String,
-    },
-    Warning {
-        text: String,
-    },
+    #[non_exhaustive]
+    Note { step: StepKey, agent: String, text: String },
+    #[non_exhaustive]
+    Warning { text: String },
 }

@@ -21,6 +21,8 @@ pub enum FailureKind {
     CheckFailed,
     Server,
     Workflow,
+    /// A hook blocked a model call, or a Python hook raised an exception.
+    Hook,
     ReplayMismatch,
     Budget,
     MaxIterations,
@@ -30,7 +32,7 @@ pub enum FailureKind {
 
 impl FailureKind {
     /// Each kind's name in output and in journals, and its exit code.
-    const TABLE: [(Self, &str, u8); 14] = [
+    const TABLE: [(Self, &str, u8); 15] = [
         (Self::Config, "config_error", 2),
         (Self::Model, "model_error", 1),
         (Self::ContextOverflow, "context_overflow", 1),
@@ -40,6 +42,7 @@ impl FailureKind {
         (Self::CheckFailed, "check_failed", 1),
         (Self::Server, "server_error", 1),
         (Self::Workflow, "workflow_error", 1),
+        (Self::Hook, "hook_error", 1),
         (Self::ReplayMismatch, "replay_mismatch", 1),
         (Self::Budget, "budget", 3),
         (Self::MaxIterations, "max_iterations", 3),

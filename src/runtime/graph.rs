@@ -90,6 +90,7 @@ impl Counter {
                 Turns::ONE.unbounded()
             }
             Kind::Agent(_) => Turns::ONE,
+            Kind::Custom(_) => Turns::NONE.unbounded(),
             Kind::Chain(chain) => chain.links.iter().rev().fold(Turns::NONE, |rest, link| {
                 let gate = self.judges(&link.stop_if);
                 let after = if link.stop_if.is_empty() {

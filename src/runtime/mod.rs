@@ -8,14 +8,19 @@ mod agent;
 mod check;
 mod conversation;
 mod event;
+pub mod extensions;
 mod failure;
 pub mod graph;
 mod instruction;
+mod log;
+mod python;
 pub mod report;
 mod run;
 mod settings;
 mod step;
 mod task;
+mod telemetry;
+mod user_command;
 mod workflow;
 
 use std::collections::{HashMap, HashSet};
@@ -26,21 +31,31 @@ pub use event::{Event, Observer};
 pub use failure::{Failure, FailureKind};
 pub use run::Control;
 pub use settings::Settings;
+pub use step::Step;
 pub use task::{Task, attach};
+pub use user_command::CommandResult;
 
 use crate::environment::card::Member;
 use crate::environment::{Diagnostic, Diagnostics, Environment};
 use crate::message::text;
-use crate::model::Models;
+use crate::model::{Models, PROVIDERS};
 use crate::session::{Secrets, Session, Store};
 use crate::tools::mcp::Pool;
+use crate::tools::python::Python;
 use crate::{Locked, net};
+use extensions::Extensions;
 
 /// An environment, with the connections that all of its conversations share.
 pub struct Runtime {
     pub environment: Environment,
     pub models: Models,
     pub servers: Arc<Pool>,
+    extensions: Extensions,
+    python: Arc<Python>,
+    /// The cards whose `on_start` has run.
+    started: Mutex<Vec<Member>>,
+    exporter: Arc<telemetry::Exporter>,
+    log: log::Log,
     secrets: Secrets,
     /// The pages that instructions include, by URL.
     fetched: Mutex<HashMap<String, String>>,
@@ -49,32 +64,47 @@ pub struct Runtime {
 
 impl Runtime {
     pub fn new(environment: Environment) -> Arc<Self> {
-        let paths = &environment.paths;
-        let servers = Pool::new(
-            paths.workspace.clone(),
-            paths.home.clone(),
-            environment.config.auto_sampling,
-        );
-        Self::with_servers(environment, Arc::new(servers))
+        Self::extended(environment, Extensions::default())
+    }
+
+    pub fn extended(environment: Environment, extensions: Extensions) -> Arc<Self> {
+        Arc::new(Self::build(environment, extensions))
     }
 
     /// A runtime for a newer reading of the folder, in which unchanged servers go on running.
     pub fn reloaded(&self, environment: Environment) -> Arc<Self> {
-        Self::with_servers(environment, self.servers.clone())
+        Arc::new(Self {
+            servers: self.servers.clone(),
+            exporter: self.exporter.clone(),
+            ..Self::build(environment, self.extensions.clone())
+        })
     }
 
-    fn with_servers(environment: Environment, servers: Arc<Pool>) -> Arc<Self> {
-        let models = Models::new(environment.config.models.clone());
+    fn build(environment: Environment, extensions: Extensions) -> Self {
+        let (paths, models) = (&environment.paths, Models::new(environment.config.models.clone()));
+        let servers = Arc::new(Pool::new(
+            paths.workspace.clone(),
+            paths.home.clone(),
+            environment.config.auto_sampling,
+        ));
+        let python = Arc::new(Python::new(paths.workspace.clone()));
         let mut secrets = Secrets::default();
         secrets.extend(models.secrets().into_iter().chain(environment.secrets()));
-        Arc::new(Self {
+        secrets.variables.extend(PROVIDERS.iter().flat_map(|provider| provider.key_variables));
+        let (started, exporter, log, fetched, warned) = Default::default();
+        Self {
             environment,
             models,
             servers,
+            extensions,
+            python,
+            started,
+            exporter,
+            log,
             secrets,
-            fetched: Mutex::default(),
-            warned: Mutex::default(),
-        })
+            fetched,
+            warned,
+        }
     }
 
     pub fn secrets(&self) -> &Secrets {
@@ -92,9 +122,14 @@ impl Runtime {
             .map_or_else(Session::in_memory, |store| store.create())
     }
 
-    /// Stops the servers, and prunes old sessions if the config asks for that.
-    pub async fn shut_down(&self) {
-        self.servers.stop_unless(|_| false).await;
+    /// Stops all that runs, and prunes old sessions if the config asks for that. Returns warnings.
+    pub async fn shut_down(&self) -> Vec<String> {
+        let ((), mut warnings, unsent) = tokio::join!(
+            self.servers.stop_unless(|_| false),
+            self.stop_python(),
+            self.exporter.flush()
+        );
+        warnings.extend(unsent);
         let window = self
             .environment
             .config
@@ -103,6 +138,7 @@ impl Runtime {
         if let Some((store, window)) = self.store().zip(window) {
             store.prune(window.get(), None);
         }
+        warnings
     }
 
     fn fetched(&self, url: &str) -> Option<String> {

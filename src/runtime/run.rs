@@ -112,6 +112,15 @@ impl Conversation {
             return Outcome { answer, spend: Default::default(), began: false };
         };
         self.session.append(Record::RunEnd { run: run.number, end: run.end(&answer) });
+        match &self.runtime.environment.config.telemetry {
+            Ok(Some(settings)) if run.mode == Mode::Live => {
+                self.runtime.exporter.export(settings, &self.session, run.number)
+            }
+            Err(unset) if self.runtime.is_first_time(&unset.message) => {
+                self.warn(format!("no trace is sent: {}", unset.message))
+            }
+            _ => {}
+        }
         self.session.sync().await;
         run.relay_warnings();
         let spend = self
@@ -141,7 +150,8 @@ impl Conversation {
             self.warn(warning.trim_start_matches("warning: ").into());
         }
         check_task(&card, &job.task, &cast)?;
-        self.start_servers(&card).await?;
+        let cards = card.reachable();
+        futures::try_join!(self.start_servers(&card), self.start_python(&cards))?;
         Ok((card, cast))
     }
 

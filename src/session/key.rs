@@ -15,11 +15,11 @@ use sha2::{Digest as _, Sha256};
 pub struct StepKey(Arc<[u32]>);
 
 impl StepKey {
-    pub fn root(run: u32) -> Self {
+    pub(crate) fn root(run: u32) -> Self {
         Self([run].into())
     }
 
-    pub fn child(&self, position: u32) -> Self {
+    pub(crate) fn child(&self, position: u32) -> Self {
         Self(self.0.iter().copied().chain([position]).collect())
     }
 
@@ -27,12 +27,12 @@ impl StepKey {
         (self.depth() > 0).then(|| Self(self.0[..self.depth()].into()))
     }
 
-    pub fn run(&self) -> u32 {
+    pub(crate) fn run(&self) -> u32 {
         self.0[0]
     }
 
     /// The same position in another run.
-    pub fn in_run(&self, run: u32) -> Self {
+    pub(crate) fn in_run(&self, run: u32) -> Self {
         Self([run].iter().chain(&self.0[1..]).copied().collect())
     }
 

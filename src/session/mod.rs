@@ -109,7 +109,7 @@ impl Session {
 
     /// Adds to the keys that are masked in all that is written.
     pub fn keep_out(&self, known: &Secrets, more: impl IntoIterator<Item = String>) {
-        self.state.locked().secrets.extend(known.0.iter().cloned().chain(more));
+        self.state.locked().secrets.extend(known.keys.iter().cloned().chain(more));
     }
 
     pub fn secrets(&self) -> Secrets {

@@ -143,6 +143,9 @@ pub struct ModelCall {
     pub stop: Stop,
     pub usage: Usage,
     pub cost_usd: Option<f64>,
+    /// A text: what a hook put in place of the new part of the conversation.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replaced_input: Option<Digest>,
     /// Why each earlier attempt failed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub retries: Vec<String>,

@@ -7,7 +7,11 @@ use serde_json::Value;
 const MASK: &str = "[redacted]";
 
 #[derive(Clone, Debug, Default)]
-pub struct Secrets(pub(super) Vec<String>);
+pub struct Secrets {
+    pub(super) keys: Vec<String>,
+    /// The variables that hold providers' keys.
+    pub variables: Vec<&'static str>,
+}
 
 impl Secrets {
     pub fn extend(&mut self, keys: impl IntoIterator<Item = String>) {
@@ -18,17 +22,19 @@ impl Secrets {
             word || key.len() < 5 || ["lm-studio", "not-needed", "no-key"].contains(&key)
         };
         let keys = keys.into_iter().map(|key| key.trim().trim_start_matches("Bearer ").to_owned());
-        self.0.extend(keys.filter(|key| !is_stand_in(key)));
-        self.0.sort_by(|a, b| b.len().cmp(&a.len()).then(a.cmp(b)));
-        self.0.dedup();
+        self.keys.extend(keys.filter(|key| !is_stand_in(key)));
+        self.keys.sort_by(|a, b| b.len().cmp(&a.len()).then(a.cmp(b)));
+        self.keys.dedup();
     }
 
-    pub fn is_secret(&self, value: &str) -> bool {
-        self.0.iter().any(|secret| secret == value.trim())
+    pub fn is_in_variable(&self, name: &str, value: &str) -> bool {
+        self.variables.contains(&name)
+            || name.to_uppercase().ends_with("__API_KEY")
+            || self.keys.iter().any(|key| key == value.trim())
     }
 
     pub fn mask<'a>(&self, text: &'a str) -> Cow<'a, str> {
-        self.0.iter().fold(text.into(), |text: Cow<str>, secret| {
+        self.keys.iter().fold(text.into(), |text: Cow<str>, secret| {
             if text.contains(secret) { text.replace(secret, MASK).into() } else { text }
         })
     }
@@ -39,7 +45,7 @@ impl Secrets {
             json.contains(secret.as_str()) || (secret.contains(['"', '\\']) && json.contains('\\'))
         };
         let Some(mut value) =
-            self.0.iter().any(appears).then(|| serde_json::from_str(&json).ok()).flatten()
+            self.keys.iter().any(appears).then(|| serde_json::from_str(&json).ok()).flatten()
         else {
             return json;
         };

@@ -72,7 +72,7 @@ impl Trace {
     }
 }
 
-fn run_span(ledger: &Ledger, run: &Run) -> Option<Span> {
+pub fn run_span(ledger: &Ledger, run: &Run) -> Option<Span> {
     let mut spans = BTreeMap::new();
     for (key, step) in &run.latest.steps {
         let end = step.end.as_ref();

@@ -9,6 +9,7 @@ pub mod mcp;
 pub mod names;
 pub mod permissions;
 pub mod process;
+pub mod python;
 mod sandbox;
 pub mod shell;
 pub mod skills;

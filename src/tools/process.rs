@@ -12,8 +12,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process_group};
-use tokio::io::{AsyncRead, AsyncReadExt};
-use tokio::process::{Child, Command};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
@@ -53,6 +53,14 @@ impl Process {
             None => command.spawn()?,
         };
         Ok(Self { child, group: Pid::from_raw(leader), _watchdog: watchdog })
+    }
+
+    pub fn pipes(&mut self) -> io::Result<(ChildStdin, ChildStdout, ChildStderr)> {
+        let child = &mut self.child;
+        let pipes = child.stdin.take().zip(child.stdout.take()).zip(child.stderr.take());
+        pipes
+            .map(|((stdin, stdout), stderr)| (stdin, stdout, stderr))
+            .ok_or_else(|| io::ErrorKind::BrokenPipe.into())
     }
 
     /// Gives the process `patience` to leave by itself, as long again after SIGTERM, then kills
@@ -173,6 +181,42 @@ impl Kept {
             self.head.iter().chain(gap.as_bytes()).chain(&self.tail).copied().collect();
         String::from_utf8_lossy(&bytes).into()
     }
+}
+
+pub struct Said {
+    pub status: ExitStatus,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+/// Runs a command line that the user configured, with `input` on its stdin and `parameters` as
+/// `$1` and so on.
+pub async fn consult(
+    line: &str,
+    parameters: &[&str],
+    cwd: &std::path::Path,
+    input: String,
+    limit: Duration,
+) -> io::Result<Said> {
+    let mut command = Command::new("/bin/sh");
+    command
+        .args(["-c", line, "sh"])
+        .args(parameters)
+        .current_dir(cwd)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let mut process = Process::spawn(&mut command)?;
+    let (mut stdin, stdout, stderr) = process.pipes()?;
+    let (stdout, stderr) =
+        (Capture::new(stdout, text::INPUT_LIMIT, 0), Capture::new(stderr, 2000, 2000));
+    // A command need not read its input.
+    tokio::spawn(async move { stdin.write_all(input.as_bytes()).await.ok() });
+    let late = |_| io::Error::other(format!("it took more than {} s", limit.as_secs_f64()));
+    let status = timeout(limit, process.child.wait()).await.map_err(late)??;
+    drop(process);
+    tokio::join!(stdout.settle(), stderr.settle());
+    Ok(Said { status, stdout: stdout.take(), stderr: stderr.take() })
 }
 
 /// Whether `program` is a file that exists, or is found on the PATH.

@@ -53,11 +53,7 @@ impl Shell {
     pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = Command::new(program);
         for (name, value) in std::env::vars_os() {
-            let (label, value) = (name.to_string_lossy().to_uppercase(), value.to_string_lossy());
-            if label.ends_with("_API_KEY")
-                || label == "FA_SERVE_TOKEN"
-                || self.secrets.is_secret(&value)
-            {
+            if self.secrets.is_in_variable(&name.to_string_lossy(), &value.to_string_lossy()) {
                 command.env_remove(name);
             }
         }

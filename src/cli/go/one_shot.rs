@@ -68,7 +68,12 @@ impl OneShot<'_> {
             self.perform(action, None, &sources).await
         };
         let reported = self.report(&entrants, &sources);
-        self.conversations[0].runtime.shut_down().await;
+        self.conversations[0]
+            .runtime
+            .shut_down()
+            .await
+            .into_iter()
+            .for_each(|warning| self.console.warn(warning));
         reported?;
         Ok(entrants
             .iter()

@@ -11,7 +11,9 @@ use serde_json::Value;
 use super::Member;
 use super::link::Linker;
 use crate::environment::fields::{Fields, FromNode, choices};
+use crate::environment::hook::Python;
 use crate::environment::params::{INTERNAL_PARAMS, Params};
+use crate::environment::plugin::UserCommand;
 use crate::environment::policy::{Glob, Permissions};
 use crate::environment::schema::Schema;
 use crate::environment::server::ServerSpec;
@@ -53,6 +55,12 @@ pub struct Agent {
     /// `None` means the environment's skills.
     pub skills: Option<Vec<Placed<String>>>,
     pub permissions: Permissions,
+    pub python: Python,
+    pub commands: Vec<UserCommand>,
+    /// What hooks see of the card, and choose it by.
+    pub hook_scopes: Vec<String>,
+    pub tags: Vec<String>,
+    pub metadata: JsonObject,
 }
 
 /// For each server that is listed, the names that the agent may use. Others are not restricted.
@@ -166,14 +174,9 @@ impl Agent {
             history_source: fields.or_default("history_source"),
             merge_target: fields.or_default("history_merge_target"),
         };
-        fields.refuse(&[
-            "function_tools",
-            "tool_hooks",
-            "lifecycle_hooks",
-            "commands",
-            "knowledge",
-            "memory",
-        ]);
+        agent.python = Python::read(fields);
+        agent.commands = UserCommand::read_all(fields);
+        fields.refuse(&["knowledge", "memory"]);
         agent
     }
 
@@ -198,6 +201,9 @@ impl Agent {
             prompts: Filter::read(fields, "prompts", &servers),
             human_input: fields.or_default("human_input"),
             permissions: fields.section("permissions", Permissions::read),
+            hook_scopes: fields.or_default("hook_scopes"),
+            tags: fields.or_default("tags"),
+            metadata: fields.or_default("metadata"),
             skills: Some(Vec::new()),
             servers,
             use_history,
@@ -257,7 +263,7 @@ fn read_servers(fields: &Fields, linker: &Linker) -> Vec<Arc<ServerSpec>> {
             Err(error.help(suggest(&name, configured.keys().map(String::as_str))))
         };
         let server = match configured.get(&name) {
-            Some(Err(_)) if linker.offline => Ok(Arc::new(ServerSpec::unreachable(&name))),
+            Some(Err(_)) if linker.options.offline => Ok(Arc::new(ServerSpec::unreachable(&name))),
             found => found.cloned().unwrap_or_else(unknown),
         };
         servers.extend(fields.problems.note(server));

@@ -14,7 +14,8 @@ const MARKDOWN: [&str; 2] = ["md", "markdown"];
 const YAML: [&str; 2] = ["yaml", "yml"];
 
 /// Prose, shell commands and schemas, where `${…}` is not ours to expand.
-const VERBATIM: [&str; 10] = [
+const VERBATIM: [&str; 11] = [
+    "run",
     "instruction",
     "description",
     "refinement_instruction",

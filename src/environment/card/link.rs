@@ -15,7 +15,7 @@ use crate::environment::paths::Paths;
 use crate::environment::policy::Budget;
 use crate::environment::template::Template;
 use crate::environment::yaml::Node;
-use crate::environment::{Diagnostic, Placed};
+use crate::environment::{Diagnostic, Options, Placed};
 use crate::message::text::suggest;
 
 pub type Built = Result<Member, Arc<Broken>>;
@@ -30,7 +30,7 @@ pub struct Broken {
 pub struct Linker<'a> {
     pub paths: &'a Paths,
     pub config: &'a Config,
-    pub offline: bool,
+    pub options: &'a Options,
     files: &'a IndexMap<String, CardFile>,
     /// Tool cards, keyed by the agent that they attach to.
     attached: &'a HashMap<String, Vec<String>>,
@@ -46,12 +46,12 @@ impl<'a> Linker<'a> {
     pub fn new(
         paths: &'a Paths,
         config: &'a Config,
-        offline: bool,
+        options: &'a Options,
         files: &'a IndexMap<String, CardFile>,
         attached: &'a HashMap<String, Vec<String>>,
     ) -> Self {
         let (built, stack, too_deep, warnings) = Default::default();
-        Self { paths, config, offline, files, attached, built, stack, too_deep, warnings }
+        Self { paths, config, options, files, attached, built, stack, too_deep, warnings }
     }
 
     pub fn build(&self, file: &CardFile) -> Built {
@@ -75,7 +75,7 @@ impl<'a> Linker<'a> {
             problems.add(error.help("flatten some of them into one chain"));
         }
         let (mut own, warnings) = problems.split();
-        own.retain(|mistake| !(self.offline && mistake.severity == Severity::WhenNeeded));
+        own.retain(|mistake| !(self.options.offline && mistake.severity == Severity::WhenNeeded));
         self.warnings.borrow_mut().insert(file.name.clone(), warnings);
         let built = match card {
             Some(card) if own.is_empty() && members.is_empty() => Ok(Arc::new(card)),

@@ -51,6 +51,7 @@ pub enum Kind {
     Map(Map),
     Debate(Debate),
     TreeSearch(TreeSearch),
+    Custom(Custom),
 }
 
 impl Card {
@@ -69,6 +70,7 @@ impl Card {
             Kind::Map(_) => "map",
             Kind::Debate(_) => "debate",
             Kind::TreeSearch(_) => "tree_search",
+            Kind::Custom(custom) => custom.type_name,
         }
     }
 
@@ -124,6 +126,7 @@ impl Card {
                 each("evaluator", &it.evaluator),
             ]
             .concat(),
+            Kind::Custom(it) => each("member", &it.members),
             Kind::Planner(it) => each("worker", &it.members),
             Kind::Maker(it) => each("worker", [&it.worker]),
             Kind::Map(it) => [each("worker", [&it.worker]), each("fan_in", &it.fan_in)].concat(),

@@ -45,6 +45,24 @@ pub(super) fn read_kind(
     linker: &Linker,
     instruction: &mut Template,
 ) -> Option<Kind> {
+    let written =
+        fields.node("type").and_then(|node| String::from_node(node).ok()).unwrap_or_default();
+    if let Some(type_name) =
+        linker.options.card_types.iter().find(|name| name.eq_ignore_ascii_case(&written))
+    {
+        return Some(Kind::Custom(Custom {
+            type_name,
+            members: linker.list(fields, "agents"),
+            fields: fields.all(),
+        }));
+    }
+    if written == "a2a" {
+        fields.ignore_the_rest();
+        fields.problems.add(
+            fields.required_node("type")?.place.error("fa does not support cards of type `a2a`"),
+        );
+        return None;
+    }
     let card_type = fields.node("type").map_or(Ok(Type::Agent { smart: false }), Type::from_node);
     let Some(card_type) = fields.problems.note(card_type) else {
         fields.ignore_the_rest();
@@ -391,4 +409,12 @@ impl TreeSearch {
             evaluator: evaluator?,
         })
     }
+}
+
+/// A card of a type that a Rust program added.
+#[derive(Clone, Debug)]
+pub struct Custom {
+    pub type_name: &'static str,
+    pub members: Vec<Member>,
+    pub fields: serde_json::Value,
 }

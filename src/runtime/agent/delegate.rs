@@ -15,7 +15,7 @@ use crate::message::{Arguments, JsonObject, Message, ToolCall, ToolOutput, ToolS
 use crate::model::Overrides;
 use crate::runtime::actor::Actor;
 use crate::runtime::failure::Result;
-use crate::runtime::step::{Invocation, Slot, Step};
+use crate::runtime::step::{Caller, Invocation, Slot, Step, hook_arguments};
 use crate::runtime::{Failure, FailureKind, Task};
 use crate::session::{Change, Digest, Entry};
 use crate::tools::{parse_arguments, spec};
@@ -101,13 +101,7 @@ impl<'a> Delegator<'a> {
             Ok(errand) => errand,
             Err(why) => {
                 return slot
-                    .tool(Invocation {
-                        call,
-                        tool: Err(why),
-                        context,
-                        by_user: false,
-                        error_ends_run: false,
-                    })
+                    .tool(Invocation { call, tool: Err(why), context, caller: Caller::Model })
                     .await;
             }
         };
@@ -117,7 +111,13 @@ impl<'a> Delegator<'a> {
         let attempt = |slot: Slot| async move {
             // A child that has begun was already permitted, and a resume must not ask again.
             if !slot.has_begun() {
-                let arguments = call.arguments.to_value().as_object().cloned().unwrap_or_default();
+                let mut hooked = slot.parent().hooked(Some(slot.key()), None);
+                let arguments = hook_arguments(hooked.as_mut(), call)
+                    .await
+                    .map_err(|why| Failure::new(FailureKind::Hook, why))?;
+                if call.arguments != Arguments::Object(arguments.clone()) {
+                    slot.parent().warn("a hook cannot change the arguments of a call to an agent; change that agent's `input` instead");
+                }
                 let permitted = slot
                     .permit(
                         &[&call.name, &child.spec().name],

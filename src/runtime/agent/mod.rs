@@ -8,15 +8,19 @@ mod toolbox;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use serde_json::json;
+
 pub use compact::compact_now;
 pub use toolbox::{Toolbox, system_prompt};
 
 use super::actor::Actor;
 use super::failure::Result;
-use super::step::{Answer, Invocation, Prompt, Replied, Slot, Step};
+use super::python::tool_hook;
+use super::step::{Answer, Caller, Invocation, Prompt, Replied, Slot, Step, hooks};
 use super::task::Expect;
 use super::{FailureKind, Task};
 use crate::environment::card::ToolResultMode;
+use crate::environment::hook::Moment;
 use crate::environment::template;
 use crate::message::text::count;
 use crate::message::{Message, Stop, ToolCall};
@@ -44,8 +48,22 @@ pub async fn turn(step: &Step, task: Task) -> Result<Answer> {
     };
 
     let opening = task.input.last().map(|entry| entry.id);
+    let mut hooked = step.hooked(None, None);
+    hooked.iter_mut().for_each(|hooked| hooked.facts["input"] = task.text().into());
     thread.remember(name, Change::append(task.input));
-    let answer = turn.converse().await;
+    let mut is_from_journal = false;
+    let answer = turn.converse(&mut is_from_journal).await;
+    if let Some(hooked) = hooked.as_mut().filter(|_| !is_from_journal) {
+        hooked
+            .after(
+                &[Moment::TurnEnd],
+                answer
+                    .as_ref()
+                    .map(|text| json!({"text": text}))
+                    .map_err(|failure| &*failure.message),
+            )
+            .await;
+    }
     if let Some(partial) = answer
         .as_ref()
         .err()
@@ -72,17 +90,17 @@ struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    async fn converse(&self) -> Result<Answer> {
+    /// `is_from_journal` tells whether the last reply was.
+    async fn converse(&self, is_from_journal: &mut bool) -> Result<Answer> {
         let (thread, agent) = (self.thread, &self.actor.agent);
         let limit = agent.max_iterations.map_or(MAX_ITERATIONS, NonZeroUsize::get);
         let (mut toolbox, mut prompt) = self.equip().await?;
         let (mut rounds, mut attempts) = (0, 0);
         loop {
-            let Replied { entry, stop, usage, reused, .. } =
-                compact::ask_within_window(thread, self.actor, &prompt).await?;
-            let (reply, tokens) =
-                (entry.message.clone(), Some(usage.total()).filter(|tokens| *tokens > 0));
-            thread.remember(&self.actor.card.name, Change::Append { entries: vec![entry], tokens });
+            *is_from_journal = false;
+            let Replied { stop, reused, .. } = self.ask(&prompt, rounds).await?;
+            *is_from_journal = reused;
+            let reply = self.last_message();
             let has_calls = reply.calls().next().is_some();
             match stop {
                 Stop::Refused(why) => {
@@ -98,7 +116,12 @@ impl Turn<'_> {
                     return Err(failure.with(Detail::Partial(reply.text())));
                 }
                 Stop::Done if !has_calls => match self.accept(reply.text()) {
-                    Ok(answer) => return Ok(answer),
+                    Ok(answer) => {
+                        return self
+                            .python_hook("after_turn_complete", rounds)
+                            .await
+                            .map(|()| answer);
+                    }
                     Err(why) => {
                         // Replies from the journal do not count, so that a resume tries again.
                         attempts += usize::from(!reused);
@@ -108,9 +131,10 @@ impl Turn<'_> {
                 },
                 _ => {}
             }
-            let results = self.run_tools(&toolbox, &reply).await?;
+            let results = self.run_tools(&toolbox, rounds).await?;
             if has_calls && agent.tool_result_mode == ToolResultMode::Passthrough {
-                return self.answer_with(&results);
+                let answer = self.answer_with(&results)?;
+                return self.python_hook("after_turn_complete", rounds).await.map(|()| answer);
             }
             rounds += 1;
             if rounds >= limit {
@@ -124,6 +148,37 @@ impl Turn<'_> {
                 (toolbox, prompt) = self.equip().await?;
             }
         }
+    }
+
+    /// Asks the model, and adds its reply to the history.
+    async fn ask(&self, prompt: &Prompt, round: usize) -> Result<Replied> {
+        let (thread, name) = (self.thread, &self.actor.card.name);
+        self.python_hook("before_llm_call", round).await?;
+        let replied = compact::ask_within_window(thread, self.actor, prompt).await?;
+        // Otherwise the next request would send what the hook took out of this one.
+        if let Some(input) = &replied.replaced_input {
+            thread.remember(name, Change::Replace(hooks::with_input(&thread.history(name), input)));
+        }
+        let tokens = Some(replied.usage.total()).filter(|tokens| *tokens > 0);
+        thread.remember(name, Change::Append { entries: vec![replied.entry.clone()], tokens });
+        self.python_hook("after_llm_call", round).await?;
+        Ok(replied)
+    }
+
+    /// It is read from the history, where a hook may have changed it.
+    fn last_message(&self) -> Arc<Message> {
+        self.thread
+            .history(&self.actor.card.name)
+            .messages()
+            .last()
+            .cloned()
+            .unwrap_or_else(|| Arc::new(Message::assistant("")))
+    }
+
+    async fn python_hook(&self, name: &str, round: usize) -> Result<()> {
+        tool_hook(self.thread, name, round)
+            .await?
+            .map_err(|why| self.thread.failure(FailureKind::Hook, why))
     }
 
     async fn equip(&self) -> Result<(Toolbox, Prompt)> {
@@ -170,29 +225,36 @@ impl Turn<'_> {
         Ok(())
     }
 
-    async fn run_tools(&self, toolbox: &Toolbox, reply: &Message) -> Result<Vec<Entry>> {
+    async fn run_tools(&self, toolbox: &Toolbox, round: usize) -> Result<Vec<Entry>> {
+        // A guard that fails has not said yes, so none of the calls runs.
+        let objection = tool_hook(self.thread, "before_tool_call", round).await?.err();
+        let reply = self.last_message();
+        let route =
+            |call: &ToolCall| objection.clone().map_or_else(|| toolbox.route(&call.name), Err);
         let context = self.thread.history(&self.actor.card.name).digest();
         let limit =
             if self.actor.agent.params.parallel_tool_calls == Some(false) { 1 } else { usize::MAX };
         let calls: Vec<_> = reply.calls().collect();
         let results = self
             .thread
-            .all(calls, limit, |slot, call| Box::pin(self.run_tool(slot, toolbox, call, context)))
+            .all(calls, limit, |slot, call| {
+                Box::pin(self.run_tool(slot, route(call), call, context))
+            })
             .await;
         self.delegator.merge_into_children();
-        results.into_iter().collect()
+        let results = results.into_iter().collect::<Result<_>>()?;
+        self.python_hook("after_tool_call", round).await.map(|()| results)
     }
 
     async fn run_tool(
         &self,
         slot: Slot,
-        toolbox: &Toolbox,
+        route: std::result::Result<&Route, String>,
         call: &ToolCall,
         context: Digest,
     ) -> Result<Entry> {
-        let invocation =
-            |tool| Invocation { call, tool, context, by_user: false, error_ends_run: false };
-        let result = match toolbox.route(&call.name) {
+        let invocation = |tool| Invocation { call, tool, context, caller: Caller::Model };
+        let result = match route {
             Ok(Route::Tool(tool)) => slot.tool(invocation(Ok(&**tool))).await?,
             Ok(Route::Agent(child)) => self.delegator.call(&slot, child, call, context).await?,
             Err(why) => slot.tool(invocation(Err(why))).await?,

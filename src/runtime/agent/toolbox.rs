@@ -15,6 +15,7 @@ use crate::tools::ask::AskHuman;
 use crate::tools::background::Background;
 use crate::tools::files::{EditFile, ReadFile, WriteFile};
 use crate::tools::mcp::{McpTool, Server, Status, ToolInfo};
+use crate::tools::python::PythonTool;
 use crate::tools::shell::Execute;
 use crate::tools::skills::ReadSkill;
 use crate::tools::{Tool, names};
@@ -48,6 +49,12 @@ impl Toolbox {
             model_is_fixed: agent.subagent_model.is_some(),
         })));
         routes.extend(built_in(conversation, actor).into_iter().map(Route::Tool));
+        for tool in agent.python.tools.iter().filter(|_| contact_servers) {
+            let described = PythonTool::new(&conversation.runtime.python, tool)
+                .await
+                .map_err(|why| tool.entrypoint.place.error(why))?;
+            routes.push(Route::Tool(Box::new(described)));
+        }
         let mut listed = Vec::new();
         for server in actor.servers.iter().filter(|_| contact_servers) {
             let tools = server.tools().await?;
@@ -129,6 +136,11 @@ fn built_in(conversation: &Conversation, actor: &Arc<Actor>) -> Vec<Box<dyn Tool
             tools.push(Box::new(WriteFile(shell.clone())));
             tools.push(Box::new(EditFile(shell.clone())));
         }
+    }
+    for (_, tool) in
+        conversation.runtime.extensions.tools.iter().filter(|(agent, _)| *agent == actor.card.name)
+    {
+        tools.push(Box::new(tool.clone()));
     }
     if !actor.skills.is_empty() {
         tools.push(Box::new(ReadSkill(actor.skills.clone())));

@@ -9,6 +9,7 @@
 //!   Then executing it again, with those results from the journal, arrives at the same place.
 
 mod budget;
+pub mod hooks;
 mod model;
 mod replay;
 mod scope;
@@ -25,7 +26,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use model::{Prompt, Replied};
 pub use replay::Recording;
-pub use tool::Invocation;
+pub use tool::{Caller, Invocation, hook_arguments};
 
 use super::actor::Actor;
 use super::failure::Result;
@@ -76,6 +77,10 @@ impl Frame {
 impl Step {
     pub fn card(&self) -> &Member {
         &self.frame.card
+    }
+
+    pub fn key(&self) -> &StepKey {
+        &self.frame.key
     }
 
     pub fn conversation(&self) -> &Conversation {

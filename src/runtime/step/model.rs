@@ -7,7 +7,9 @@ use std::time::Instant;
 use serde_json::{Value, json};
 
 use super::budget::Reservation;
+use super::hooks::{self, Hooked};
 use super::{Slot, millis, replay};
+use crate::environment::hook::Moment;
 use crate::environment::params::Params;
 use crate::message::{Message, Part, Spend, Stop, ToolSpec, Usage};
 use crate::model::{Delta, ErrorKind, Model, ModelError, Reply, Request};
@@ -100,6 +102,8 @@ pub struct Replied {
     pub usage: Usage,
     pub model: String,
     pub reused: bool,
+    /// What a hook sent in place of the new part of the history.
+    pub replaced_input: Option<Arc<str>>,
 }
 
 impl Slot {
@@ -143,7 +147,11 @@ impl Slot {
             elapsed_ms: call.ms,
             reused,
         });
+        let replaced_input = call
+            .replaced_input
+            .and_then(|id| conversation.session.read(|ledger| ledger.text(id).cloned()));
         Ok(Replied {
+            replaced_input,
             entry,
             stop: call.stop.clone(),
             usage: call.usage,
@@ -160,18 +168,30 @@ impl Slot {
     ) -> Result<(Arc<ModelCall>, Entry)> {
         let step = &self.parent;
         let (at, started) = (record::now(), Instant::now());
-        let messages: Cow<[_]> = if prompt.preamble.is_empty() {
-            history.messages().into()
-        } else {
-            [&prompt.preamble, history.messages()].concat().into()
-        };
         let mut retries = Vec::new();
         for (position, model) in prompt.models.iter().enumerate() {
             let reservation = Reservation::make(step, model)?;
-            let reply = match (
-                self.stream(model, prompt, &messages, &mut retries).await?,
-                prompt.models.get(position + 1),
-            ) {
+            let mut hooked = step.hooked(Some(&self.key), Some(model));
+            let replaced_input = self.hook_input(hooked.as_mut(), history).await?;
+            let messages: Cow<[_]> = match &replaced_input {
+                None if prompt.preamble.is_empty() => history.messages().into(),
+                None => [&prompt.preamble, history.messages()].concat().into(),
+                Some(input) => prompt
+                    .preamble
+                    .iter()
+                    .cloned()
+                    .chain(hooks::with_input(history, input).into_iter().map(|entry| entry.message))
+                    .collect(),
+            };
+            let streamed = self.stream(model, prompt, &messages, &mut retries).await;
+            let error = streamed.as_ref().map_or_else(
+                |cancelled| Some(&cancelled.message),
+                |reply| reply.as_ref().err().map(|error| &error.message),
+            );
+            if let (Some(hooked), Some(error)) = (&mut hooked, error) {
+                hooked.after(&[Moment::Error, Moment::Finally], Err(error)).await;
+            }
+            let reply = match (streamed?, prompt.models.get(position + 1)) {
                 (Ok(reply), _) => reply,
                 (Err(error), Some(next)) if another_model_could_help(&error) => {
                     let reason = step
@@ -211,15 +231,38 @@ impl Slot {
                 stop,
                 usage,
                 cost_usd,
+                replaced_input: replaced_input.map(|text| step.session().store_text(&text)),
                 retries,
                 at,
                 ms,
             });
             step.session().append(Record::Model(call.clone()));
             step.run.relay_warnings();
+            if let Some(hooked) = &mut hooked {
+                hooked.after(&[Moment::After, Moment::Finally], Ok(json!({"text": entry.message.text(), "usage": usage, "cost_usd": cost_usd}))).await;
+            }
             return Ok((call, entry));
         }
         Err(step.failure(FailureKind::Model, "it has no model"))
+    }
+
+    /// Runs the `before` hooks, and returns the input if they changed it.
+    async fn hook_input(
+        &self,
+        hooked: Option<&mut Hooked<'_>>,
+        history: &History,
+    ) -> Result<Option<String>> {
+        let Some(hooked) = hooked else { return Ok(None) };
+        let input = hooks::input_of(history);
+        hooked.facts["input"] = input.as_str().into();
+        if let Err(why) = hooked.before(Moment::Before).await {
+            hooked.after(&[Moment::Error, Moment::Finally], Err(&why)).await;
+            self.check_cancelled()?;
+            return Err(self
+                .parent
+                .failure(FailureKind::Hook, format!("a hook blocked the model call: {why}")));
+        }
+        Ok(hooked.facts["input"].as_str().filter(|now| *now != input).map(Into::into))
     }
 
     /// The outer error is a cancellation, which keeps what had streamed.

@@ -5,9 +5,13 @@ use std::time::Instant;
 
 use futures::future::BoxFuture;
 
+use serde_json::json;
+
+use super::hooks::Hooked;
 use super::{Prompt, Slot, Step, millis, replay};
 use crate::Locked;
 use crate::environment::Placed;
+use crate::environment::hook::Moment;
 use crate::environment::policy::Permissions;
 use crate::message::text::count;
 use crate::message::{Arguments, JsonObject, Message, Stop, ToolCall, ToolOutput};
@@ -30,10 +34,21 @@ pub struct Invocation<'a> {
     pub tool: std::result::Result<&'a dyn Tool, String>,
     /// What led to the call, so that the same call in another conversation is not taken for it.
     pub context: Digest,
-    /// The user wrote this call, so permission rules, which are for models, do not apply.
-    pub by_user: bool,
-    /// A recorded error ended the run, so a resume tries again.
-    pub error_ends_run: bool,
+    pub caller: Caller,
+}
+
+/// Permission rules and hooks are for a model's calls; the others are the user's own. With
+/// `error_ends_run`, a recorded error is not reused, so that a resume tries again.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Caller {
+    Model,
+    Check {
+        error_ends_run: bool,
+    },
+    /// Its result is data for fa, and is neither shown nor shortened.
+    Hook {
+        error_ends_run: bool,
+    },
 }
 
 impl Slot {
@@ -46,9 +61,14 @@ impl Slot {
         if self.parent.is_replay() {
             replay::check_tool_call(self, call, input)?;
         }
+        let error_ends_run = matches!(
+            invocation.caller,
+            Caller::Check { error_ends_run: true } | Caller::Hook { error_ends_run: true }
+        );
+        let is_shown = !matches!(invocation.caller, Caller::Hook { .. });
         let recalled = self.recall(|effect| match effect {
             Effect::Tool { start, end } if start.input == input => match end {
-                Some((entry, _)) if invocation.error_ends_run && output_of(entry).is_error => None,
+                Some((entry, _)) if error_ends_run && output_of(entry).is_error => None,
                 Some((entry, _)) => Some(Some(entry.clone())),
                 None if start.repeatable => None,
                 None => Some(None),
@@ -56,20 +76,40 @@ impl Slot {
             _ => None,
         });
         let (agent, started) = (&self.parent.card().name, Instant::now());
-        conversation.emit(|| Event::ToolStarted {
-            step: self.key.clone(),
-            agent: agent.clone(),
-            name: call.name.clone(),
-            arguments: call.arguments.clone(),
-        });
+        if is_shown {
+            conversation.emit(|| Event::ToolStarted {
+                step: self.key.clone(),
+                agent: agent.clone(),
+                name: call.name.clone(),
+                arguments: call.arguments.clone(),
+            });
+        }
+        let mut hooked = self
+            .parent
+            .hooked(Some(&self.key), None)
+            .filter(|_| invocation.caller == Caller::Model && recalled.is_none());
         let reused = recalled.is_some();
         let finished = match recalled {
             Some(Some(entry)) => Ok(entry),
             Some(None) => Ok(self.record_result(call, ToolOutput::interrupted())),
-            None => {
-                self.perform(invocation, input).await.map(|output| self.record_result(call, output))
-            }
+            None => self
+                .perform(invocation, input, hooked.as_mut())
+                .await
+                .map(|output| self.record_result(call, output)),
         };
+        if let (Some(hooked), Ok(ToolOutput { text, is_error, .. })) =
+            (&mut hooked, finished.as_ref().map(output_of))
+        {
+            hooked
+                .after(
+                    &[Moment::AfterTool],
+                    if is_error { Err(&text) } else { Ok(json!({"text": text})) },
+                )
+                .await;
+        }
+        if !is_shown {
+            return finished;
+        }
         conversation.emit(|| {
             let ToolOutput { text, media, is_error } =
                 finished.as_ref().map_or_else(|_| ToolOutput::error("interrupted"), output_of);
@@ -91,20 +131,32 @@ impl Slot {
         finished
     }
 
-    async fn perform(&self, invocation: Invocation<'_>, input: Digest) -> Result<ToolOutput> {
+    async fn perform(
+        &self,
+        invocation: Invocation<'_>,
+        input: Digest,
+        hooked: Option<&mut Hooked<'_>>,
+    ) -> Result<ToolOutput> {
         let (step, call) = (&self.parent, invocation.call);
-        let admitted = match (invocation.tool, &call.arguments) {
+        let arguments = hook_arguments(hooked, call).await;
+        self.check_cancelled()?;
+        let admitted = match (invocation.tool, &arguments) {
             (Err(why), _) => Err(why),
-            (_, Arguments::Broken(text)) => Err(broken_arguments(text)),
-            (Ok(tool), Arguments::Object(arguments)) if invocation.by_user => Ok((tool, arguments)),
-            (Ok(tool), Arguments::Object(arguments)) => self
+            (_, Err(why)) => Err(why.clone()),
+            (Ok(tool), Ok(arguments)) if invocation.caller != Caller::Model => {
+                Ok((tool, arguments))
+            }
+            (Ok(tool), Ok(arguments)) => self
                 .permit(&[&call.name, &tool.spec().name], tool.access(arguments), arguments)
                 .await?
                 .map(|()| (tool, arguments)),
         };
         let repeatable = admitted.as_ref().map_or(true, |(tool, _)| tool.is_repeatable());
-        let (agent, name, arguments) =
-            (step.card().name.clone(), call.name.clone(), call.arguments.clone());
+        let (agent, name, arguments) = (
+            step.card().name.clone(),
+            call.name.clone(),
+            arguments.clone().map_or_else(|_| call.arguments.clone(), Arguments::Object),
+        );
         step.session().append(Record::ToolStart(Arc::new(ToolStart {
             step: self.key.clone(),
             agent,
@@ -124,7 +176,9 @@ impl Slot {
             Err(why) => Err(why),
         }
         .unwrap_or_else(ToolOutput::error);
-        output.text = host.shorten(output.text, RESULT_LIMIT);
+        if !matches!(invocation.caller, Caller::Hook { .. }) {
+            output.text = host.shorten(output.text, RESULT_LIMIT);
+        }
         Ok(output)
     }
 
@@ -212,6 +266,24 @@ impl Slot {
         }
         Ok(Ok(()))
     }
+}
+
+/// The arguments once hooks have had their say, or why the call cannot be made.
+pub async fn hook_arguments(
+    hooked: Option<&mut Hooked<'_>>,
+    call: &ToolCall,
+) -> std::result::Result<JsonObject, String> {
+    let arguments = match &call.arguments {
+        Arguments::Object(arguments) => arguments,
+        Arguments::Broken(text) => return Err(broken_arguments(text)),
+    };
+    let Some(hooked) = hooked else { return Ok(arguments.clone()) };
+    hooked.facts["tool"] = json!({"name": call.name, "arguments": arguments});
+    hooked
+        .before(Moment::BeforeTool)
+        .await
+        .map_err(|why| format!("A hook blocked this call: {why}"))?;
+    Ok(hooked.facts["tool"]["arguments"].as_object().unwrap_or(arguments).clone())
 }
 
 fn output_of(entry: &Entry) -> ToolOutput {

@@ -30,6 +30,9 @@ pub fn run(step: &Step, task: Task) -> BoxFuture<'_, Result<Answer>> {
         Kind::Maker(card) => Box::pin(maker::run(step, card, task)),
         Kind::Map(card) => Box::pin(map::run(step, card, task)),
         Kind::Debate(card) => Box::pin(debate::run(step, card, task)),
+        Kind::Custom(card) => {
+            step.conversation().runtime.extensions.card_types[card.type_name](step.clone(), task)
+        }
         Kind::TreeSearch(card) => Box::pin(tree_search::run(step, card, task)),
     }
 }

@@ -1,0 +1,218 @@
+//! Code that the user attaches to agents: hook commands, and Python functions.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Serialize;
+use serde_json::Value;
+
+use super::fields::{Fields, FromNode, choices};
+use super::policy::Glob;
+use super::yaml::Node;
+use super::{Diagnostic, Place, Placed, paths, shorten};
+
+/// When a hook runs. The first four are around a model call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Moment {
+    /// It may block the call, or replace its `input`.
+    Before,
+    /// The call succeeded.
+    After,
+    /// The call failed.
+    Error,
+    /// The call ended, in either way.
+    Finally,
+    /// It may block the call, or replace its `tool.arguments`.
+    BeforeTool,
+    /// A tool has returned.
+    AfterTool,
+    /// An agent has answered, or failed to.
+    TurnEnd,
+}
+choices!(Moment {
+    "before" => Self::Before, "after" => Self::After, "error" => Self::Error, "finally" => Self::Finally,
+    "before_tool" => Self::BeforeTool, "after_tool" => Self::AfterTool, "turn_end" => Self::TurnEnd,
+});
+
+#[derive(Debug)]
+pub struct Hook {
+    pub moments: Vec<Moment>,
+    pub scope: Option<String>,
+    pub when: Condition,
+    pub run: Placed<String>,
+    pub timeout: Duration,
+}
+
+impl Hook {
+    pub fn read(fields: &Fields) -> Option<Self> {
+        let (moments, run) = (fields.required("event"), fields.required("run"));
+        let timeout = fields.get("timeout_seconds").unwrap_or(Duration::from_secs(10));
+        Some(Self {
+            scope: fields.get("scope"),
+            when: fields.section("when", Condition::read),
+            timeout,
+            moments: moments?,
+            run: run?,
+        })
+    }
+}
+
+/// A test of the JSON that the hook would be given.
+#[derive(Debug)]
+pub enum Condition {
+    All(Vec<Condition>),
+    Any(Vec<Condition>),
+    Not(Box<Condition>),
+    /// The value at this JSON pointer, or an item of it, matches one of the patterns.
+    Matches(String, Vec<Glob>),
+}
+
+impl Condition {
+    fn read(fields: &Fields) -> Self {
+        const FACTS: [(&str, &str); 5] = [
+            ("model", "/model"),
+            ("provider", "/provider"),
+            ("agent", "/agent"),
+            ("tool", "/tool/name"),
+            ("tag", "/tags"),
+        ];
+        let list = |key| {
+            fields
+                .items(key)
+                .iter()
+                .map(|node| Fields::read(node, fields.problems, Self::read))
+                .collect::<Vec<_>>()
+        };
+        let mut all: Vec<_> = FACTS
+            .iter()
+            .filter_map(|(key, pointer)| Some(Self::Matches((*pointer).into(), fields.get(key)?)))
+            .collect();
+        for (name, entry) in fields.entries("metadata") {
+            let pointer = format!("/metadata/{}", name.replace('~', "~0").replace('/', "~1"));
+            all.extend(
+                fields
+                    .problems
+                    .note(Vec::from_node(&entry.node))
+                    .map(|globs| Self::Matches(pointer, globs)),
+            );
+        }
+        all.extend(list("all"));
+        all.extend(Some(list("any")).filter(|any| !any.is_empty()).map(Self::Any));
+        all.extend(list("not").into_iter().map(|inner| Self::Not(Box::new(inner))));
+        Self::All(all)
+    }
+
+    pub fn holds(&self, facts: &Value) -> bool {
+        match self {
+            Self::All(all) => all.iter().all(|inner| inner.holds(facts)),
+            Self::Any(any) => any.iter().any(|inner| inner.holds(facts)),
+            Self::Not(inner) => !inner.holds(facts),
+            Self::Matches(pointer, globs) => facts.pointer(pointer).is_some_and(|found| {
+                let items = found.as_array().map_or(std::slice::from_ref(found), Vec::as_slice);
+                let mut texts = items
+                    .iter()
+                    .map(|item| item.as_str().map_or_else(|| item.to_string(), Into::into));
+                texts.any(|text| globs.iter().any(|glob| glob.matches(&text)))
+            }),
+        }
+    }
+}
+
+/// `file.py:function`, relative to the file that names it.
+#[derive(Clone, Debug)]
+pub struct Entrypoint {
+    pub file: PathBuf,
+    pub function: String,
+    pub place: Place,
+}
+
+impl FromNode for Entrypoint {
+    fn from_node(node: &Node) -> Result<Self, Diagnostic> {
+        let (written, place) = (String::from_node(node)?, node.place.clone());
+        let (file, function) = written.rsplit_once(':').ok_or_else(|| {
+            place.error("this names no function").help("write it as `file.py:function`")
+        })?;
+        let file = paths::resolve(
+            place.file().and_then(Path::parent).unwrap_or(Path::new("")),
+            file.trim(),
+        );
+        if !file.is_file() {
+            return Err(place
+                .error(format!("{} does not exist", shorten(&file).display()))
+                .help("the path is relative to the file that names it"));
+        }
+        Ok(Self { file, function: function.trim().into(), place })
+    }
+}
+
+impl std::fmt::Display for Entrypoint {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{}:{}", self.file.display(), self.function)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct FunctionTool {
+    pub entrypoint: Entrypoint,
+    pub name: Option<String>,
+    pub description: Option<String>,
+}
+
+/// A card's Python.
+#[derive(Clone, Debug, Default)]
+pub struct Python {
+    pub tools: Vec<FunctionTool>,
+    /// `tool_hooks` and `lifecycle_hooks` together, by name.
+    hooks: Vec<(&'static str, Entrypoint)>,
+}
+
+impl Python {
+    pub fn read(fields: &Fields) -> Self {
+        const IN_A_TURN: &[&str] = &[
+            "before_llm_call",
+            "after_llm_call",
+            "before_tool_call",
+            "after_tool_call",
+            "after_turn_complete",
+        ];
+        let tool = |node: &Node| {
+            let entry =
+                if node.is_map() { node } else { &Node::map([("entrypoint", node.clone())]) };
+            Fields::read(entry, fields.problems, |tool| {
+                // These only make fast-agent show an argument as code.
+                tool.ignore(&["variant", "code_arg", "language"]);
+                Some(FunctionTool {
+                    name: tool.get("name"),
+                    description: tool.get("description"),
+                    entrypoint: tool.required("entrypoint")?,
+                })
+            })
+        };
+        let hooks = |key, names: &[&'static str]| {
+            fields.section(key, |hooks| {
+                names.iter().filter_map(|name| Some((*name, hooks.get(name)?))).collect::<Vec<_>>()
+            })
+        };
+        Self {
+            tools: fields.items("function_tools").iter().filter_map(tool).collect(),
+            hooks: [
+                hooks("tool_hooks", IN_A_TURN),
+                hooks("lifecycle_hooks", &["on_start", "on_shutdown"]),
+            ]
+            .concat(),
+        }
+    }
+
+    pub fn hook(&self, name: &str) -> Option<&Entrypoint> {
+        self.hooks.iter().find(|(known, _)| *known == name).map(|(_, entrypoint)| entrypoint)
+    }
+
+    pub fn entrypoints(&self) -> impl Iterator<Item = &Entrypoint> {
+        self.tools
+            .iter()
+            .map(|tool| &tool.entrypoint)
+            .chain(self.hooks.iter().map(|(_, entrypoint)| entrypoint))
+    }
+}

@@ -1,0 +1,77 @@
+//! The JSONL log that `logger` asks for: events, one a line.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::sync::OnceLock;
+
+use serde_json::json;
+
+use super::Event;
+use crate::environment::observe::{Level, LogSettings};
+use crate::environment::paths::{self, Paths};
+use crate::session::Session;
+
+#[derive(Default)]
+pub struct Log(OnceLock<Option<File>>);
+
+impl Log {
+    /// Fails only the first time that the file cannot be opened.
+    pub fn write(
+        &self,
+        settings: &LogSettings,
+        paths: &Paths,
+        session: &Session,
+        event: &Event,
+    ) -> Result<(), String> {
+        let Some(level) = level_of(event).filter(|level| *level >= settings.level) else {
+            return Ok(());
+        };
+        let mut opened = Ok(());
+        let file = self.0.get_or_init(|| {
+            open(settings, paths)
+                .map_err(|error| {
+                    opened = Err(format!("cannot write the log {}: {error}", settings.path.value))
+                })
+                .ok()
+        });
+        let mut line = json!({"time": jiff::Timestamp::now().to_string(), "level": level, "session": session.id});
+        // What was said is in the journal, and goes into the log only for debugging.
+        let is_logged = |name: &str| {
+            settings.level == Level::Debug
+                || level == Level::Warning
+                || !["text", "arguments"].contains(&name)
+        };
+        json!(event)
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(name, _)| is_logged(name))
+            .for_each(|(name, value)| line[name] = value.clone());
+        file.as_ref().map(|mut file| {
+            file.write_all((session.secrets().mask_json(line.to_string()) + "\n").as_bytes())
+        });
+        opened
+    }
+}
+
+fn open(settings: &LogSettings, paths: &Paths) -> io::Result<File> {
+    let mut path = paths::resolve(&paths.workspace, &settings.path.value);
+    // A folder must not be able to append to the user's other files.
+    if settings.path.place.file().is_some_and(|file| Some(file) != paths::user_config().as_deref())
+        && !paths::has_extension(&paths::real_path(&path), &["jsonl", "log", "json"])
+    {
+        path = paths.confine(&path).map_err(io::Error::other)?;
+    }
+    path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+    OpenOptions::new().append(true).create(true).mode(0o600).open(path)
+}
+
+fn level_of(event: &Event) -> Option<Level> {
+    match event {
+        Event::Text { .. } | Event::Reasoning { .. } | Event::ToolProgress { .. } => None,
+        Event::StepFinished { error: Some(_), .. } => Some(Level::Error),
+        Event::Warning { .. } | Event::Retry { .. } => Some(Level::Warning),
+        _ => Some(Level::Info),
+    }
+}

@@ -1,0 +1,248 @@
+//! What Python hooks and commands are shown of a conversation, and how their changes come back.
+
+use std::collections::HashMap;
+
+use serde_json::{Value, json};
+
+use super::failure::Result;
+use super::step::{Caller, Invocation, Step};
+use super::{Conversation, Failure, FailureKind, Runtime};
+use crate::Locked;
+use crate::environment::Diagnostics;
+use crate::environment::card::Member;
+use crate::environment::hook::Entrypoint;
+use crate::message::{
+    Arguments, JsonObject, Message, Part, Spend, ToolCall, ToolOutput, ToolSpec, history_json,
+};
+use crate::session::{Change, Entry, History, Ledger};
+use crate::tools::{Called, Host, Tool, spec};
+
+/// fast-agent has one message for all the results of a round, where fa has one for each.
+fn groups(history: &History) -> Vec<Vec<Entry>> {
+    let entries: Vec<_> = history.entries().collect();
+    let is_result = |entry: &Entry| entry.message.results().count() == entry.message.parts.len();
+    entries.chunk_by(|a, b| is_result(a) && is_result(b)).map(Vec::from).collect()
+}
+
+impl Runtime {
+    /// `more` adds to what every function is given. `histories` must have `agent`'s.
+    pub(super) fn python_context(
+        &self,
+        agent: &str,
+        histories: &HashMap<String, History>,
+        spend: Spend,
+        more: Value,
+    ) -> Value {
+        let shown = |history| {
+            groups(history)
+                .iter()
+                .flat_map(|group| history_json::entries(group.iter().map(|entry| &*entry.message)))
+                .collect::<Value>()
+        };
+        let mut context = json!({
+            "agent": agent,
+            "histories": histories.iter().map(|(name, history)| (name, shown(history))).collect::<Value>(),
+            "usage": spend.usage,
+            "plugin_config": self.environment.config.plugins.settings,
+            "default_model": self.models.settings.default_model.as_ref().ok().and_then(Option::as_ref).map(|model| &model.value),
+        });
+        more.as_object()
+            .into_iter()
+            .flatten()
+            .for_each(|(name, value)| context[name] = value.clone());
+        context
+    }
+
+    /// Runs each `on_shutdown`, and ends the Python process.
+    pub async fn stop_python(&self) -> Vec<String> {
+        let mut problems = Vec::new();
+        let started = std::mem::take(&mut *self.started.locked());
+        for card in started {
+            let limited = tokio::time::timeout(
+                std::time::Duration::from_secs(10),
+                self.lifecycle(&card, "on_shutdown"),
+            )
+            .await;
+            problems.extend(limited.map_or_else(
+                |_| Some(format!("`{}`: on_shutdown took over 10 s", card.name)),
+                |done| done.err().map(|failure| failure.message),
+            ));
+        }
+        self.python.stop().await;
+        problems
+    }
+
+    async fn lifecycle(&self, card: &Member, hook_type: &str) -> Result<Value> {
+        let Some(entrypoint) = card.agent().and_then(|agent| agent.python.hook(hook_type)) else {
+            return Ok(Value::Null);
+        };
+        let histories = HashMap::from([(card.name.clone(), History::default())]);
+        let context = self.python_context(
+            &card.name,
+            &histories,
+            Spend::default(),
+            json!({"hook_type": hook_type}),
+        );
+        let outcome = self.python.request("hook", entrypoint, context, None).await;
+        outcome.map_err(|why| {
+            Failure::new(FailureKind::Hook, format!("`{}`: {hook_type} failed: {why}", card.name))
+        })
+    }
+}
+
+impl Conversation {
+    /// Imports the cards' Python, so that a mistake in it costs no model call, and runs each
+    /// `on_start` that has not run yet.
+    pub(super) async fn start_python(&self, cards: &[Member]) -> Result<()> {
+        let (runtime, mut mistakes) = (&self.runtime, Vec::new());
+        let with_python: Vec<_> = cards
+            .iter()
+            .filter_map(|card| Some((card, &card.agent()?.python)))
+            .filter(|(_, python)| python.entrypoints().next().is_some())
+            .collect();
+        for entrypoint in
+            with_python.iter().flat_map(|(_, python)| python.entrypoints()).collect::<Vec<_>>()
+        {
+            mistakes.extend(
+                runtime
+                    .python
+                    .describe(entrypoint)
+                    .await
+                    .err()
+                    .map(|why| entrypoint.place.error(why)),
+            );
+        }
+        Diagnostics(mistakes).into_result()?;
+        for (card, _) in with_python {
+            if !runtime.started.locked().iter().any(|started| started.name == card.name) {
+                let outcome = runtime.lifecycle(card, "on_start").await?;
+                runtime.started.locked().push(card.clone());
+                notes_in(&outcome).for_each(|note| self.warn(note.into()));
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn notes_in(outcome: &Value) -> impl Iterator<Item = &str> {
+    outcome["notes"].as_array().into_iter().flatten().filter_map(Value::as_str)
+}
+
+/// The history as Python left it. What it did not change keeps its reasoning and signatures.
+pub(super) fn changed_history(
+    before: &History,
+    changes: &Value,
+) -> std::result::Result<Option<Change>, String> {
+    let (Some(changes), groups) = (changes.as_array(), groups(before)) else { return Ok(None) };
+    let mut entries = Vec::new();
+    for change in changes {
+        let was = change["was"].as_u64().and_then(|position| groups.get(position as usize));
+        match (was, &change["now"]) {
+            (Some(group), Value::Null) => entries.extend(group.iter().cloned()),
+            (_, now) => entries.push(Entry::new(with_echoes(
+                history_json::message_from(now)?,
+                was.map(|group| &*group[0].message),
+            ))),
+        }
+    }
+    Ok(Some(Change::Replace(entries)))
+}
+
+fn with_echoes(mut message: Message, original: Option<&Message>) -> Message {
+    let Some(original) = original else { return message };
+    for part in &mut message.parts {
+        if let Part::ToolCall(call) = part {
+            call.echo = original
+                .calls()
+                .find(|old| old.id == call.id)
+                .map(|old| old.echo.clone())
+                .unwrap_or_default();
+        }
+    }
+    message.parts.splice(
+        ..0,
+        original.parts.iter().filter(|part| matches!(part, Part::Reasoning { .. })).cloned(),
+    );
+    Message { origin: original.origin.clone(), ..message }
+}
+
+/// Runs one of the card's `tool_hooks` on its history. The inner error is the hook's exception.
+///
+/// It goes through the journal as a tool call does, so a resume gets its changes without it.
+pub(super) async fn tool_hook(
+    thread: &Step,
+    hook_type: &str,
+    iteration: usize,
+) -> Result<std::result::Result<(), String>> {
+    let card = thread.card();
+    let Some(entrypoint) = card.agent().and_then(|agent| agent.python.hook(hook_type)) else {
+        return Ok(Ok(()));
+    };
+    let history = thread.history(&card.name);
+    let call = ToolCall {
+        id: "hook".into(),
+        name: format!("hook {hook_type}"),
+        arguments: Arguments::parse(""),
+        echo: Value::Null,
+    };
+    let tool = HookCall {
+        thread,
+        entrypoint,
+        history: &history,
+        more: json!({"hook_type": hook_type, "iteration": iteration}),
+    };
+    let caller = Caller::Hook { error_ends_run: hook_type != "before_tool_call" };
+    let entry = thread
+        .next()
+        .tool(Invocation { call: &call, tool: Ok(&tool), context: history.digest(), caller })
+        .await?;
+    let output =
+        entry.message.results().next().map(|result| result.output.clone()).unwrap_or_default();
+    let outcome: Value = serde_json::from_str(&output.text).unwrap_or_default();
+    let change = if output.is_error {
+        Err(output.text)
+    } else {
+        changed_history(&history, &outcome["histories"][&card.name])
+    };
+    notes_in(&outcome).for_each(|note| thread.note(note));
+    Ok(change
+        .map(|change| change.into_iter().for_each(|change| thread.remember(&card.name, change)))
+        .map_err(|why| format!("{hook_type} failed: {why}")))
+}
+
+struct HookCall<'a> {
+    thread: &'a Step,
+    entrypoint: &'a Entrypoint,
+    history: &'a History,
+    more: Value,
+}
+
+impl Tool for HookCall<'_> {
+    fn spec(&self) -> ToolSpec {
+        spec("hook", "A card's Python hook.", &[])
+    }
+
+    fn is_repeatable(&self) -> bool {
+        true
+    }
+
+    fn call<'a>(&'a self, _: &'a JsonObject, _: &'a dyn Host) -> Called<'a> {
+        Box::pin(async move {
+            let (Conversation { runtime, session, .. }, agent) =
+                (self.thread.conversation(), &self.thread.card().name);
+            let histories = HashMap::from([(agent.clone(), self.history.clone())]);
+            let mut context = runtime.python_context(
+                agent,
+                &histories,
+                session.read(Ledger::spend),
+                self.more.clone(),
+            );
+            context["turn"] = format!("{} {}", session.id, self.thread.key()).into();
+            runtime
+                .python
+                .request("hook", self.entrypoint, context, None)
+                .await
+                .map(|outcome| ToolOutput::ok(outcome.to_string()))
+        })
+    }
+}

@@ -1,0 +1,174 @@
+//! OpenTelemetry traces, as OTLP over HTTP in its JSON encoding, with the GenAI conventions.
+//!
+//! A run's spans are made from its journal once it ends, and sent in the background.
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tokio::task::JoinSet;
+
+use crate::environment::observe::Telemetry;
+use crate::session::Session;
+use crate::session::trace::{self, Span};
+use crate::{Locked, net};
+
+/// How long fa waits, after it has given its answer, for a collector to take the spans.
+const LAST_WAIT: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Exporter(Mutex<JoinSet<Result<(), String>>>);
+
+impl Exporter {
+    pub fn export(&self, settings: &Telemetry, session: &Session, run: u32) {
+        let sampled = fastrand::f64() < settings.sample_rate;
+        let Some(root) = sampled
+            .then(|| session.read(|ledger| trace::run_span(ledger, ledger.runs.get(&run)?)))
+            .flatten()
+        else {
+            return;
+        };
+        let mut batch = Batch {
+            trace_id: format!("{:032x}", fastrand::u128(1..)),
+            session: &session.id,
+            settings,
+            spans: Vec::new(),
+        };
+        batch.add(&root, "");
+        let resource =
+            json!({"attributes": [attribute("service.name", json!(settings.service_name))]});
+        let scope = json!({"name": "fa", "version": env!("CARGO_PKG_VERSION")});
+        let body = json!({"resourceSpans": [{"resource": resource, "scopeSpans": [{"scope": scope, "spans": batch.spans}]}]});
+        let mut sending = self.0.locked();
+        while sending.try_join_next().is_some() {}
+        sending.spawn(send(settings.clone(), session.secrets().mask_json(body.to_string())));
+    }
+
+    /// Returns what went wrong.
+    pub async fn flush(&self) -> Option<String> {
+        let sending = std::mem::take(&mut *self.0.locked());
+        let sent = tokio::time::timeout(LAST_WAIT, sending.join_all())
+            .await
+            .unwrap_or_else(|_| vec![Err("it did not answer in time".into())]);
+        sent.into_iter()
+            .find_map(Result::err)
+            .map(|why| format!("the trace did not reach the OpenTelemetry collector: {why}"))
+    }
+}
+
+async fn send(settings: Telemetry, body: String) -> Result<(), String> {
+    let mut url = url::Url::parse(&settings.endpoint.value)
+        .map_err(|error| format!("`otel.otlp_endpoint`: {error}"))?;
+    if url.path() == "/" {
+        url.set_path("/v1/traces");
+    }
+    let headers =
+        net::headers(settings.headers.iter().map(|(name, value)| (name.as_str(), value.as_str())))?;
+    let post = net::api_client()?
+        .post(url)
+        .header("content-type", "application/json")
+        .headers(headers)
+        .timeout(Duration::from_secs(10));
+    post.body(body)
+        .send()
+        .await
+        .and_then(|response| response.error_for_status())
+        .map(drop)
+        .map_err(net::explain)
+}
+
+struct Batch<'a> {
+    trace_id: String,
+    session: &'a str,
+    settings: &'a Telemetry,
+    spans: Vec<Value>,
+}
+
+impl Batch<'_> {
+    /// What a resume took from the journal was reported when it happened.
+    fn add(&mut self, span: &Span, parent_id: &str) {
+        if span.reused {
+            return;
+        }
+        let (provider, model) = span.name.split_once('.').unwrap_or((&span.name, &span.name));
+        let (operation, subject, name_key) = match span.kind.as_str() {
+            "model" => ("chat", model, "gen_ai.request.model"),
+            "tool" => ("execute_tool", span.name.as_str(), "gen_ai.tool.name"),
+            "agent" | "smart" => ("invoke_agent", span.name.as_str(), "gen_ai.agent.name"),
+            _ => ("invoke_workflow", span.name.as_str(), "gen_ai.workflow.name"),
+        };
+        let mut facts = vec![
+            ("gen_ai.operation.name", json!(operation)),
+            (name_key, json!(subject)),
+            ("gen_ai.conversation.id", json!(self.session)),
+            ("fa.step", json!(span.step)),
+            ("error.type", json!((span.status != "ok").then_some(&span.status))),
+        ];
+        if operation == "chat" {
+            facts.extend([
+                ("gen_ai.provider.name", json!(conventional_name(provider))),
+                ("gen_ai.usage.input_tokens", json!(span.usage.input_tokens)),
+                ("gen_ai.usage.output_tokens", json!(span.usage.output_tokens)),
+                ("gen_ai.usage.cache_read.input_tokens", json!(span.usage.cache_read_tokens)),
+                ("gen_ai.usage.cache_creation.input_tokens", json!(span.usage.cache_write_tokens)),
+                ("fa.cost_usd", json!(span.cost_usd)),
+            ]);
+        }
+        facts.extend(content(span).into_iter().filter(|_| self.settings.include_content));
+        let id = format!("{:016x}", fastrand::u64(1..));
+        let nanos = |millis: i64| format!("{millis}000000");
+        self.spans.push(json!({
+            "traceId": self.trace_id,
+            "spanId": id,
+            "parentSpanId": parent_id,
+            "name": format!("{operation} {subject}"),
+            // OTLP's numbers for a client span and an internal one, and for an error and no status.
+            "kind": if operation == "chat" { 3 } else { 1 },
+            "status": {"code": if span.status == "ok" { 0 } else { 2 }},
+            "startTimeUnixNano": nanos(span.started_ms),
+            "endTimeUnixNano": nanos(span.started_ms.saturating_add_unsigned(span.elapsed_ms.unwrap_or(0))),
+            "attributes": facts.into_iter().filter(|(_, value)| !value.is_null()).map(|(key, value)| attribute(key, value)).collect::<Value>(),
+        }));
+        span.children.iter().for_each(|child| self.add(child, &id));
+    }
+}
+
+fn content(span: &Span) -> Vec<(&'static str, Value)> {
+    let parts = |text: &String| json!([{"type": "text", "content": text}]);
+    let messages = |role: &str, text: &Option<String>| {
+        json!(text.as_ref().map(|text| json!([{"role": role, "parts": parts(text)}]).to_string()))
+    };
+    match &span.arguments {
+        Some(arguments) => vec![
+            ("gen_ai.tool.call.arguments", json!(arguments.to_string())),
+            ("gen_ai.tool.call.result", json!(span.output)),
+        ],
+        None => vec![
+            (
+                "gen_ai.system_instructions",
+                json!(span.instruction.as_ref().map(|text| parts(text).to_string())),
+            ),
+            ("gen_ai.input.messages", messages("user", &span.input)),
+            ("gen_ai.output.messages", messages("assistant", &span.output)),
+        ],
+    }
+}
+
+fn conventional_name(provider: &str) -> &str {
+    match provider {
+        "responses" => "openai",
+        "azure" => "azure.ai.openai",
+        "google" | "googleoai" => "gcp.gemini",
+        "xai" => "x_ai",
+        other => other,
+    }
+}
+
+fn attribute(key: &str, value: Value) -> Value {
+    let value = match value {
+        Value::Number(number) if number.is_f64() => json!({"doubleValue": number}),
+        Value::Number(number) => json!({"intValue": number.to_string()}),
+        text => json!({"stringValue": text}),
+    };
+    json!({"key": key, "value": value})
+}

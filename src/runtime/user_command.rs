@@ -1,0 +1,233 @@
+//! Runs the slash commands that plugins, the config and cards add.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::python::{changed_history, notes_in};
+use super::{Control, Conversation, Task};
+use crate::Locked;
+use crate::environment::hook::Entrypoint;
+use crate::environment::plugin::{Action, UserCommand};
+use crate::environment::server::{Endpoint, ServerSpec};
+use crate::session::Ledger;
+use crate::tools::process::{self, describe_exit};
+
+/// What a command asks the front end to do.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct CommandResult {
+    #[serde(alias = "display")]
+    pub message: Option<String>,
+    pub markdown: Option<String>,
+    pub buffer_prefill: Option<String>,
+    pub switch_agent: Option<String>,
+    pub refresh_agents: bool,
+}
+
+impl CommandResult {
+    fn from_json(returned: Value) -> Result<Self, String> {
+        match returned {
+            Value::Null => Ok(Self::default()),
+            Value::String(message) => Ok(Self { message: Some(message), ..Self::default() }),
+            other => serde_json::from_value(other)
+                .map_err(|error| format!("it returned something that is not a result: {error}")),
+        }
+    }
+}
+
+impl Conversation {
+    /// The card's own commands beat the config's, and those beat plugins'.
+    pub fn user_commands(&self, agent: &str) -> Vec<UserCommand> {
+        let environment = &self.runtime.environment;
+        let card = environment.cards.get(agent).ok();
+        let own = card.iter().filter_map(|card| card.agent()).flat_map(|agent| &agent.commands);
+        let by_name: indexmap::IndexMap<_, _> = environment
+            .config
+            .plugins
+            .commands()
+            .chain(own)
+            .map(|command| (&command.name, command))
+            .collect();
+        by_name.into_values().cloned().collect()
+    }
+
+    pub async fn run_command(
+        &mut self,
+        agent: &str,
+        command: &UserCommand,
+        arguments: &str,
+        control: &Control,
+    ) -> Result<CommandResult, String> {
+        let more = json!({"command_name": command.name, "arguments": arguments});
+        let line = match &command.action {
+            Action::Python(entrypoint) => {
+                return self.run_handler(agent, entrypoint, more, control).await;
+            }
+            Action::Run(line) => line,
+        };
+        let history = self.session.history(agent);
+        let messages = crate::message::history_json::entries(
+            history.messages().iter().map(|message| &**message),
+        );
+        let folder = line.place.file().and_then(|file| file.parent());
+        let input = json!({"command_name": command.name, "arguments": arguments, "agent_name": agent, "message_history": messages, "folder": folder});
+        // The arguments are $1, never part of the command line.
+        let parameters =
+            [arguments, &folder.map(|folder| folder.to_string_lossy()).unwrap_or_default()];
+        let said = process::consult(
+            &line.value,
+            &parameters,
+            &self.runtime.environment.paths.workspace,
+            format!("{input}\n"),
+            Duration::from_secs(600),
+        )
+        .await;
+        let said = said.map_err(|error| error.to_string())?;
+        if !said.status.success() {
+            return Err(format!(
+                "it ended with {}. {}",
+                describe_exit(said.status),
+                said.stderr.trim()
+            ));
+        }
+        let is_result = |value: &Value| {
+            ["message", "markdown", "buffer_prefill", "switch_agent", "refresh_agents"]
+                .iter()
+                .any(|key| value.get(key).is_some())
+        };
+        CommandResult::from_json(
+            serde_json::from_str(&said.stdout)
+                .ok()
+                .filter(is_result)
+                .unwrap_or_else(|| said.stdout.trim_end().into()),
+        )
+    }
+
+    /// Runs each plugin's `post_user_turn`.
+    pub async fn after_user_turn(
+        &mut self,
+        agent: &str,
+        control: &Control,
+    ) -> Vec<Result<CommandResult, String>> {
+        let (runtime, mut results) = (self.runtime.clone(), Vec::new());
+        for plugin in &runtime.environment.config.plugins.enabled {
+            if let Some(entrypoint) = &plugin.post_user_turn {
+                let result = self
+                    .run_handler(agent, entrypoint, json!({"hook_type": "post_user_turn"}), control)
+                    .await;
+                results.push(
+                    result.map_err(|why| format!("the plugin `{}` failed: {why}", plugin.name)),
+                );
+            }
+        }
+        results
+    }
+
+    async fn run_handler(
+        &mut self,
+        agent: &str,
+        entrypoint: &Entrypoint,
+        more: Value,
+        control: &Control,
+    ) -> Result<CommandResult, String> {
+        let (runtime, mut histories) = (self.runtime.clone(), self.session.read(Ledger::histories));
+        for name in runtime.environment.cards.names() {
+            histories.entry(name.into()).or_default();
+        }
+        let context =
+            runtime.python_context(agent, &histories, self.session.read(Ledger::spend), more);
+        let shared = Mutex::new(self.clone());
+        let callback = |method: String, params: Value| {
+            futures::FutureExt::boxed(serve(&shared, agent, method, params, control))
+        };
+        let outcome = runtime.python.request("command", entrypoint, context, Some(&callback)).await;
+        self.settings = shared.locked().settings.clone();
+        let mut outcome = outcome?;
+        for (name, history) in &histories {
+            changed_history(history, &outcome["histories"][name])?
+                .inspect(|change| self.session.change_history(None, name, change));
+        }
+        notes_in(&outcome).for_each(|note| self.warn(note.into()));
+        CommandResult::from_json(outcome["returned"].take())
+    }
+}
+
+/// Does what a handler asks through its `runtime`, or through an agent's `send`.
+async fn serve(
+    shared: &Mutex<Conversation>,
+    current: &str,
+    method: String,
+    params: Value,
+    control: &Control,
+) -> Result<Value, String> {
+    let conversation = shared.locked().clone();
+    let environment = &conversation.runtime.environment;
+    let card = environment
+        .cards
+        .get(params["agent"].as_str().unwrap_or(current))
+        .map_err(|error| error.to_string())?;
+    let attached: Vec<_> =
+        conversation.servers_of(&card).iter().map(|server| server.spec.name.clone()).collect();
+    let name = params["server"].as_str().unwrap_or_default().to_owned();
+    match method.as_str() {
+        "attached" => Ok(json!(attached)),
+        "detached" => Ok(environment
+            .config
+            .servers
+            .keys()
+            .filter(|name| !attached.contains(name))
+            .cloned()
+            .collect()),
+        "send" => {
+            let outcome = conversation
+                .send(&card.name, Task::new(params["text"].as_str().unwrap_or_default()), control)
+                .await;
+            outcome.answer.map(|text| json!(text)).map_err(|failure| failure.message)
+        }
+        "detach" => {
+            shared.locked().settings.disconnect(&card, &name);
+            Ok(attached.contains(&name).into())
+        }
+        "attach" => {
+            let config = &params["config"];
+            let words = [&config["command"]]
+                .into_iter()
+                .chain(config["args"].as_array().into_iter().flatten())
+                .filter_map(Value::as_str);
+            let spec = match (
+                config["url"].as_str().or(config["target"].as_str()),
+                environment.config.servers.get(&name),
+            ) {
+                (None, Some(configured)) if config.is_null() => {
+                    configured.clone().map_err(|unset| unset.message)?
+                }
+                (None, None) if config.is_null() => {
+                    return Err(format!("the config has no server `{name}`"));
+                }
+                (None, _) => Arc::new(ServerSpec::new(
+                    Some(name.clone()),
+                    Endpoint::from_words(words.map(Into::into).collect())?,
+                )),
+                (Some(target), _) => {
+                    Arc::new(ServerSpec::new(Some(name.clone()), Endpoint::from_target(target)?))
+                }
+            };
+            let tools = conversation
+                .runtime
+                .servers
+                .server(&spec)
+                .tools()
+                .await
+                .map_err(|error| error.to_string())?;
+            shared.locked().connect(&card, spec);
+            let added: Vec<_> = tools.iter().map(|tool| format!("{name}__{}", tool.name)).collect();
+            Ok(
+                json!({"already_attached": attached.contains(&name), "tools_total": added.len(), "tools_added": added}),
+            )
+        }
+        other => Err(format!("fa has no `{other}`")),
+    }
+}

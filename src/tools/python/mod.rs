@@ -1,0 +1,241 @@
+//! The one Python process that runs users' functions, hooks and commands.
+//!
+//! It starts on first use, and again after a crash. Each side writes one JSON object a line.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use futures::future::BoxFuture;
+use serde_json::{Value, json};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::process::Command;
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+
+use super::process::{Capture, Process};
+use super::{Called, Host, Tool};
+use crate::Locked;
+use crate::environment::hook::{Entrypoint, FunctionTool};
+use crate::environment::paths;
+use crate::message::{JsonObject, ToolSpec, mcp_content};
+
+/// Reads the two modules from the first line, unbuffered so as to take nothing after it.
+/// The working folder leaves the import path first,
+/// so that a project's own `json.py` cannot break the helper.
+const BOOTSTRAP: &str = "import sys
+sys.path[:] = [entry for entry in sys.path if entry]
+import json, types
+for name, source in json.loads(sys.stdin.buffer.raw.readline()):
+    module = sys.modules[name] = types.ModuleType(name)
+    exec(compile(source, '<fa>', 'exec'), module.__dict__)
+module.main()";
+
+/// Answers what a running function asks of fa: a method, and its parameters.
+pub type Callback<'a> = &'a (dyn Fn(String, Value) -> BoxFuture<'a, Result<Value, String>> + Sync);
+
+pub struct Python {
+    workspace: PathBuf,
+    helper: Mutex<Option<Arc<Helper>>>,
+    described: Mutex<HashMap<String, Value>>,
+}
+
+struct Helper {
+    lines: UnboundedSender<Value>,
+    /// Who waits for each request. `None` once the process has gone.
+    waiting: Arc<Mutex<Option<HashMap<u64, UnboundedSender<Value>>>>>,
+    last_id: AtomicU64,
+    /// Where `print` ends up.
+    stderr: Capture,
+    process: Mutex<Option<Process>>,
+}
+
+impl Python {
+    pub fn new(workspace: PathBuf) -> Self {
+        Self { workspace, helper: Mutex::default(), described: Mutex::default() }
+    }
+
+    fn helper(&self) -> Result<Arc<Helper>, String> {
+        let mut helper = self.helper.locked();
+        if let Some(running) = helper.clone().filter(|helper| helper.waiting.locked().is_some()) {
+            return Ok(running);
+        }
+        let environments = [".venv", "venv"]
+            .map(|name| self.workspace.join(name))
+            .into_iter()
+            .chain(paths::variable("VIRTUAL_ENV").map(Into::into));
+        let program = environments
+            .map(|folder| folder.join("bin/python"))
+            .find(|file| file.is_file())
+            .unwrap_or_else(|| "python3".into());
+        let started = Helper::start(Command::new(&program).current_dir(&self.workspace));
+        let missing = |error| {
+            format!(
+                "cannot start {}: {error}. Install Python 3, or make a .venv in the workspace",
+                program.display()
+            )
+        };
+        Ok(helper.insert(Arc::new(started.map_err(missing)?)).clone())
+    }
+
+    /// Dropping the future cancels the function, if it is an async one.
+    pub async fn request(
+        &self,
+        operation: &str,
+        entrypoint: &Entrypoint,
+        params: Value,
+        callback: Option<Callback<'_>>,
+    ) -> Result<Value, String> {
+        let helper = self.helper()?;
+        let pending =
+            Pending { id: helper.last_id.fetch_add(1, Ordering::Relaxed), helper: &helper };
+        let (inbox, mut replies) = unbounded_channel();
+        helper.waiting.locked().as_mut().map(|waiting| waiting.insert(pending.id, inbox));
+        helper.send(json!({"id": pending.id, "op": operation, "file": entrypoint.file.to_string_lossy(), "function": entrypoint.function, "params": params}));
+        while let Some(mut reply) = replies.recv().await {
+            let Some(method) = reply["method"].as_str().map(String::from) else {
+                return reply["error"]
+                    .as_str()
+                    .map(String::from)
+                    .map_or_else(|| Ok(reply["result"].take()), Err);
+            };
+            let answer = match callback {
+                Some(callback) => callback(method, reply["params"].take()).await,
+                None => Err(format!("`{method}` works only in a slash command")),
+            };
+            helper.send(json!({"answers": reply["question"], "result": answer.as_ref().ok(), "error": answer.as_ref().err()}));
+        }
+        helper.stderr.settle().await;
+        Err(format!(
+            "Python stopped while it ran {}; it restarts for the next call. {}",
+            entrypoint.function,
+            helper.stderr.text().trim()
+        )
+        .trim_end()
+        .into())
+    }
+
+    /// Imports the function, and gives its description and the schema of its parameters.
+    pub async fn describe(&self, entrypoint: &Entrypoint) -> Result<Value, String> {
+        if let Some(known) = self.described.locked().get(&entrypoint.to_string()) {
+            return Ok(known.clone());
+        }
+        let described = self.request("describe", entrypoint, Value::Null, None).await?;
+        self.described.locked().insert(entrypoint.to_string(), described.clone());
+        Ok(described)
+    }
+
+    pub async fn stop(&self) {
+        let Some(helper) = self.helper.locked().take() else { return };
+        let process = helper.process.locked().take();
+        // This closes its input, on which it flushes its files and leaves.
+        drop(helper);
+        if let Some(process) = process {
+            process.stop(std::time::Duration::from_millis(500)).await;
+        }
+    }
+}
+
+impl Helper {
+    fn start(command: &mut Command) -> std::io::Result<Self> {
+        command
+            .args(["-B", "-c", BOOTSTRAP])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
+        let mut process = Process::spawn(command)?;
+        let (mut stdin, stdout, stderr) = process.pipes()?;
+        let (lines, mut outgoing) = unbounded_channel::<Value>();
+        tokio::spawn(async move {
+            while let Some(line) = outgoing.recv().await {
+                stdin.write_all(format!("{line}\n").as_bytes()).await.ok();
+            }
+        });
+        let waiting = Arc::new(Mutex::new(Some(HashMap::<u64, UnboundedSender<Value>>::new())));
+        let shared = waiting.clone();
+        tokio::spawn(async move {
+            let mut incoming = BufReader::new(stdout).split(b'\n');
+            while let Ok(Some(line)) = incoming.next_segment().await {
+                let reply: Value = serde_json::from_slice(&line).unwrap_or_default();
+                if let Some(inbox) =
+                    reply["id"].as_u64().and_then(|id| shared.locked().as_ref()?.get(&id).cloned())
+                {
+                    inbox.send(reply).ok();
+                }
+            }
+            *shared.locked() = None;
+        });
+        let helper = Self {
+            lines,
+            waiting,
+            last_id: 0.into(),
+            stderr: Capture::new(stderr, 0, 2000),
+            process: Mutex::new(Some(process)),
+        };
+        helper.send(json!([
+            ["fa_stand_in", include_str!("fa_stand_in.py")],
+            ["fa_helper", include_str!("fa_helper.py")]
+        ]));
+        Ok(helper)
+    }
+
+    fn send(&self, line: Value) {
+        self.lines.send(line).ok();
+    }
+}
+
+struct Pending<'a> {
+    id: u64,
+    helper: &'a Helper,
+}
+
+impl Drop for Pending<'_> {
+    fn drop(&mut self) {
+        self.helper.waiting.locked().as_mut().map(|waiting| waiting.remove(&self.id));
+        self.helper.send(json!({"cancel": self.id}));
+    }
+}
+
+/// One of a card's `function_tools`.
+pub struct PythonTool {
+    python: Arc<Python>,
+    entrypoint: Entrypoint,
+    spec: ToolSpec,
+}
+
+impl PythonTool {
+    pub async fn new(
+        python: &Arc<Python>,
+        FunctionTool { entrypoint, name, description }: &FunctionTool,
+    ) -> Result<Self, String> {
+        let mut described = python.describe(entrypoint).await?;
+        let spec = ToolSpec {
+            name: name.clone().unwrap_or_else(|| entrypoint.function.clone()),
+            description: description
+                .as_deref()
+                .or(described["description"].as_str())
+                .unwrap_or_default()
+                .into(),
+            schema: described["schema"].take(),
+        };
+        Ok(Self { python: python.clone(), entrypoint: entrypoint.clone(), spec })
+    }
+}
+
+impl Tool for PythonTool {
+    fn spec(&self) -> ToolSpec {
+        self.spec.clone()
+    }
+
+    fn call<'a>(&'a self, arguments: &'a JsonObject, _: &'a dyn Host) -> Called<'a> {
+        Box::pin(async move {
+            Ok(mcp_content::output_from(
+                &self
+                    .python
+                    .request("call", &self.entrypoint, arguments.clone().into(), None)
+                    .await?,
+            ))
+        })
+    }
+}
