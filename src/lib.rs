@@ -1,14 +1,43 @@
-//! fa runs agents and workflows that are written as Markdown cards.
+//! fa runs agents and workflows that are written as Markdown cards. This library runs them from
+//! Rust, on the same runtime as the `fa` command.
+//!
+//! ```
+//! use fa::{Card, Fa};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> fa::Result<()> {
+//! let fa = Fa::builder()
+//!     .model("passthrough") // It echoes. A real one is named as in `--model sonnet`.
+//!     .card(Card::agent("writer", "Write a draft."))
+//!     .card(Card::agent("editor", "Tighten the text."))
+//!     .card(Card::workflow("post", "chain").set("sequence", ["writer", "editor"]))
+//!     .build()?;
+//! let answer = fa.chat().send("post", "Tides").await?;
+//! assert_eq!(answer.text, "Tides");
+//! # Ok(())
+//! # }
+//! ```
 
-pub mod cli;
-pub mod environment;
-pub mod message;
-pub mod model;
-pub mod net;
-pub mod runtime;
-pub mod session;
-pub mod tools;
+mod api;
+mod cli;
+mod environment;
+mod message;
+mod model;
+mod net;
+mod registry;
+mod runtime;
+mod session;
+mod tools;
 mod tui;
+
+pub use api::{Answer, Builder, Card, Chat, Error, Fa, Message, Result, Workflow};
+/// The `fa` command itself.
+#[doc(hidden)]
+pub use cli::main;
+pub use environment::hook::Moment;
+pub use message::{Arguments, Usage};
+pub use runtime::Event;
+pub use session::StepKey;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    fa::cli::main()
+    fa::main()
 }

@@ -7,6 +7,7 @@ mod go;
 mod graph;
 mod init;
 mod model;
+mod packages;
 mod session;
 mod trace;
 mod trust;
@@ -19,7 +20,9 @@ use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::environment::{Environment, Home, Options};
+use crate::registry::Kind;
 use crate::runtime::{Failure, FailureKind};
+use crate::tui::packages::Packages;
 use console::Console;
 
 /// Runs agents and workflows that are written as Markdown cards.
@@ -81,6 +84,13 @@ enum Command {
     /// List models, choose the default, or test the keys
     #[command(alias = "models")]
     Model(model::Model),
+    /// Install, update and publish packs of cards
+    #[command(alias = "packs")]
+    Cards(Packages),
+    /// Install and update plugins, which add slash commands
+    Plugins(Packages),
+    /// Find, install and update skills
+    Skills(Packages),
     /// Let this folder's settings run commands and use your keys
     Trust(trust::Trust),
     /// Log in to and out of MCP servers
@@ -169,6 +179,9 @@ async fn run(command: Command, common: &Common, console: Console) -> Result<u8> 
         Command::Go(go) => return Box::pin(go.run(common, console)).await,
         Command::Check => return check::run(common, console),
         Command::Model(model) => return model.run(common, console).await,
+        Command::Cards(request) => packages::run(request, Kind::Pack, common, console).await?,
+        Command::Plugins(request) => packages::run(request, Kind::Plugin, common, console).await?,
+        Command::Skills(request) => packages::run(request, Kind::Skill, common, console).await?,
         Command::Init => init::run(common, console)?,
         Command::Graph(graph) => graph.run(common, console)?,
         Command::Session(session) => session.run(common, console)?,

@@ -13,6 +13,7 @@ mod handle;
 mod keyboard;
 mod markdown;
 mod outside;
+pub mod packages;
 mod painter;
 mod recall;
 mod screen;

@@ -80,6 +80,12 @@ pub struct Go {
     /// Load more cards, from a file or a folder
     #[arg(long, visible_alias = "agent-cards", value_name = "PATH", help_heading = "Agents")]
     pub card: Vec<PathBuf>,
+    /// Install this pack first, unless it is there
+    #[arg(long, alias = "card-pack", conflicts_with_all = ["no_home", "replay"], value_name = "NAME", help_heading = "Agents")]
+    pub pack: Option<String>,
+    /// The registry to take it from
+    #[arg(long, requires = "pack", value_name = "REGISTRY", help_heading = "Agents")]
+    pub pack_registry: Option<String>,
     /// Load cards as tools of the agent
     #[arg(long, value_name = "PATH", help_heading = "Agents")]
     pub card_tool: Vec<PathBuf>,

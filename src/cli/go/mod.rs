@@ -36,6 +36,10 @@ impl Go {
     }
 
     async fn start(&self, common: &Common, console: Console) -> Result<u8> {
+        if let Some(pack) = &self.pack {
+            super::packages::ensure_pack(pack, self.pack_registry.as_ref(), common, console)
+                .await?;
+        }
         let Opening { environment, session, saved, agent } = Opening::new(self, common)?;
         let card = environment.cards.get(&agent)?;
         let unreached = environment.cards.mistakes().cloned().map(Diagnostic::into_warning);

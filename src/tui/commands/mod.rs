@@ -1,6 +1,7 @@
 //! The slash commands. This one table gives dispatch, completion and help.
 
 mod agents;
+mod extensions;
 mod help;
 mod history;
 mod servers;
@@ -9,6 +10,7 @@ mod sessions;
 use anyhow::{Context, Result};
 use futures::future::BoxFuture;
 
+pub use extensions::{after_user_turn, run_user_command};
 pub use sessions::welcome_back;
 
 use super::app::Work;
@@ -57,7 +59,9 @@ pub static COMMANDS: &[Command] = commands! {
     "model", "[MODEL]", "Change this agent's model", Model, agents::model;
     "system", "", "Show the instruction as the model gets it", Free, agents::system;
     "tools", "[NAME]", "List this agent's tools, or show one", Free, agents::tools;
-    "skills", "", "List the skills", Free, agents::skills;
+    "skills", "[add|remove|…]", "List the skills, or install and remove them", Words(extensions::VERBS), extensions::skills;
+    "packs" | "cards", "[add|remove|…]", "List, install and remove packs of cards", Words(extensions::VERBS), extensions::packs;
+    "plugins", "[add|remove|…]", "List, install and remove plugins", Words(extensions::VERBS), extensions::plugins;
     "mcp", "", "List the MCP servers", Words(&["connect", "disconnect", "list"]), servers::mcp;
     "connect", "TARGET [--name N]", "Connect a URL, @package, command or configured server", ConfiguredServer, servers::connect;
     "disconnect", "NAME", "Take a server from this agent", ConnectedServer, servers::disconnect;

@@ -1,0 +1,70 @@
+//! The handle that a card type of a program's own works through.
+
+use serde_json::Value;
+
+use super::{Error, Message, Result};
+use crate::environment::card::{Kind, Member};
+use crate::runtime::{FailureKind, Step, Task};
+
+/// A running card of a type that [`Builder::card_type`](super::Builder::card_type) added.
+pub struct Workflow(pub(super) Step);
+
+impl Workflow {
+    /// The names under the card's `agents`.
+    pub fn members(&self) -> Vec<String> {
+        self.0.card().members().iter().map(|(_, member)| member.name.clone()).collect()
+    }
+
+    /// One of the card's fields, or null.
+    pub fn field(&self, name: &str) -> &Value {
+        if let Kind::Custom(custom) = &self.0.card().kind {
+            &custom.fields[name]
+        } else {
+            &Value::Null
+        }
+    }
+
+    /// Runs a member. To run several at once, use [`Workflow::ask_all`].
+    pub async fn ask(&self, member: &str, message: impl Into<Message>) -> Result<String> {
+        self.0
+            .run(self.member(member)?, Task::of([message.into().0]))
+            .await
+            .map(|answer| answer.to_string())
+            .map_err(Error)
+    }
+
+    /// Runs members at once, and returns their answers in order. All finish even if one fails.
+    pub async fn ask_all(&self, requests: Vec<(String, Message)>) -> Result<Vec<String>> {
+        let jobs: Vec<_> = requests
+            .into_iter()
+            .map(|(name, message)| Ok((self.member(&name)?, Task::of([message.0]))))
+            .collect::<Result<_>>()?;
+        let answers =
+            self.0.all(jobs, usize::MAX, |slot, (member, task)| slot.run(member, task)).await;
+        answers
+            .into_iter()
+            .map(|answer| answer.map(|text| text.to_string()).map_err(Error))
+            .collect()
+    }
+
+    /// Shows a decision in the live tree and the trace.
+    pub fn note(&self, text: &str) {
+        self.0.note(text);
+    }
+
+    fn member(&self, name: &str) -> Result<&Member> {
+        let found = self
+            .0
+            .card()
+            .members()
+            .into_iter()
+            .map(|(_, member)| member)
+            .find(|member| member.name == name);
+        found.ok_or_else(|| {
+            Error(
+                self.0
+                    .failure(FailureKind::Workflow, format!("`{name}` is not under its `agents`")),
+            )
+        })
+    }
+}

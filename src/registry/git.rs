@@ -1,0 +1,120 @@
+//! Fetches sources with the user's own `git`, and so with their credentials and settings.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
+
+use super::{Result, failed};
+use crate::environment::Diagnostic;
+use crate::environment::paths::real_path;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Source {
+    /// A git URL, or a folder.
+    pub repo: String,
+    #[serde(rename = "ref")]
+    pub reference: Option<String>,
+    pub path: String,
+}
+
+impl Source {
+    pub fn is_local(&self) -> bool {
+        Path::new(&self.repo).is_dir()
+    }
+
+    pub fn is_repository(&self) -> bool {
+        !self.is_local()
+            || [".git", "HEAD"].iter().any(|name| Path::new(&self.repo).join(name).exists())
+    }
+}
+
+pub fn git<S: AsRef<OsStr>>(
+    folder: &Path,
+    arguments: impl IntoIterator<Item = S>,
+) -> Result<String> {
+    let mut command = Command::new("git");
+    // `ext::` would let a registry name a command to run.
+    command
+        .args(["-c", "protocol.ext.allow=never", "-C"])
+        .arg(folder)
+        .args(arguments)
+        .env("GIT_TERMINAL_PROMPT", "0");
+    let output = command
+        .env_remove("GIT_DIR")
+        .env_remove("GIT_WORK_TREE")
+        .env_remove("GIT_INDEX_FILE")
+        .stdin(Stdio::null())
+        .output();
+    let output = output
+        .map_err(|error| Diagnostic::new(format!("cannot run git: {error}")).help("install git"))?;
+    match output.status.success() {
+        true => Ok(String::from_utf8_lossy(&output.stdout).trim().into()),
+        false => Err(Diagnostic::new(format!(
+            "git failed: {}",
+            String::from_utf8_lossy(&output.stderr).trim()
+        ))),
+    }
+}
+
+/// Each repository is fetched once, into a folder that lasts as long as this does.
+pub struct Checkouts {
+    fetched: HashMap<(String, Option<String>), (TempDir, String)>,
+    pub progress: Box<dyn Fn(String) + Send>,
+}
+
+impl Checkouts {
+    pub fn new(progress: Box<dyn Fn(String) + Send>) -> Self {
+        Self { fetched: HashMap::new(), progress }
+    }
+
+    /// Where the source's path is on disk, and its commit unless it is a plain folder.
+    pub fn folder(&mut self, source: &Source) -> Result<(PathBuf, Option<String>)> {
+        let key = (source.repo.clone(), source.reference.clone());
+        if source.is_repository() && !self.fetched.contains_key(&key) {
+            (self.progress)(format!("fetching {}", source.repo));
+            self.fetched.insert(key.clone(), fetch(source)?);
+        }
+        let (root, commit) =
+            self.fetched.get(&key).map_or((Path::new(&source.repo), None), |(folder, commit)| {
+                (folder.path(), Some(commit.clone()))
+            });
+        Ok((inside(root, &source.path)?, commit))
+    }
+}
+
+fn fetch(Source { repo, reference, .. }: &Source) -> Result<(TempDir, String)> {
+    let folder =
+        tempfile::tempdir().map_err(|error| failed("write to", &std::env::temp_dir(), error))?;
+    git(folder.path(), ["init", "--quiet"])?;
+    let fetched = git(
+        folder.path(),
+        ["fetch", "--quiet", "--depth", "1", "--", repo, reference.as_deref().unwrap_or("HEAD")],
+    );
+    fetched.map_err(|error| {
+        error.help(format!("check that `git clone {repo}` works, and that the ref exists"))
+    })?;
+    git(folder.path(), ["-c", "core.autocrlf=false", "checkout", "--quiet", "FETCH_HEAD"])?;
+    let commit = git(folder.path(), ["rev-parse", "HEAD"])?;
+    Ok((folder, commit))
+}
+
+/// `root` joined with a path that someone else wrote, refused if it or a link leads elsewhere.
+pub fn inside(root: &Path, relative: &str) -> Result<PathBuf> {
+    let root = real_path(root);
+    let path = real_path(&root.join(relative));
+    match path.strip_prefix(&root) {
+        Ok(within)
+            if !Path::new(relative).is_absolute()
+                && !within.iter().any(|name| name.eq_ignore_ascii_case(".git")) =>
+        {
+            Ok(path)
+        }
+        _ => Err(Diagnostic::new(format!(
+            "the path {relative} leads outside its folder, so nothing was changed"
+        ))),
+    }
+}

@@ -1,0 +1,76 @@
+//! What an install wrote, kept in `installed/KIND/NAME.json`. This is a stored format.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::contents::files_in;
+use super::{Kind, Offer, Result, failed};
+
+const FORMAT: u64 = 1;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Record {
+    format: u64,
+    #[serde(flatten)]
+    pub offer: Offer,
+    /// `None` for a source that is a plain folder.
+    pub commit: Option<String>,
+    /// The SHA-256 of each file, by its path in the environment.
+    pub files: BTreeMap<String, String>,
+}
+
+pub fn hash(bytes: &[u8]) -> String {
+    Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+impl Record {
+    pub fn new(offer: Offer, commit: Option<String>) -> Self {
+        Self { format: FORMAT, offer, commit, files: BTreeMap::new() }
+    }
+
+    /// As if fa had installed all that is in the folder.
+    pub fn of_folder(home: &Path, kind: Kind, name: &str) -> Result<Self> {
+        let folder = format!("{}/{name}", kind.folder());
+        let files = files_in(&home.join(&folder))?
+            .into_iter()
+            .map(|(path, file)| (format!("{folder}/{path}"), hash(&file.bytes)));
+        Ok(Self {
+            files: files.collect(),
+            ..Self::new(Offer { name: name.into(), ..Offer::default() }, None)
+        })
+    }
+
+    pub fn path(kind: Kind, name: &str) -> String {
+        format!("installed/{}/{name}.json", kind.folder())
+    }
+
+    pub fn read(home: &Path, kind: Kind, name: &str) -> Result<Option<Self>> {
+        let file = home.join(Self::path(kind, name));
+        if !file.exists() {
+            return Ok(None);
+        }
+        let json: serde_json::Value =
+            serde_json::from_str(&crate::environment::yaml::read_text(&file)?)
+                .map_err(|error| failed("read", &file, error))?;
+        if json["format"].as_u64() > Some(FORMAT) {
+            return Err(failed("read", &file, "a newer fa wrote it").help("upgrade fa"));
+        }
+        let record: Self =
+            serde_json::from_value(json).map_err(|error| failed("read", &file, error))?;
+        Ok(Some(Self { offer: Offer { name: name.into(), ..record.offer }, ..record }))
+    }
+
+    pub fn version(&self) -> String {
+        self.commit.as_ref().map_or_else(|| "from a folder".into(), |commit| format!("{commit:.8}"))
+    }
+
+    pub fn state(&self, home: &Path) -> String {
+        let is_edited = self.files.iter().any(|(path, recorded)| {
+            std::fs::read(home.join(path)).is_ok_and(|bytes| hash(&bytes) != *recorded)
+        });
+        format!("{}{}", self.version(), if is_edited { ", edited" } else { "" })
+    }
+}
