@@ -1,0 +1,54 @@
+//! Every folder in examples/ is valid, and gives its expected answer under the scripted model.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+fn copy(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let target = to.join(entry.file_name());
+        if entry.path().is_file() {
+            fs::copy(entry.path(), target).unwrap();
+        } else if entry.file_name() != "sessions" {
+            copy(&entry.path(), &target);
+        }
+    }
+}
+
+/// Runs fa with none of the developer's keys or settings, and returns its stdout.
+fn fa(workspace: &Path, arguments: &[&str], stdin: Stdio) -> String {
+    let output = Command::new(env!("CARGO_BIN_EXE_fa"))
+        .args(arguments)
+        .current_dir(workspace)
+        .env_clear()
+        .env("HOME", workspace)
+        .stdin(stdin)
+        .output()
+        .unwrap();
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "fa {arguments:?} in {}: {stderr}", workspace.display());
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn every_example_is_valid_and_prints_what_it_should() {
+    let examples: Vec<_> = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("examples"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .filter(|folder| folder.join("message.txt").is_file())
+        .collect();
+    assert!(!examples.is_empty());
+
+    for example in examples {
+        let scratch = tempfile::tempdir().unwrap();
+        let workspace = scratch.path().join(example.file_name().unwrap());
+        copy(&example, &workspace);
+
+        fa(&workspace, &["check"], Stdio::null());
+        let message = File::open(example.join("message.txt")).unwrap();
+        let answer = fa(&workspace, &["--model", "playback"], message.into());
+        let expected = fs::read_to_string(example.join("expected.txt")).unwrap();
+        assert_eq!(answer, expected, "{}", example.display());
+    }
+}
