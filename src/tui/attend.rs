@@ -1,7 +1,10 @@
 //! Shows one piece of work on stderr, and puts its questions to the person. There is no prompt.
 
+use tokio::signal::unix::{SignalKind, signal};
+
 use super::handle::Handle;
 use super::keyboard::{Input, Keyboard};
+use super::painter::Output;
 use super::screen::{Ability, Live};
 use super::stage::{Stage, sleep_until};
 use crate::environment::config::Display;
@@ -15,27 +18,40 @@ pub async fn attend<T>(ability: Ability, progress: bool, work: impl AsyncFnOnce(
     let mut work = std::pin::pin!(work(handle.clone()));
     // The terminal is taken only for a question, so that Ctrl-C and type-ahead work as usual.
     let mut keyboard = None;
+    let mut terminate = None;
     let result = loop {
         stage.advance_questions();
         match (stage.is_asking(), &keyboard) {
-            (true, None) => keyboard = Keyboard::open(ability != Ability::Plain).ok(),
+            (true, None) => {
+                terminate = terminate.or_else(|| signal(SignalKind::terminate()).ok());
+                keyboard = Keyboard::open(ability != Ability::Plain).ok();
+            }
             (false, Some(_)) => keyboard = None,
             _ => {}
         }
         let typed = async {
             if let Some(keyboard) = &mut keyboard { keyboard.next().await } else { Input::Closed }
         };
+        let terminated = async { terminate.as_mut()?.recv().await };
         tokio::select! {
             biased;
             () = sleep_until(stage.next_frame()) => stage.draw(|_| Live::default()),
             Some(signal) = signals.recv() => drop(stage.take(signal)),
             input = typed, if stage.is_asking() => stage.answer(input),
             result = &mut work => break result,
+            // A run winds itself up. Before one, only the terminal needs putting back.
+            Some(()) = terminated, if stage.tree.is_empty() && stage.is_asking() => {
+                stage.settle();
+                drop(keyboard);
+                std::process::exit(143);
+            }
         }
     };
     while let Ok(signal) = signals.try_recv() {
         stage.take(signal);
     }
+    stage.advance_questions();
+    stage.painter.push([Output::Gap]);
     stage.settle();
     result
 }

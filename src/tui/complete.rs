@@ -28,7 +28,13 @@ pub fn complete(before_cursor: &str, state: &State, on_request: bool) -> Complet
     let all = match (sigil, command) {
         (Some("/"), _) => COMMANDS
             .iter()
-            .flat_map(|it| it.names.iter().map(|name| (format!("/{name}"), it.about.into())))
+            .filter_map(|command| {
+                // One row a command, under the name that fits best.
+                let fitting =
+                    command.names.iter().filter(|name| name.starts_with(&word[1..].to_lowercase()));
+                let name = fitting.min_by_key(|name| **name != &word[1..])?;
+                Some((format!("/{name}"), command.about.into()))
+            })
             .collect(),
         (Some(sigil), _) => agents(state, sigil),
         _ if word.starts_with("^file:") => files(workspace, "^file:", &word["^file:".len()..]),

@@ -193,7 +193,73 @@ impl Composer {
                 (about, DIM),
             ]));
         }
+        let all = self.menu.candidates.len();
+        if all > MENU_ROWS {
+            live.lines.push(span(format!("  {} of {all}", selected + 1), DIM).into());
+        }
         let covers_status = live.lines.len() > input_rows;
         (live, covers_status)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn commands(before_cursor: &str, _: bool) -> Completion {
+        let names = ["/help", "/history"]
+            .into_iter()
+            .filter(|name| before_cursor.starts_with('/') && name.starts_with(before_cursor));
+        Completion {
+            from: 0,
+            candidates: names.map(|name| (name.into(), String::new())).collect(),
+            is_name: true,
+        }
+    }
+
+    /// `↑` and `↓` are the arrows, and `®` is Ctrl-R. Returns what was submitted.
+    fn type_in(composer: &mut Composer, keys: &str) -> Vec<String> {
+        let key = |letter| match letter {
+            '\n' => KeyCode::Enter.into(),
+            '\t' => KeyCode::Tab.into(),
+            '↑' => KeyCode::Up.into(),
+            '↓' => KeyCode::Down.into(),
+            '®' => KeyEvent::new(KeyCode::Char('r'), KeyModifiers::CONTROL),
+            letter => KeyCode::Char(letter).into(),
+        };
+        keys.chars().filter_map(|letter| composer.key(key(letter), &commands)).collect()
+    }
+
+    fn remembering() -> Composer {
+        let mut composer = Composer::default();
+        composer.recall.entries = ["red one", "green", "red two"].map(String::from).into();
+        composer
+    }
+
+    #[test]
+    fn enter_submits_an_exact_match_and_completes_any_other() {
+        let mut composer = Composer::default();
+        assert_eq!(type_in(&mut composer, "/help\n"), ["/help"]);
+        assert!(type_in(&mut composer, "/h↓\n").is_empty());
+        assert_eq!(type_in(&mut composer, "\n/he\t\n"), ["/history ", "/help "]);
+    }
+
+    #[test]
+    fn a_backslash_continues_the_line_and_blanks_are_not_sent() {
+        assert_eq!(type_in(&mut Composer::default(), " \na\\\nb\n"), ["a\nb"]);
+    }
+
+    #[test]
+    fn the_draft_survives_a_walk_through_history() {
+        assert_eq!(type_in(&mut remembering(), "draft↑↑↓↓\n↑↑↑↑\n"), ["draft", "red one"]);
+    }
+
+    #[test]
+    fn a_search_goes_back_through_its_matches_and_can_be_given_up() {
+        let mut composer = remembering();
+        assert_eq!(type_in(&mut composer, "®red®\ndraft®gr"), ["red one"]);
+        assert_eq!(composer.editor.text(), "green");
+        assert!(composer.dismiss());
+        assert_eq!(composer.editor.text(), "draft");
     }
 }

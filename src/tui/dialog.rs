@@ -7,7 +7,7 @@ use crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 use super::editor::Editor;
 use super::keyboard::{Input, is_control};
 use super::screen::Live;
-use super::text::{ACCENT, BAD, BOLD, DIM, Line, PLAIN, block, line, span};
+use super::text::{ACCENT, BAD, BOLD, DIM, Line, PLAIN, block, clip, line, span};
 
 const MOST_ROWS: usize = 10;
 
@@ -34,6 +34,10 @@ pub struct Dialog {
     pub title: String,
     /// Printed into the transcript first, so that all of it can be read however long it is.
     pub detail: Vec<Line>,
+    /// A few words under the title.
+    pub help: Option<String>,
+    /// The answer leaves no line in the transcript.
+    pub is_fleeting: bool,
     /// What was wrong with the last answer.
     pub problem: Option<String>,
     /// With none, the answer is text.
@@ -106,7 +110,7 @@ impl Dialog {
 
     fn key(&mut self, key: KeyEvent) -> Option<Reply> {
         let matching = self.matching();
-        let current = matching.get(self.cursor).copied();
+        let (current, has_keys) = (matching.get(self.cursor).copied(), self.has_keys());
         match (key.code, &mut self.ticked) {
             _ if key.code == KeyCode::Esc || is_control(&key, 'c') => {
                 return Some(Reply::Cancelled);
@@ -127,9 +131,7 @@ impl Dialog {
             (KeyCode::Down | KeyCode::Tab, _) => {
                 self.cursor = (self.cursor + 1) % matching.len().max(1)
             }
-            (KeyCode::Char(letter), _)
-                if self.choices.iter().any(|choice| choice.key.is_some()) =>
-            {
+            (KeyCode::Char(letter), _) if has_keys => {
                 return self
                     .keyed(letter)
                     .filter(|_| (key.modifiers - KeyModifiers::SHIFT).is_empty());
@@ -170,6 +172,7 @@ impl Dialog {
             .iter()
             .cloned()
             .chain([format!("{} {}", self.title, self.editor.text())])
+            .chain(self.help.clone())
             .chain(choices)
             .map(|text| span(text, PLAIN).into())
             .collect()
@@ -177,6 +180,8 @@ impl Dialog {
 
     pub fn view(&self, columns: usize) -> Live {
         let mut lines = block(span("? ", ACCENT.bold()), &self.title, BOLD, columns);
+        lines
+            .extend(self.help.iter().flat_map(|help| block(span("  ", PLAIN), help, DIM, columns)));
         lines.extend(
             self.problem.iter().flat_map(|problem| block(span("  ", PLAIN), problem, BAD, columns)),
         );
@@ -208,18 +213,20 @@ impl Dialog {
                 .as_ref()
                 .map_or("", |ticked| if ticked.contains(at) { "[x] " } else { "[ ] " });
             let key = key.map(|key| format!("{key}  ")).unwrap_or_default();
+            let label = if about.is_empty() { label } else { &format!("{label:widest$}  ") };
             lines.push(line([
                 (mark, style),
                 (&key, DIM),
-                (&format!("{tick}{label:widest$}  "), style),
+                (&format!("{tick}{label}"), style),
                 (about, DIM),
             ]));
         }
         let hint = match self.choices.len() {
             0 => "Enter accepts".into(),
             _ if self.ticked.is_some() => "Space ticks · Enter accepts".into(),
+            _ if matching.is_empty() => "Nothing matches".into(),
             all if all > MOST_ROWS && !self.has_keys() => {
-                format!("{} of {all} · type to filter · Enter picks", matching.len())
+                format!("{} of {} · type to filter · Enter picks", self.cursor + 1, matching.len())
             }
             _ => "↑↓ move · Enter picks".into(),
         };
@@ -228,7 +235,7 @@ impl Dialog {
     }
 
     /// The line that stays in the transcript.
-    pub fn record(&self, reply: &Reply, columns: usize) -> Line {
+    pub fn record(&self, reply: &Reply, columns: usize) -> Option<Line> {
         let answer = match reply {
             Reply::Picked(picked) => picked
                 .iter()
@@ -239,9 +246,63 @@ impl Dialog {
             Reply::Cancelled => "cancelled".into(),
         };
         let title = crate::message::text::excerpt(&self.title, columns * 2 / 3);
-        super::text::clip(
-            line([("? ", DIM), (&title, DIM), (" ", PLAIN), (&answer, ACCENT)]),
-            columns,
-        )
+        let record = line([("? ", DIM), (&title, DIM), (" ", PLAIN), (&answer, ACCENT)]);
+        (!self.is_fleeting).then(|| clip(record, columns))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn press(dialog: &mut Dialog, codes: &[KeyCode]) -> Option<Reply> {
+        codes.iter().find_map(|code| dialog.input(Input::Key((*code).into())))
+    }
+
+    fn fruit() -> Vec<Choice> {
+        ["apple", "pear", "plum"].map(|label| Choice::new(label, "")).into()
+    }
+
+    fn yes_or_no() -> Dialog {
+        Dialog::pick("?", vec![Choice::keyed('y', "Yes"), Choice::keyed('n', "No")], 0)
+    }
+
+    #[test]
+    fn a_filtered_pick_is_numbered_as_in_the_whole_list() {
+        use KeyCode::{Backspace, Char, Enter};
+        let mut dialog = Dialog::pick("?", fruit(), 0);
+        assert_eq!(press(&mut dialog, &[Char('u'), Char('x'), Enter]), None);
+        assert_eq!(press(&mut dialog, &[Backspace, Enter]), Some(Reply::Picked(vec![2])));
+    }
+
+    #[test]
+    fn space_ticks_and_unticks_and_the_cursor_wraps() {
+        use KeyCode::{Char, Enter, Up};
+        let mut dialog = Dialog::tick("?", fruit(), [0, 1].into());
+        assert_eq!(
+            press(&mut dialog, &[Char(' '), Up, Char(' '), Enter]),
+            Some(Reply::Picked(vec![1, 2]))
+        );
+    }
+
+    #[test]
+    fn neither_a_paste_nor_a_chord_answers_a_question() {
+        let mut dialog = yes_or_no();
+        assert_eq!(dialog.input(Input::Paste("y\n".into())), None);
+        assert_eq!(
+            dialog.input(Input::Key(KeyEvent::new(KeyCode::Char('y'), KeyModifiers::CONTROL))),
+            None
+        );
+        assert_eq!(press(&mut dialog, &[KeyCode::Char('N')]), Some(Reply::Picked(vec![1])));
+    }
+
+    #[test]
+    fn a_plain_terminal_answers_by_number_or_by_letter() {
+        for (typed, picked) in
+            [("2", Some(1)), ("yes", Some(0)), ("", None), ("3", None), ("1 2", None)]
+        {
+            let expected = picked.map(|at| Reply::Picked(vec![at]));
+            assert_eq!(yes_or_no().input(Input::Line(typed.into())), expected, "{typed}");
+        }
     }
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 use ratatui::text::Span;
 use unicode_segmentation::UnicodeSegmentation;
+use unicode_width::UnicodeWidthStr;
 
 use super::screen::Live;
 use super::text::{Line, PLAIN, span};
@@ -175,7 +176,16 @@ impl Editor {
         let (mut rows, mut used, mut cursor) = (vec![String::new()], indent, None);
         for (offset, grapheme) in self.text.grapheme_indices(true) {
             let shown = span(if grapheme == "\n" { "" } else { grapheme }, PLAIN);
-            if used + shown.width() > columns && used > indent {
+            // A word moves down whole, unless no row could hold it.
+            let starts_word = !grapheme.trim().is_empty() && self.text[..offset].ends_with(' ');
+            let word = starts_word
+                .then(|| self.text[offset..].split(char::is_whitespace).next())
+                .flatten();
+            let needed = word
+                .map(str::width)
+                .filter(|width| indent + width <= columns)
+                .unwrap_or(shown.width());
+            if used + needed > columns && used > indent {
                 rows.push(String::new());
                 used = indent;
             }
@@ -223,6 +233,15 @@ mod tests {
         (0..3).for_each(|_| press(&mut editor, KeyCode::Backspace, KeyModifiers::NONE));
         assert_eq!(editor.view(Span::raw("> "), 20, 5).cursor, Some((0, 4)));
         assert_eq!(editor.take(), "世");
+    }
+
+    #[test]
+    fn rows_break_between_words_and_inside_only_an_endless_one() {
+        let mut editor = Editor::default();
+        editor.insert("one two three abcdefghijkl");
+        let view = editor.view(Span::raw("> "), 12, 5);
+        assert_eq!(crate::tui::text::plain(&view.lines), "> one two\n  three abcd\n  efghijkl\n");
+        assert_eq!(view.cursor, Some((2, 10)));
     }
 
     #[test]

@@ -1,10 +1,11 @@
 //! Forms from MCP servers and from `human_input`: a question for each field, then a review.
 
+use jsonschema::error::ValidationErrorKind;
 use serde_json::Value;
 
 use super::dialog::{Choice, Dialog, Reply};
-use super::handle::{Handle, columns};
-use super::text::{AGENT, PLAIN, block, line, span};
+use super::handle::{Handle, Signal, columns};
+use super::text::{ACCENT, AGENT, DIM, PLAIN, block, line, span};
 use crate::message::JsonObject;
 use crate::message::text::excerpt;
 use crate::tools::human::{Form, FormBody, FormReply};
@@ -49,13 +50,27 @@ async fn fill_fields(ui: &Handle, schema: &Value) -> Option<FormReply> {
         .collect();
     // Only what has no answer yet is asked outright; the review reaches the rest.
     let is_lone = fields.len() == 1;
+    let mut is_answered = true;
     for field in
         fields.iter_mut().filter(|field| is_lone || (field.required && field.value.is_null()))
     {
-        if field.ask(ui).await.is_none() {
-            break;
-        }
+        is_answered = is_answered && field.ask(ui).await.is_some();
     }
+    if !(is_lone && is_answered || review(ui, &mut fields).await?) {
+        return Some(FormReply::Decline);
+    }
+    fields.retain(|field| !field.value.is_null());
+    let answers = fields.iter().flat_map(|field| {
+        block(span(format!("  {}: ", field.title()), DIM), &field.shown(), ACCENT, columns())
+    });
+    ui.send(Signal::Print(answers.map(Into::into).collect()));
+    Some(FormReply::Accept(
+        fields.into_iter().map(|field| (field.name.into(), field.value)).collect(),
+    ))
+}
+
+/// Lets the person change any answer. True to send them, and false to decline.
+async fn review(ui: &Handle, fields: &mut [Field<'_>]) -> Option<bool> {
     loop {
         let missing = fields.iter().position(|field| field.required && field.value.is_null());
         let actions = [Choice::new("Send", ""), Choice::new("Decline", "")];
@@ -65,20 +80,16 @@ async fn fill_fields(ui: &Handle, schema: &Value) -> Option<FormReply> {
                 field.shown(),
             )
         });
-        let review = Dialog::pick(
-            "Send these answers, or pick one to change",
-            actions.into_iter().chain(rows).collect(),
-            0,
-        );
-        match (ui.pick(review).await?, missing) {
-            (0, None) => break,
+        let choices = actions.into_iter().chain(rows).collect();
+        let mut dialog = Dialog::pick("Send these answers, or pick one to change", choices, 0);
+        dialog.is_fleeting = true;
+        match (ui.pick(dialog).await?, missing) {
+            (0, None) => return Some(true),
             (0, Some(at)) => fields[at].ask(ui).await,
-            (1, _) => return Some(FormReply::Decline),
+            (1, _) => return Some(false),
             (row, _) => fields[row - 2].ask(ui).await,
         };
     }
-    let given = fields.into_iter().filter(|field| !field.value.is_null());
-    Some(FormReply::Accept(given.map(|field| (field.name.into(), field.value)).collect()))
 }
 
 struct Field<'a> {
@@ -147,10 +158,7 @@ impl Field<'_> {
     async fn ask(&mut self, ui: &Handle) -> Option<()> {
         let (options, is_list) = (self.options(), self.schema["type"] == "array");
         let about = self.schema["description"].as_str().or(self.schema["format"].as_str());
-        let title = about.map_or_else(
-            || self.title().into(),
-            |about| format!("{} ({})", self.title(), excerpt(about, 200)),
-        );
+        let title = self.title().to_owned();
         let (mut problem, mut typed) = (None, text_of(&self.value));
         loop {
             let mut choices: Vec<_> =
@@ -165,7 +173,8 @@ impl Field<'_> {
                     Dialog::pick(&title, choices, current.next().unwrap_or(0))
                 }
             };
-            dialog.problem = problem;
+            dialog.help = about.map(|about| excerpt(about, 400));
+            (dialog.problem, dialog.is_fleeting) = (problem, true);
             let value = match ui.ask(dialog).await {
                 Reply::Cancelled => return None,
                 Reply::Picked(picked) if is_list && (self.required || !picked.is_empty()) => {
@@ -208,7 +217,10 @@ impl Field<'_> {
         else {
             return Ok(());
         };
-        validator.validate(value).map_err(|error| error.to_string())
+        validator.validate(value).map_err(|error| match error.kind() {
+            ValidationErrorKind::Format { format } => format!("That is not a valid {format}."),
+            _ => error.to_string(),
+        })
     }
 }
 

@@ -1,6 +1,7 @@
 //! How work that runs in the background reaches the screen and the person.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot};
@@ -9,10 +10,11 @@ use super::dialog::{Choice, Dialog, Reply};
 use super::painter::Output;
 use super::screen::Size;
 use super::text::{BAD, BOLD, CAUTION, DIM, GOOD, Line, PLAIN, block, line, span};
-use super::transcript::diff_line;
+use super::transcript::{Review, diff_line};
 use super::{form, markdown};
 use crate::environment::{Diagnostics, shorten};
 use crate::runtime::{Event, Observer};
+use crate::session::StepKey;
 use crate::tools::Access;
 use crate::tools::human::{Approval, Form, FormReply, Human, Verdict};
 use crate::tools::mcp::LoginNotice;
@@ -26,6 +28,8 @@ pub enum Signal {
     },
     Print(Vec<Output>),
     Ask(Box<Dialog>, oneshot::Sender<Reply>),
+    /// The person has answered about this tool call.
+    Reviewed(StepKey, Review),
     /// What the current command is waiting for.
     Busy(String),
     /// For the prompt alone.
@@ -149,15 +153,18 @@ impl Handle {
 impl Human for Handle {
     fn approve(&self, request: Approval) -> BoxFuture<'_, Verdict> {
         Box::pin(async move {
+            let asked = Instant::now();
             let _turn = self.turn.lock().await;
             let choices = vec![
                 Choice::keyed('y', "Allow once"),
                 Choice::keyed('s', format!("Allow {} for this session", request.covers)),
-                Choice::keyed('a', format!("Always allow {} in this project", request.covers)),
+                Choice::keyed('a', format!("Always allow {} here", request.covers)),
                 Choice::keyed('n', "Deny"),
                 Choice::keyed('r', "Deny, and say why"),
             ];
-            match self.pick(Dialog::pick("Allow this?", choices, 0).about(describe(&request))).await
+            let verdict = match self
+                .pick(Dialog::pick("Allow this?", choices, 0).about(describe(&request)))
+                .await
             {
                 Some(0) => Verdict::Once,
                 Some(1) => Verdict::Session,
@@ -168,7 +175,12 @@ impl Human for Handle {
                         .unwrap_or_default(),
                 ),
                 _ => Verdict::Deny(String::new()),
+            };
+            if let Ok(step) = request.step.parse() {
+                let showed_diff = matches!(request.access, Access::Write { .. });
+                self.send(Signal::Reviewed(step, Review { waited: asked.elapsed(), showed_diff }));
             }
+            verdict
         })
     }
 

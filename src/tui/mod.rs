@@ -19,6 +19,7 @@ mod screen;
 pub mod setup;
 mod stage;
 mod state;
+mod status;
 mod submit;
 pub mod text;
 pub mod trace_tree;

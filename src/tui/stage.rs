@@ -30,6 +30,9 @@ pub struct Stage {
     pub busy: Option<(String, Instant)>,
     waiting: VecDeque<(Box<Dialog>, oneshot::Sender<Reply>)>,
     open: Option<(Box<Dialog>, oneshot::Sender<Reply>)>,
+    /// Output waits here while a question is open, so that nothing comes between the question and
+    /// what it is about.
+    held: Vec<Output>,
     drawn_at: Instant,
     pub is_stale: bool,
 }
@@ -45,6 +48,7 @@ impl Stage {
             busy: None,
             waiting: VecDeque::new(),
             open: None,
+            held: Vec::new(),
             drawn_at: Instant::now().checked_sub(FRAME).unwrap_or_else(Instant::now),
             is_stale: true,
         }
@@ -63,26 +67,37 @@ impl Stage {
         self.is_stale = true;
         match signal {
             Signal::Event { event: Event::Warning { text }, .. } => {
-                self.painter.push([Output::Gap]);
-                self.painter.push(message_lines(&format!("warning: {text}")));
+                self.held.push(Output::Gap);
+                self.held.extend(
+                    message_lines(&format!("warning: {text}")).into_iter().map(Output::from),
+                );
             }
             Signal::Event { lane, shown, event } => {
                 self.tree.apply(lane, &event, Instant::now());
                 if shown {
-                    self.painter.push(self.transcript.apply(event, self.size.text_columns()));
+                    self.held.extend(self.transcript.apply(event, self.size.text_columns()));
                 }
             }
-            Signal::Print(outputs) => self.painter.push(outputs),
+            Signal::Print(outputs) => self.held.extend(outputs),
+            Signal::Reviewed(step, review) => self.transcript.review(&step, review),
             Signal::Ask(dialog, reply) => self.waiting.push_back((dialog, reply)),
             Signal::Busy(label) => self.busy = Some((label, Instant::now())),
             Signal::Prompt(request) => return Some(request),
         }
+        self.release();
         None
+    }
+
+    fn release(&mut self) {
+        if !self.is_asking() {
+            self.painter.push(self.held.drain(..));
+        }
     }
 
     /// Drops questions whose askers have gone, and opens the next. True if one was opened.
     pub fn advance_questions(&mut self) -> bool {
         self.is_stale |= self.open.take_if(|(_, reply)| reply.is_closed()).is_some();
+        self.release();
         self.waiting.retain(|(_, reply)| !reply.is_closed());
         let Some((mut dialog, reply)) =
             self.open.is_none().then(|| self.waiting.pop_front()).flatten()
@@ -106,14 +121,15 @@ impl Stage {
             return;
         };
         if let Some((dialog, reply)) = self.open.take() {
-            self.painter.push([dialog.record(&answer, self.size.text_columns())]);
+            self.painter.push(dialog.record(&answer, self.size.text_columns()));
             reply.send(answer).ok();
         }
     }
 
     /// When to draw next. With nothing moving there is no timer, so an idle prompt uses no CPU.
     pub fn next_frame(&self) -> Option<Instant> {
-        let is_moving = !self.is_plain() && (!self.tree.is_empty() || self.busy.is_some());
+        let is_moving =
+            !self.is_plain() && !self.is_asking() && (!self.tree.is_empty() || self.busy.is_some());
         let wait = if self.is_stale || self.painter.is_waiting() {
             Some(FRAME)
         } else {
@@ -139,7 +155,8 @@ impl Stage {
         }));
         activity.truncate(if shows_progress { usize::MAX } else { 0 });
 
-        let mut lines = self.transcript.preview(columns);
+        let mut lines =
+            if self.is_asking() { Vec::new() } else { self.transcript.preview(columns) };
         lines.drain(..lines.len().saturating_sub(room.saturating_sub(activity.len())));
         let mut cursor = None;
         for part in [Live { lines: activity, cursor: None }, bottom]
@@ -166,7 +183,8 @@ impl Stage {
     pub fn end_of_work(&mut self) {
         let mut rest = Vec::new();
         self.transcript.end_stream(self.size.text_columns(), &mut rest);
-        self.painter.push(rest);
+        self.held.extend(rest);
+        self.release();
         (self.tree, self.busy, self.is_stale) = (Tree::default(), None, true);
     }
 }

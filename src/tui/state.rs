@@ -7,15 +7,13 @@ use anyhow::Result;
 
 use super::compare;
 use super::handle::{Handle, Request, columns};
-use super::text::{AGENT, BAD, CAUTION, DIM, GOOD, Line, PLAIN, Spans, duration, span, tokens};
+use super::text::{duration, tokens};
 use crate::environment::Environment;
 use crate::environment::card::{Kind, Member};
-use crate::environment::fields::Problems;
 use crate::message::text::count;
-use crate::message::{Message, Part, Role, Spend};
+use crate::message::{Message, Part, Role};
 use crate::runtime::report::dollars;
 use crate::runtime::{Control, Conversation, FailureKind, Outcome, Task};
-use crate::session::Ledger;
 use crate::tools::mcp::{Server, Status};
 
 #[derive(Clone)]
@@ -54,6 +52,13 @@ impl State {
     pub fn switch_to(&mut self, name: &str) -> Result<()> {
         self.agent = self.environment().cards.get(name)?.name.clone();
         self.start_servers();
+        Ok(())
+    }
+
+    /// Switches, and says so.
+    pub fn turn_to(&mut self, name: &str) -> Result<()> {
+        self.switch_to(name)?;
+        self.ui.info(format!("Now talking to {}.", self.agent));
         Ok(())
     }
 
@@ -146,60 +151,5 @@ impl State {
             );
         }
         Ok(true)
-    }
-
-    /// The agent, its model, and how full its context is. These change only between turns.
-    pub fn status_start(&self) -> Spans {
-        let mut spans = vec![span(format!("  {}", self.agent), AGENT)];
-        let Ok(card) = self.card() else { return spans };
-        let model = self.conversation.model_for(&card, &Problems::default());
-        let names = self
-            .rivals
-            .iter()
-            .filter_map(|rival| rival.settings.model.as_ref())
-            .map(|name| format!(" vs {name}"));
-        let what = model.as_ref().map_or(card.type_name(), |model| &model.name);
-        spans.push(span(format!(" · {what}{}", names.collect::<String>()), DIM));
-        let used = self.conversation.session.history(&self.agent).tokens();
-        if let Some(window) = model
-            .and_then(|model| model.facts.context_window)
-            .filter(|window| *window > 0 && used > 0)
-        {
-            let percent = used.saturating_mul(100).div_ceil(window);
-            spans.push(span(
-                format!(" · {percent}% context"),
-                if percent >= 75 { CAUTION } else { DIM },
-            ));
-        }
-        spans.extend(
-            (!self.attachments.is_empty()).then(|| {
-                span(format!(" · {}", count(self.attachments.len(), "attachment")), CAUTION)
-            }),
-        );
-        spans
-    }
-
-    pub fn status(&self, start: &Spans, servers: &[Arc<Server>]) -> Line {
-        let mut spans = start.clone();
-        let spend: Spend = [&self.conversation]
-            .into_iter()
-            .chain(&self.rivals)
-            .map(|it| it.session.read(Ledger::spend))
-            .sum();
-        if spend.calls > 0 {
-            spans.push(span(
-                format!(" · {} · {}", tokens(spend.usage.total()), dollars(&spend)),
-                DIM,
-            ));
-        }
-        for server in servers {
-            let mark = match server.status() {
-                Status::Ready => span("●", GOOD),
-                Status::Failed(_) => span("✗", BAD),
-                Status::Starting | Status::Stopped => span("○", PLAIN),
-            };
-            spans.extend([span(" · ", DIM), mark, span(format!(" {}", server.spec.name), DIM)]);
-        }
-        spans.into()
     }
 }

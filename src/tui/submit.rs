@@ -8,7 +8,7 @@ use super::commands::{self, COMMANDS};
 use super::handle::Request;
 use super::state::State;
 use crate::environment::Diagnostic;
-use crate::message::text::{nearest, suggest};
+use crate::message::text::nearest;
 use crate::runtime::attach;
 
 #[derive(Debug, PartialEq)]
@@ -63,7 +63,7 @@ pub async fn submit(state: &mut State, line: &str) -> Result<()> {
         Meaning::Command { name, arguments } => {
             let advice = || {
                 nearest(name, COMMANDS.iter().flat_map(|command| command.names).copied())
-                    .map(|near| suggest(name, [near]))
+                    .map(|near| format!("did you mean /{near}?"))
             };
             let unknown = || {
                 Diagnostic::new(format!("there is no command /{name}"))
@@ -71,9 +71,10 @@ pub async fn submit(state: &mut State, line: &str) -> Result<()> {
             };
             (commands::find(name).ok_or_else(unknown)?.run)(state, arguments).await
         }
+        Meaning::Switch { agent, message: "" } => state.turn_to(agent),
         Meaning::Switch { agent, message } => {
             state.switch_to(agent)?;
-            if message.is_empty() { Ok(()) } else { say(state, message).await }
+            say(state, message).await
         }
         Meaning::Consult { agent, message, shown } => {
             anyhow::ensure!(

@@ -11,18 +11,20 @@ use crate::tui::handle::{Signal, columns};
 use crate::tui::painter::Output;
 use crate::tui::setup;
 use crate::tui::state::State;
-use crate::tui::text::{PLAIN, block, span};
+use crate::tui::text::{CAUTION, GOOD, PLAIN, block, span};
 
 pub async fn agent(state: &mut State, name: &str) -> Result<()> {
     if name.is_empty() {
         state.ui.markdown(&report::agents(&state.conversation, &state.agent));
         return Ok(());
     }
-    state.switch_to(name.trim_start_matches('@'))
+    state.turn_to(name.trim_start_matches('@'))
 }
 
 fn show_code(state: &State, language: &str, text: &str) {
-    let lines = text.lines().map(|text| Output::Code { margin: 2, text: text.into() });
+    // Cards and schemas are mostly prose, and are here to be read, not copied.
+    let rows = block(span("", PLAIN), text.trim_end(), PLAIN, columns().saturating_sub(2));
+    let lines = rows.iter().map(|row| Output::Code { margin: 2, text: row.to_string() });
     state.ui.print([Output::Language(language.into())].into_iter().chain(lines));
 }
 
@@ -74,18 +76,22 @@ async fn load(state: &mut State, options: Options) -> Result<()> {
     let added: Vec<_> = environment
         .cards
         .valid()
+        .filter(|card| card.path.is_some())
         .map(|card| card.name.as_str())
         .filter(|name| !earlier.iter().any(|known| known == name))
         .collect();
-    let mut summary = format!("Reloaded {}", count(environment.cards.valid().count(), "agent"));
+    let mut summary = match mistakes.len() {
+        0 => format!("Reloaded {}", count(environment.cards.valid().count(), "agent")),
+        many => {
+            format!("Reloaded with {}; a broken card goes on as it was", count(many, "mistake"))
+        }
+    };
     summary.extend((!added.is_empty()).then(|| format!("; new: {}", added.join(", "))));
-    summary.extend(
-        (!mistakes.is_empty()).then_some(". A card that worked before a mistake goes on as it was"),
-    );
 
     let runtime = state.conversation.runtime.reloaded(environment);
     state.each(|conversation| conversation.runtime = runtime.clone());
-    state.ui.done(summary);
+    let mark = if mistakes.is_empty() { span("✓ ", GOOD) } else { span("! ", CAUTION) };
+    state.ui.print(block(mark, &summary, PLAIN, columns()));
     super::servers::stop_unused(state).await;
     let agent = if state.card().is_ok() {
         state.agent.clone()

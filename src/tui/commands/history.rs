@@ -45,6 +45,7 @@ pub async fn history(state: &mut State, arguments: &str) -> Result<()> {
         }
         ("rewind", turn) => {
             let starts = history.turn_starts();
+            anyhow::ensure!(!starts.is_empty(), "{} has no history yet", state.agent);
             let turn = if turn.is_empty() { Some(starts.len()) } else { turn.parse().ok() };
             let start = turn.and_then(|turn| starts.get(turn.checked_sub(1)?));
             let start = *start.with_context(|| {
@@ -111,6 +112,7 @@ pub fn show(state: &State, history: &History, first: usize) {
                         .into_iter()
                         .flatten(),
                 );
+                out.extend(previous.is_some_and(|it| !it.starts_turn()).then_some(Output::Gap));
                 out.extend(markdown::render(&message.text(), columns));
                 out.extend(message.calls().map(|call| {
                     Output::from(clip(
@@ -166,7 +168,11 @@ pub async fn compact(state: &mut State, _: &str) -> Result<()> {
 pub async fn attach(state: &mut State, source: &str) -> Result<()> {
     match source.trim_matches(['"', '\'']) {
         "" => bail!("give a file or a URL, or `clear` to drop what is attached"),
-        "clear" => state.attachments.clear(),
+        "clear" => {
+            state.attachments.clear();
+            state.ui.done("Nothing is attached now");
+            return Ok(());
+        }
         source => {
             state.ui.send(Signal::Busy("reading".into()));
             let part = crate::runtime::attach(&state.environment().paths.workspace, source).await?;

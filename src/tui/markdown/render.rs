@@ -107,7 +107,7 @@ impl Renderer {
     fn end(&mut self, tag: TagEnd) {
         match tag {
             TagEnd::Emphasis | TagEnd::Strong | TagEnd::Strikethrough | TagEnd::TableHead => {
-                drop(self.styles.pop())
+                self.styles.pop();
             }
             TagEnd::Link | TagEnd::Image => {
                 self.styles.pop();

@@ -3,23 +3,27 @@
 //! Only a step that runs alone streams here. Concurrent answers are printed whole as each
 //! finishes, so they never interleave.
 
+mod call;
+mod gathered;
+#[cfg(test)]
+mod tests;
+
 use std::collections::HashMap;
 use std::sync::Arc;
+
+pub use call::{Call, Review, diff_line};
 
 use super::markdown::{self, Markdown};
 use super::painter::Output;
 use super::text::{
     ACCENT, AGENT, BAD, BOLD, CAUTION, DIM, GOOD, Line, PLAIN, block, clip, duration, line, span,
 };
-use super::tree::{lineage, summarise};
+use super::tree::lineage;
 use crate::environment::config::Display;
-use crate::message::Arguments;
-use crate::message::text::{count, excerpt};
+use crate::message::text::excerpt;
 use crate::runtime::Event;
 use crate::session::StepKey;
 
-const RESULT_LINES: usize = 4;
-const DIFF_LINES: usize = 30;
 /// Past this many, a step's concurrent children are only counted, in the live tree.
 const MOST_LISTED: usize = 12;
 
@@ -27,11 +31,11 @@ pub struct Transcript {
     pub display: Display,
     steps: HashMap<StepKey, Step>,
     stream: Option<Stream>,
-    calls: HashMap<StepKey, (String, Arguments)>,
+    calls: HashMap<StepKey, Call>,
     /// Every finished call, to show whole on request.
-    pub tool_calls: Vec<FinishedCall>,
-    /// The answer that was shown last, so that a workflow does not show it again as its own.
-    last_answer: Option<Arc<str>>,
+    pub tool_calls: Vec<Call>,
+    /// The answers that this run has shown, so that a workflow does not show them again as its own.
+    shown: Vec<Arc<str>>,
     /// Whose heading the latest lines stand under.
     speaker: Option<StepKey>,
 }
@@ -61,13 +65,6 @@ struct Stream {
     text: String,
 }
 
-pub struct FinishedCall {
-    name: String,
-    arguments: Arguments,
-    result: String,
-    is_error: bool,
-}
-
 pub fn heading(agent: &str) -> [Output; 2] {
     [Output::Gap, line([("● ", AGENT), (agent, AGENT)]).into()]
 }
@@ -88,7 +85,7 @@ impl Transcript {
             stream: None,
             calls: HashMap::new(),
             tool_calls: Vec::new(),
-            last_answer: None,
+            shown: Vec::new(),
             speaker: None,
         }
     }
@@ -103,6 +100,13 @@ impl Transcript {
             .flat_map(|stream| &stream.open)
             .flat_map(|(markdown, _)| markdown.preview(columns))
             .collect()
+    }
+
+    /// Notes that the person was asked about a running call.
+    pub fn review(&mut self, key: &StepKey, review: Review) {
+        if let Some(call) = self.calls.get_mut(key) {
+            call.review = review;
+        }
     }
 
     fn owner(&self, key: &StepKey) -> Option<StepKey> {
@@ -169,16 +173,17 @@ impl Transcript {
             Event::ModelFinished { step, .. } if self.streaming() == Some(&step) => {
                 self.end_stream(columns, &mut out)
             }
-            Event::ToolStarted { step, agent, name: _, arguments } => {
-                drop(self.calls.insert(step, (agent, arguments)))
+            Event::ToolStarted { step, agent, name, arguments } => {
+                self.calls.insert(step, Call::new(agent, name, arguments));
             }
-            Event::ToolFinished { step, name, text, is_error, elapsed_ms, reused } => {
-                let Some((agent, arguments)) = self.calls.remove(&step).filter(|_| !reused) else {
-                    return out;
-                };
-                self.tool_calls.push(FinishedCall { name, arguments, result: text, is_error });
-                if self.display.tools {
-                    self.tool_block(&step, &agent, elapsed_ms, columns, &mut out);
+            Event::ToolFinished { step, text, is_error, elapsed_ms, reused, .. } => {
+                if let Some(call) = self.calls.remove(&step).filter(|_| !reused) {
+                    self.finish_call(
+                        &step,
+                        call.finished(text, is_error, elapsed_ms),
+                        columns,
+                        &mut out,
+                    );
                 }
             }
             Event::Note { agent, text, step }
@@ -246,62 +251,57 @@ impl Transcript {
     pub fn end_stream(&mut self, columns: usize, out: &mut Vec<Output>) {
         self.close_text(columns, out);
         if let Some(stream) = self.stream.take() {
-            self.last_answer = Some(stream.text.into());
+            self.shown.push(stream.text.into());
         }
     }
 
-    fn tool_block(
+    fn finish_call(&mut self, key: &StepKey, call: Call, columns: usize, out: &mut Vec<Output>) {
+        if self.display.tools {
+            let owner = self.owner(key).filter(|owner| {
+                self.steps[owner].showing == Showing::Streamed && self.steps[owner].spoke
+            });
+            match &owner {
+                Some(owner) => self.introduce(owner, out),
+                None => out.push(Output::Gap),
+            }
+            out.push(call.title(owner.is_none(), columns).into());
+            let body = match self.display.truncate_tools {
+                true => call.short_body(self.tool_calls.len() + 1, columns),
+                false => call.body(),
+            };
+            out.extend(body.into_iter().map(Output::from));
+            self.speaker = owner;
+        }
+        self.tool_calls.push(call);
+    }
+
+    fn show_answer(&mut self, agent: &str, text: &str, columns: usize, out: &mut Vec<Output>) {
+        out.extend(heading(agent));
+        out.extend(markdown::render(text, columns));
+        self.speaker = None;
+    }
+
+    /// Shows whatever of a run's answer is not on the screen yet.
+    fn finish_run(
         &mut self,
-        key: &StepKey,
         agent: &str,
-        elapsed_ms: u64,
+        text: Option<&str>,
         columns: usize,
         out: &mut Vec<Output>,
     ) {
-        let owner = self.owner(key).filter(|owner| {
-            self.steps[owner].showing == Showing::Streamed && self.steps[owner].spoke
-        });
-        match &owner {
-            Some(owner) => self.introduce(owner, out),
-            None => out.push(Output::Gap),
+        let mut shown = std::mem::take(&mut self.shown);
+        self.speaker = None;
+        let is_last = |text: &str| shown.last().is_some_and(|last| last.trim() == text.trim());
+        let Some(text) = text.filter(|text| !is_last(text)) else { return };
+        let answers = gathered::answers(text);
+        if answers.is_empty() {
+            self.show_answer(agent, text, columns, out);
         }
-        self.speaker = owner.clone();
-        let Some(call) = self.tool_calls.last() else { return };
-        let mut title = call.title();
-        title
-            .spans
-            .insert(1, span(owner.map_or_else(|| format!("{agent} › "), |_| String::new()), AGENT));
-        let time = format!(" · {}", duration(elapsed_ms));
-        let mut title = clip(title, columns.saturating_sub(time.len()));
-        title.spans.push(span(time, DIM));
-        out.push(title.into());
-
-        let body = call.body();
-        let most = if !self.display.truncate_tools {
-            usize::MAX
-        } else if call.change().is_some() {
-            DIFF_LINES
-        } else {
-            RESULT_LINES
-        };
-        let hidden = body.len().saturating_sub(most);
-        let is_cut = hidden > 0 || body.iter().any(|row| row.width() > columns);
-        out.extend(body.into_iter().take(most).map(|row| {
-            Output::from(if self.display.truncate_tools { clip(row, columns) } else { row })
-        }));
-        if is_cut && self.display.truncate_tools {
-            let more = if hidden > 0 {
-                format!("{} · ", count(hidden, "more line"))
-            } else {
-                String::new()
-            };
-            out.push(
-                Line::from(span(
-                    format!("  └ {more}/output {} or Ctrl-O shows it whole", self.tool_calls.len()),
-                    DIM,
-                ))
-                .into(),
-            );
+        for (agent, answer) in answers {
+            match shown.iter().position(|earlier| earlier.trim() == answer) {
+                Some(at) => drop(shown.swap_remove(at)),
+                None => self.show_answer(agent, answer, columns, out),
+            }
         }
     }
 
@@ -318,36 +318,24 @@ impl Transcript {
             self.end_stream(columns, out);
         }
         let Some(step) = self.steps.remove(key) else { return };
-        let parent = self.owner(key).and_then(|parent| self.steps.get_mut(&parent));
-        let is_root = parent.is_none();
-        let is_listed = parent.is_some_and(|parent| {
-            parent.listed_children += 1;
-            parent.listed_children <= MOST_LISTED || ["agent", "smart"].contains(&parent.kind)
-        });
-        // A root that only gathers answers which are already on the screen has nothing to add.
-        let gathers = |text: &str| {
-            ["parallel", "chain"].contains(&step.kind)
-                && text.starts_with("<fastagent:")
-                && self.last_answer.is_some()
-                && step.listed_children <= MOST_LISTED
+        let Some(parent) = self.owner(key).and_then(|parent| self.steps.get_mut(&parent)) else {
+            return self.finish_run(&step.agent, text.as_deref(), columns, out);
         };
-        let is_new = |text: &str| {
-            self.last_answer.as_deref().is_none_or(|shown| shown.trim() != text.trim())
-                && !gathers(text)
-        };
+        parent.listed_children += 1;
+        let is_listed =
+            parent.listed_children <= MOST_LISTED || ["agent", "smart"].contains(&parent.kind);
         match (text, step.showing) {
-            (Some(text), showing)
-                if (is_root && is_new(&text))
-                    || (showing == Showing::WholeAtTheEnd && step.spoke && is_listed) =>
-            {
-                out.extend(heading(&step.agent));
-                out.extend(markdown::render(&text, columns));
-                (self.last_answer, self.speaker) = (Some(text), None);
+            (Some(text), Showing::WholeAtTheEnd) if step.spoke && is_listed => {
+                self.show_answer(&step.agent, &text, columns, out);
+                self.shown.push(text);
             }
             (text, Showing::Briefly) if is_listed && (step.spoke || text.is_none()) => {
                 let (mark, style) = if text.is_some() { ("✓ ", GOOD) } else { ("✗ ", BAD) };
                 let said = excerpt(text.as_deref().or(error.as_deref()).unwrap_or_default(), 300);
-                out.extend(self.speaker.take().map(|_| Output::Gap));
+                out.extend(
+                    (self.speaker.is_some() || parent.listed_children == 1).then_some(Output::Gap),
+                );
+                self.speaker = None;
                 out.push(
                     clip(
                         line([
@@ -362,58 +350,5 @@ impl Transcript {
             }
             _ => {}
         }
-        if is_root {
-            (self.last_answer, self.speaker) = (None, None);
-        }
-    }
-}
-
-pub fn diff_line(margin: &str, text: &str) -> Line {
-    let style = match text.chars().next() {
-        Some('+') => GOOD,
-        Some('-') => BAD,
-        Some('@') => ACCENT,
-        _ => DIM,
-    };
-    line([(margin, DIM), (text, style)])
-}
-
-impl FinishedCall {
-    fn title(&self) -> Line {
-        let mark = if self.is_error { ("✗ ", BAD) } else { ("✓ ", GOOD) };
-        line([mark, (&self.name, BOLD), (" ", PLAIN), (&summarise(&self.arguments), PLAIN)])
-    }
-
-    /// What a file tool changed, as a diff.
-    fn change(&self) -> Option<String> {
-        match (self.name.as_str(), &self.arguments) {
-            _ if self.is_error => None,
-            ("edit_file", _) => Some(self.result.clone()),
-            ("write_text_file", Arguments::Object(fields)) => Some(
-                fields.get("content")?.as_str()?.lines().map(|row| format!("+{row}\n")).collect(),
-            ),
-            _ => None,
-        }
-    }
-
-    fn body(&self) -> Vec<Line> {
-        match self.change() {
-            Some(diff) => diff.lines().map(|row| diff_line("  │ ", row)).collect(),
-            None => self
-                .result
-                .trim_end()
-                .lines()
-                .map(|row| line([("  │ ", DIM), (row, if self.is_error { BAD } else { DIM })]))
-                .collect(),
-        }
-    }
-
-    pub fn whole(&self) -> Vec<Line> {
-        let arguments = serde_json::to_string_pretty(&self.arguments).unwrap_or_default();
-        let arguments = arguments.lines().map(|row| line([("  ", PLAIN), (row, DIM)]));
-        let result = self.result.lines().map(|row| {
-            if self.change().is_some() { diff_line("", row) } else { span(row, PLAIN).into() }
-        });
-        [line([(&self.name, BOLD)])].into_iter().chain(arguments).chain(result).collect()
     }
 }

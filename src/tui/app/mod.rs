@@ -1,37 +1,31 @@
 //! The prompt's loop: keys and signals in, one job at a time, frames out.
 
+mod input;
+mod view;
+
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use crossterm::event::{KeyCode, KeyEvent};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio_util::sync::CancellationToken;
 
-use super::complete::complete;
 use super::composer::Composer;
 use super::handle::{Request, Signal};
-use super::keyboard::{Input, Keyboard, is_control};
-use super::painter::Output;
+use super::keyboard::Keyboard;
 use super::recall::Recall;
-use super::screen::Live;
 use super::stage::{Stage, sleep_until};
 use super::state::State;
+use super::status::Status;
 use super::submit::{Meaning, parse, submit};
-use super::text::{CAUTION, DIM, Spans, line, span};
 use super::{commands, diagnostics_of, outside, transcript};
 use crate::environment::paths;
-use crate::message::text::excerpt;
-use crate::tools::mcp::Server;
 
 /// How long a cancelled job gets to wind up before it is dropped.
 const GRACE: Duration = Duration::from_millis(600);
-/// Keys this close behind other typing were not meant for a question that has just opened.
-const TYPE_AHEAD: Duration = Duration::from_millis(300);
 const SECOND_PRESS: Duration = Duration::from_millis(1500);
 /// Editors write a file in several steps.
 const SETTLING: Duration = Duration::from_millis(150);
@@ -47,8 +41,7 @@ pub struct App {
     job: Option<(BoxFuture<'static, State>, CancellationToken)>,
     /// Lines that were sent while a job ran.
     queue: VecDeque<String>,
-    /// The slow part of the status line, and the servers on it.
-    status: (Spans, Vec<Arc<Server>>),
+    status: Status,
     /// The person is in the middle of typing a message, which goes on past a question's opening.
     typed_at: Option<Instant>,
     leave_until: Option<Instant>,
@@ -64,7 +57,7 @@ impl App {
         Ok(Self {
             keyboard: Some(Keyboard::open(!stage.is_plain())?),
             composer: Composer::new(Recall::load(history_file)),
-            status: (state.status_start(), state.servers()),
+            status: Status::of(&state),
             state,
             stage,
             job: None,
@@ -149,6 +142,12 @@ impl App {
                     .painter
                     .push(transcript::echo(&abridged(&text), self.stage.size.text_columns()));
             }
+            // The status line names whoever is about to answer.
+            if let Meaning::Switch { agent, .. } = parse(&text, |_| false)
+                && self.state.environment().cards.get(agent).is_ok()
+            {
+                self.status = Status::of(&State { agent: agent.into(), ..self.state.clone() });
+            }
             self.start(|state, text| Box::pin(submit(state, text)), text, true);
         }
     }
@@ -182,7 +181,7 @@ impl App {
     }
 
     fn adopt(&mut self, state: State) {
-        self.status = (state.status_start(), state.servers());
+        self.status = Status::of(&state);
         self.stage.transcript.display = state.environment().config.display;
         (self.state, self.job, self.needs_plain_prompt, self.stage.is_stale) =
             (state, None, true, true);
@@ -240,67 +239,6 @@ impl App {
         Ok(result.map_err(|error| self.state.ui.diagnostics(&diagnostics_of(&error))).ok())
     }
 
-    async fn input(&mut self, input: Input) -> Result<()> {
-        self.stage.is_stale = true;
-        let is_typing = self.typed_at.is_some_and(|at| at.elapsed() < TYPE_AHEAD);
-        match input {
-            Input::Closed => self.leave(0),
-            Input::Resize => self.draw(),
-            Input::Key(key) if is_control(&key, 'c') && self.job.is_some() => self.interrupt(),
-            input if self.stage.is_asking() && !is_typing => self.stage.answer(input),
-            Input::Key(key) => self.key(key).await?,
-            Input::Paste(text) => {
-                self.composer.dismiss();
-                self.composer.editor.paste(&text);
-            }
-            Input::Line(text) if text.trim().is_empty() => self.needs_plain_prompt = true,
-            Input::Line(text) => self.queue.push_back(text),
-        }
-        Ok(())
-    }
-
-    async fn key(&mut self, key: KeyEvent) -> Result<()> {
-        let control = |letter| is_control(&key, letter);
-        self.typed_at = Some(Instant::now());
-        match key.code {
-            KeyCode::Esc if self.composer.dismiss() => {}
-            KeyCode::Esc => self.cancel(),
-            _ if control('c') => self.interrupt(),
-            _ if control('d') && self.composer.editor.text().is_empty() => self.leave(0),
-            _ if control('l') => self.stage.screen.clear_screen(),
-            _ if control('o') => self.grant(Request::ShowOutput(None)).await?,
-            _ if control('z') => drop(
-                self.lend_terminal(async {
-                    Ok(rustix::process::kill_current_process_group(rustix::process::Signal::TSTP)?)
-                })
-                .await?,
-            ),
-            _ if control('g') => {
-                if let Some(edited) =
-                    self.lend_terminal(outside::edit(&self.composer.editor.expanded())).await?
-                {
-                    self.composer.clear();
-                    self.composer.editor.set(&edited);
-                }
-            }
-            _ => {
-                let Some(text) = self
-                    .composer
-                    .key(key, &|before, on_request| complete(before, &self.state, on_request))
-                else {
-                    return Ok(());
-                };
-                self.typed_at = None;
-                self.composer.recall.add(&text, self.state.conversation.runtime.secrets());
-                match parse(&text, |_| false) {
-                    Meaning::Command { name: "exit" | "quit", .. } => self.leave(0),
-                    _ => self.queue.push_back(text),
-                }
-            }
-        }
-        Ok(())
-    }
-
     /// What was queued behind a cancelled turn goes back into the input, unsent.
     fn cancel(&mut self) {
         self.job.iter().for_each(|(_, cancel)| cancel.cancel());
@@ -325,39 +263,6 @@ impl App {
     fn leave(&mut self, code: u8) {
         self.cancel();
         self.exit_code = Some(code);
-    }
-
-    fn draw(&mut self) {
-        self.leave_until.take_if(|until| *until <= Instant::now());
-        let status = match self.leave_until {
-            Some(_) => line([("  Press Ctrl-C again to leave", CAUTION)]),
-            None => self.state.status(&self.status.0, &self.status.1),
-        };
-        let (composer, queue, is_working) = (&self.composer, &self.queue, self.job.is_some());
-        let shows_prompt = self.stage.is_plain()
-            && !is_working
-            && queue.is_empty()
-            && std::mem::take(&mut self.needs_plain_prompt);
-        if shows_prompt {
-            self.stage.painter.push([Output::Gap]);
-        }
-        self.stage.draw(|size| {
-            let mut lines: Vec<_> = queue
-                .iter()
-                .take(3)
-                .map(|text| line([("  queued: ", DIM), (&excerpt(text, 200), DIM.italic())]))
-                .collect();
-            let (mut input, covers_status) = composer.view(size.text_columns(), size.rows / 2);
-            if let ([only], "", true) = (&mut input.lines[..], composer.editor.text(), is_working) {
-                only.spans.push(span("Esc cancels; what you send now is queued", DIM));
-            }
-            let cursor = input.cursor.map(|(row, column)| (lines.len() + row, column));
-            lines.extend(input.lines.into_iter().chain((!covers_status).then_some(status)));
-            Live { lines, cursor }
-        });
-        if shows_prompt {
-            self.stage.screen.write(&format!("{}> ", span(&self.state.agent, DIM).content));
-        }
     }
 }
 

@@ -1,0 +1,79 @@
+//! Where each key goes: to the prompt itself, to an open question, or to the input.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use crossterm::event::{KeyCode, KeyEvent};
+
+use super::App;
+use crate::tui::complete::complete;
+use crate::tui::handle::Request;
+use crate::tui::keyboard::{Input, is_control};
+use crate::tui::outside;
+use crate::tui::submit::{Meaning, parse};
+
+/// Keys this close behind other typing were not meant for a question that has just opened.
+const TYPE_AHEAD: Duration = Duration::from_millis(300);
+
+impl App {
+    pub(super) async fn input(&mut self, input: Input) -> Result<()> {
+        self.stage.is_stale = true;
+        let is_typing = self.typed_at.is_some_and(|at| at.elapsed() < TYPE_AHEAD);
+        match input {
+            Input::Closed => self.leave(0),
+            Input::Resize => self.draw(),
+            Input::Key(key) if is_control(&key, 'c') && self.job.is_some() => self.interrupt(),
+            Input::Key(key) if is_control(&key, 'z') => self.suspend().await?,
+            input if self.stage.is_asking() && !is_typing => self.stage.answer(input),
+            Input::Key(key) => self.key(key).await?,
+            Input::Paste(text) => {
+                self.composer.dismiss();
+                self.composer.editor.paste(&text);
+            }
+            Input::Line(text) if text.trim().is_empty() => self.needs_plain_prompt = true,
+            Input::Line(text) => self.queue.push_back(text),
+        }
+        Ok(())
+    }
+
+    async fn key(&mut self, key: KeyEvent) -> Result<()> {
+        let control = |letter| is_control(&key, letter);
+        self.typed_at = Some(Instant::now());
+        match key.code {
+            KeyCode::Esc if self.composer.dismiss() => {}
+            KeyCode::Esc => self.cancel(),
+            _ if control('c') => self.interrupt(),
+            _ if control('d') && self.composer.editor.text().is_empty() => self.leave(0),
+            _ if control('l') => self.stage.screen.clear_screen(),
+            _ if control('o') => self.grant(Request::ShowOutput(None)).await?,
+            _ if control('g') => {
+                if let Some(edited) =
+                    self.lend_terminal(outside::edit(&self.composer.editor.expanded())).await?
+                {
+                    self.composer.clear();
+                    self.composer.editor.set(&edited);
+                }
+            }
+            _ => {
+                let Some(text) = self
+                    .composer
+                    .key(key, &|before, on_request| complete(before, &self.state, on_request))
+                else {
+                    return Ok(());
+                };
+                self.typed_at = None;
+                self.composer.recall.add(&text, self.state.conversation.runtime.secrets());
+                match parse(&text, |_| false) {
+                    Meaning::Command { name: "exit" | "quit", .. } => self.leave(0),
+                    _ => self.queue.push_back(text),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn suspend(&mut self) -> Result<()> {
+        use rustix::process::{Signal, kill_current_process_group};
+        self.lend_terminal(async { Ok(kill_current_process_group(Signal::TSTP)?) }).await.map(drop)
+    }
+}
