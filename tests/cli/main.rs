@@ -1,0 +1,6 @@
+//! Black-box tests of the `fa` binary. They are one program, so that it is linked only once.
+
+mod support;
+
+mod providers;
+mod wires;

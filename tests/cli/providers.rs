@@ -1,0 +1,165 @@
+//! Each provider's route and key, and the oddities of single APIs.
+
+use serde_json::{Value, json};
+
+use crate::support::{KEY, Project, Reply, Text, Wire};
+
+#[test]
+fn every_provider_reaches_its_route_with_its_key() {
+    let (chat, responses, bearer) = ("/chat/completions", "/responses", "authorization");
+    let gemini = "/v1beta/models/house:streamGenerateContent?alt=sse";
+    let azure = "/openai/deployments/house/chat/completions?api-version=2024-10-21";
+    for (provider, variable, route, header) in [
+        ("anthropic", "ANTHROPIC_API_KEY", "/v1/messages", "x-api-key"),
+        ("google", "GOOGLE_API_KEY", gemini, "x-goog-api-key"),
+        ("google", "GEMINI_API_KEY", gemini, "x-goog-api-key"),
+        ("azure", "AZURE_API_KEY", azure, "api-key"),
+        ("responses", "OPENAI_API_KEY", responses, bearer),
+        ("xai", "XAI_API_KEY", responses, bearer),
+        ("deepseek", "DEEPSEEK_API_KEY", responses, bearer),
+        ("openresponses", "OPENRESPONSES_API_KEY", responses, bearer),
+        ("openai", "OPENAI_API_KEY", chat, bearer),
+        ("generic", "GENERIC_API_KEY", chat, bearer),
+        ("groq", "GROQ_API_KEY", chat, bearer),
+        ("openrouter", "OPENROUTER_API_KEY", chat, bearer),
+        ("hf", "HF_TOKEN", chat, bearer),
+        ("moonshot", "MOONSHOT_API_KEY", chat, bearer),
+        ("zai", "ZAI_API_KEY", chat, bearer),
+        ("aliyun", "ALIYUN_API_KEY", chat, bearer),
+        ("googleoai", "GOOGLEOAI_API_KEY", chat, bearer),
+        ("tensorzero", "TENSORZERO_API_KEY", "/openai/v1/chat/completions", bearer),
+    ] {
+        let mut project = Project::new();
+        project.unset("GOOGLE_API_KEY").set(variable, "its-own-key");
+        let url = project.server.url();
+        project.config(&format!(
+            "{provider}: {{base_url: '{url}/gateway', default_headers: {{X-Team: blue}}}}"
+        ));
+        project.run(&["--model", &format!("{provider}.house"), "-m", "hi"]).ok();
+        let request = &project.requests()[0];
+        assert_eq!(request.target, format!("/gateway{route}"), "{provider}");
+        let key = if header == bearer { "Bearer its-own-key" } else { "its-own-key" };
+        assert_eq!([&request.headers[header], &request.headers["x-team"]], [key, "blue"]);
+        format!("{:?}", request.headers).lacks(KEY);
+    }
+}
+
+#[test]
+fn a_missing_key_is_named_but_a_local_model_needs_none() {
+    let mut project = Project::new();
+    project.unset("ANTHROPIC_API_KEY");
+    project.run(&["--model", "sonnet", "-m", "hi"]).fails(2).has("ANTHROPIC_API_KEY");
+    project.run(&["--model", "generic.llama3.2:latest", "-m", "hi"]).ok();
+    let [request] = &project.requests()[..] else { panic!("expected one request") };
+    assert_eq!((&*request.model, request.headers.get("authorization")), ("llama3.2:latest", None));
+}
+
+#[test]
+fn an_unsupported_provider_is_refused_by_name() {
+    Project::new().run(&["--model", "bedrock.nova", "-m", "hi"]).fails(2).has("bedrock");
+}
+
+#[test]
+fn settings_in_the_model_string_reach_the_request() {
+    let project = Project::new();
+    for model in ["openai:gpt-4.1?temperature=0.25&max_tokens=64", "o3-mini.high"] {
+        project.run(&["--model", model, "-m", "hi"]).ok();
+    }
+    let [chat, responses] = &project.requests()[..] else { panic!("expected two requests") };
+    assert_eq!([&chat.body["temperature"], &chat.body["max_completion_tokens"]], [0.25, 64.0]);
+    assert_eq!(responses.body["reasoning"]["effort"], "high");
+    assert_eq!(responses.body["store"], false);
+}
+
+#[test]
+fn anthropic_requests_are_marked_for_caching_unless_that_is_off() {
+    let project = Project::new();
+    let arguments = ["--model", Wire::Messages.model(), "-m", "hi"];
+    project.run(&arguments).ok();
+    project.config("anthropic: {cache_mode: off}").run(&arguments).ok();
+    project.requests()[0].body["messages"].to_string().has("cache_control");
+    project.requests()[1].body.to_string().lacks("cache_control");
+}
+
+#[test]
+fn writing_to_anthropics_cache_has_its_own_price() {
+    let usage = json!({"input_tokens": 1000, "cache_creation_input_tokens": 4000});
+    let project = Project::with_model(move |_| {
+        Reply::frames([
+            json!({"type": "message_start", "message": {"usage": usage}}),
+            json!({"type": "message_stop"}),
+        ])
+    });
+    let arguments = ["--model", Wire::Messages.model(), "--output-format", "json", "-m", "hi"];
+    let result = project.run(&arguments).json(0);
+    assert_eq!(result["usage"]["input_tokens"], 5000);
+    // 1,000 tokens at $3 a million, and 4,000 at $3.75.
+    assert_eq!(result["cost_usd"], 0.018);
+}
+
+#[test]
+fn an_unknown_cost_is_not_zero() {
+    let arguments = ["--model", "generic.house", "--output-format", "json", "-m", "hi"];
+    let result = Project::new().run(&arguments).json(0);
+    assert_eq!(
+        (&result["cost_usd"], &result["usage"]["output_tokens"]),
+        (&Value::Null, &json!(10))
+    );
+}
+
+/// The results of the calls that these Chat Completions fragments add up to.
+fn results_of(fragments: Vec<Value>) -> Value {
+    let project = Project::with_model(move |request| {
+        let deltas =
+            fragments.iter().map(|it| json!({"choices": [{"delta": {"tool_calls": [it]}}]}));
+        let finish = [json!({}), json!({"choices": [{"finish_reason": "stop"}]})];
+        match request.number {
+            0 => Reply::frames(deltas.chain(finish).collect::<Vec<_>>()),
+            _ => Reply::in_turn(request, &[]),
+        }
+    });
+    project.write("a.txt", "apples").write("b.txt", "beans").run(&["-x", "-m", "go"]).json(0)
+}
+
+#[test]
+fn calls_with_no_id_or_index_are_told_apart() {
+    let results = results_of(vec![
+        json!({"function": {"name": "read_text_file", "arguments": "{\"path\":"}}),
+        json!({"id": "", "function": {"name": "", "arguments": "\"a.txt\"}"}}),
+        json!({"function": {"name": "read_text_file", "arguments": "{\"path\":\"b.txt\"}"}}),
+    ]);
+    assert_eq!(results, json!(["apples", "beans"]));
+}
+
+#[test]
+fn arguments_that_were_cut_off_are_never_run() {
+    let function = json!({"name": "execute", "arguments": "{\"command\": \"cat a.txt"});
+    let results = results_of(vec![json!({"index": 0, "id": "c", "function": function})]);
+    results.to_string().has("was not run").lacks("apples");
+}
+
+#[test]
+fn a_malformed_request_is_not_retried_but_a_server_error_is() {
+    for (reply, attempts) in [(Reply::error(400, "no such field"), 1), (Reply::busy(503, "0"), 3)] {
+        let project = Project::with_model(move |_| reply.clone());
+        project.run(&["-m", "hi"]).fails(1).has("HTTP");
+        assert_eq!(project.requests().len(), attempts);
+    }
+}
+
+#[test]
+fn the_scripted_models_need_no_server() {
+    let project = Project::new();
+    let passthrough = |message| project.run(&["--model", "passthrough", "-x", "-m", message]).ok();
+    assert_eq!(passthrough("as it is"), "as it is");
+    assert_eq!(passthrough("***FIXED_RESPONSE always"), "always");
+    project.write("a.txt", "apples");
+    assert_eq!(passthrough(r#"***CALL_TOOL read_text_file {"path": "a.txt"}"#), "apples");
+
+    let lines = "---USER\n1\n---ASSISTANT\nuno\n---USER\n2\n---ASSISTANT\ndos\n";
+    project.write(".fast-agent/agent-cards/lines.txt", lines);
+    project.card("actor", "model: playback\nmessages: lines.txt");
+    assert_eq!(project.ask("actor", "first").ok(), "uno");
+    assert_eq!(project.run(&["--resume", "-m", "second"]).ok(), "dos");
+    assert!(project.requests().is_empty());
+}

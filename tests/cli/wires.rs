@@ -1,0 +1,258 @@
+//! One suite, run against each of the four model APIs.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use crate::support::{Ending, Item, KEY, Project, Reply, Request, Text, Wire};
+
+macro_rules! on_every_wire {
+    ($($test:ident),+ $(,)?) => {
+        on_every_wire!(@ messages Messages $($test)+);
+        on_every_wire!(@ chat Chat $($test)+);
+        on_every_wire!(@ responses Responses $($test)+);
+        on_every_wire!(@ gemini Gemini $($test)+);
+    };
+    (@ $module:ident $wire:ident $($test:ident)+) => {
+        mod $module {
+            $(#[test]
+            fn $test() {
+                super::$test(super::Wire::$wire)
+            })+
+        }
+    };
+}
+
+on_every_wire!(
+    streamed_text_arrives_whole,
+    a_tool_loop_sends_reasoning_back,
+    reasoning_goes_to_no_other_model,
+    each_request_extends_the_one_before,
+    structured_output_is_asked_for_and_checked,
+    usage_and_cost_count_cached_tokens,
+    a_cut_stream_is_never_an_answer,
+    an_error_inside_the_stream_is_retried_without_its_text,
+    a_refusal_fails_the_run,
+    an_answer_cut_at_the_token_limit_is_shown_but_fails,
+    an_empty_answer_does_not_spoil_the_conversation,
+    an_image_in_a_tool_result_reaches_the_model,
+    attached_images_and_documents_reach_the_model,
+    awkward_tool_names_and_schemas_are_made_legal,
+    a_refused_key_is_not_retried,
+    retry_after_is_honoured,
+    pings_do_not_put_off_the_idle_timeout,
+    a_refused_signature_is_stripped_once,
+    the_proxy_variable_is_used,
+);
+
+fn project(wire: Wire, script: impl Fn(&Request) -> Reply + Send + Sync + 'static) -> Project {
+    let mut project = Project::with_model(script);
+    project.set("FAST_AGENT_MODEL", wire.model()).card("solo", "default: true");
+    project.write("a.txt", "apples").write("b.txt", "beans");
+    project
+}
+
+fn read_both_files(request: &Request) -> Reply {
+    match request.results()[..] {
+        [] => Reply::call("read_text_file", json!({"path": "a.txt"}))
+            .and_call("read_text_file", json!({"path": "b.txt"}))
+            .thinking("both are needed"),
+        _ => Reply::text(request.results().join(" and ")),
+    }
+}
+
+fn has_signature(request: &Request) -> bool {
+    request.items.iter().any(|item| matches!(item, Item::Signature(_)))
+}
+
+fn streamed_text_arrives_whole(wire: Wire) {
+    let answer = "Žluťoučký 馬 🐎\n\ndata: \"quoted\"";
+    let project = project(wire, move |_| Reply::text(answer).thinking("private"));
+    let output = project.run(&["-m", "hello"]);
+    assert_eq!((&*output.ok(), &*output.stderr), (answer, ""));
+    let [request] = &project.requests()[..] else { panic!("expected one request") };
+    assert_eq!((request.wire, &*request.system), (wire, "solo"));
+    assert_eq!(request.items, [Item::User("hello".into())]);
+    assert_eq!(request.model, wire.model().split_once('.').unwrap().1);
+}
+
+fn a_tool_loop_sends_reasoning_back(wire: Wire) {
+    let project = project(wire, read_both_files);
+    assert_eq!(project.run(&["-x", "-m", "read"]).ok(), "apples and beans");
+    let items = &project.requests()[1].items;
+    assert_eq!(items[1], Item::Signature("signed:both are needed".into()));
+    assert!(matches!(&items[3], Item::Call { arguments, .. } if arguments["path"] == "b.txt"));
+}
+
+fn reasoning_goes_to_no_other_model(wire: Wire) {
+    let project = project(wire, read_both_files);
+    project.run(&["-x", "-m", "read"]).ok();
+    let other = if wire == Wire::Gemini { Wire::Messages } else { Wire::Gemini };
+    project.run(&["--resume", "--model", other.model(), "-m", "again"]).ok();
+    let request = &project.requests()[2];
+    assert_eq!(request.wire, other);
+    assert_eq!(request.texts(), ["read", "apples and beans", "again"]);
+    assert!(!has_signature(request));
+}
+
+/// Prompt caches work on prefixes.
+fn each_request_extends_the_one_before(wire: Wire) {
+    let project = project(wire, read_both_files);
+    project.run(&["-x", "-m", "read"]).ok();
+    project.run(&["--resume", "-m", "again"]).ok();
+    let split = |request: &Request| {
+        // Anthropic's markers move along, and are no part of what is cached.
+        let text = request.body.to_string().replace(r#","cache_control":{"type":"ephemeral"}"#, "");
+        let mut body: Value = serde_json::from_str(&text).unwrap();
+        let turns = ["messages", "input", "contents"]
+            .into_iter()
+            .find_map(|field| body.get_mut(field).map(Value::take));
+        (body.to_string(), turns.unwrap().to_string())
+    };
+    let requests: Vec<_> = project.requests().iter().map(split).collect();
+    assert_eq!(requests.len(), 4);
+    for pair in requests.windows(2) {
+        assert_eq!(pair[0].0, pair[1].0);
+        assert!(pair[1].1.starts_with(pair[0].1.trim_end_matches(']')), "{pair:#?}");
+    }
+}
+
+fn structured_output_is_asked_for_and_checked(wire: Wire) {
+    let project = project(wire, |request| match request.number {
+        0 => Reply::text(r#"{"legs": "many"}"#),
+        _ => Reply::text("Counted:\n```json\n{\"legs\": 8}\n```"),
+    });
+    let schema = json!({"type": "object", "properties": {"legs": {"type": "integer"}}, "required": ["legs"]});
+    project.write("schema.json", schema.to_string());
+    let answer = project.run(&["--json-schema", "schema.json", "-m", "a spider"]).json(0);
+    assert_eq!(answer, json!({"legs": 8}));
+    assert!(project.requests()[0].wants("legs"));
+    project.requests()[1].message().has("many");
+}
+
+fn usage_and_cost_count_cached_tokens(wire: Wire) {
+    let project = project(wire, |_| Reply::text("done").usage(10_000, 6_000, 500));
+    let (provider, _) = wire.model().split_once('.').unwrap();
+    let price = "{input: 2, output: 10, cache_read: 0.5}";
+    project.write(
+        ".fast-agent/model-overlays/priced.yaml",
+        format!("provider: {provider}\nmodel: house\nmetadata: {{price: {price}}}"),
+    );
+    let result = project.run(&["--model", "priced", "--output-format", "json", "-m", "hi"]).json(0);
+    let usage = &result["usage"];
+    let counts = [&usage["input_tokens"], &usage["cache_read_tokens"], &usage["output_tokens"]];
+    assert_eq!(counts, [10_000, 6_000, 500]);
+    // 4,000 fresh tokens at $2 a million, 6,000 cached at $0.50, and 500 written at $10.
+    assert_eq!(result["cost_usd"], 0.016);
+}
+
+fn a_cut_stream_is_never_an_answer(wire: Wire) {
+    let project = project(wire, |_| Reply::text("The first half").ending(Ending::Cut));
+    let output = project.config("llm_retries: 1").run(&["-m", "hi"]);
+    output.fails(1).has("stream ended").has("2 attempts");
+    assert_eq!((&*output.stdout, project.requests().len()), ("", 2));
+}
+
+fn an_error_inside_the_stream_is_retried_without_its_text(wire: Wire) {
+    let project = project(wire, |request| match request.number {
+        0 => Reply::text("A false start").ending(Ending::Overloaded),
+        _ => Reply::text("whole"),
+    });
+    assert_eq!(project.run(&["-m", "hi"]).ok(), "whole");
+    assert_eq!(project.requests()[0].body, project.requests()[1].body);
+}
+
+fn a_refusal_fails_the_run(wire: Wire) {
+    let project = project(wire, |_| Reply::text("").ending(Ending::Refusal));
+    assert_eq!(project.run(&["--output-format", "json", "-m", "hi"]).json(1)["status"], "refused");
+    assert_eq!(project.requests().len(), 1);
+}
+
+fn an_answer_cut_at_the_token_limit_is_shown_but_fails(wire: Wire) {
+    let project = project(wire, |_| Reply::text("Once upon a").ending(Ending::MaxTokens));
+    let output = project.run(&["-m", "a story"]);
+    output.fails(1).has("max_tokens");
+    assert_eq!(output.stdout, "Once upon a\n");
+}
+
+fn an_empty_answer_does_not_spoil_the_conversation(wire: Wire) {
+    let project = project(wire, |request| Reply::text(["", "here"][request.number]));
+    assert_eq!(project.run(&["-m", "first"]).ok(), "");
+    assert_eq!(project.run(&["--resume", "-m", "second"]).ok(), "here");
+}
+
+fn an_image_in_a_tool_result_reaches_the_model(wire: Wire) {
+    let project = project(wire, |request| Reply::in_turn(request, &[("kit__picture", json!({}))]));
+    project.mcp(&[], "").run(&["--servers", "kit", "-m", "look"]).ok();
+    assert!(project.requests()[1].items.contains(&Item::Media("image/png".into())));
+}
+
+fn attached_images_and_documents_reach_the_model(wire: Wire) {
+    let project = project(wire, Reply::echo);
+    project.write("photo", b"\x89PNG\r\n\x1a\n\0\0").write("paper.pdf", "%PDF-1.7\n");
+    project.run(&["-m", "compare", "-a", "photo", "-a", "paper.pdf"]).ok();
+    let media = ["image/png", "application/pdf"].map(|mime| Item::Media(mime.into()));
+    assert_eq!(project.requests()[0].items[1..], media);
+}
+
+fn awkward_tool_names_and_schemas_are_made_legal(wire: Wire) {
+    let project = project(wire, |request| match request.results()[..] {
+        [] => (request.tools.keys())
+            .filter(|name| name.contains("notes") || name.contains("longlong"))
+            .fold(Reply::text(""), |reply, name| reply.and_call(name, json!({}))),
+        _ => Reply::text(request.results().join("\n")),
+    });
+    let answer = project.mcp(&["odd"], "").run(&["--servers", "kit", "-m", "go"]).ok();
+    answer.has("ran notes.add").has("ran notes/add").has(&"long".repeat(20));
+    assert!(project.requests()[0].tools.contains_key("kit__either"));
+}
+
+fn a_refused_key_is_not_retried(wire: Wire) {
+    let project = project(wire, |_| Reply::error(401, &format!("the key {KEY} has expired")));
+    project.run(&["-m", "hi"]).fails(1).has("has expired").has("_API_KEY").lacks(KEY);
+    assert_eq!(project.requests().len(), 1);
+}
+
+fn retry_after_is_honoured(wire: Wire) {
+    let project = project(wire, |request| match request.number {
+        0 => Reply::busy(429, "1"),
+        _ => Reply::text("at last"),
+    });
+    assert_eq!(project.run(&["-m", "hi"]).ok(), "at last");
+    // A lower bound, which holds on a machine of any speed.
+    let requests = project.requests();
+    assert!(requests[1].arrived - requests[0].arrived >= Duration::from_secs(1));
+}
+
+fn pings_do_not_put_off_the_idle_timeout(wire: Wire) {
+    let project = project(wire, |_| Reply::hang());
+    project.config("llm_retries: 0").card("hasty", "request_params: {streaming_timeout: 0.3}");
+    project.ask("hasty", "hi").fails(1).has("streaming_timeout");
+}
+
+fn a_refused_signature_is_stripped_once(wire: Wire) {
+    let forgiving = project(wire, |request| match has_signature(request) {
+        true => Reply::error(400, "Invalid signature in thinking block"),
+        false => read_both_files(request),
+    });
+    assert_eq!(forgiving.run(&["-x", "-m", "read"]).ok(), "apples and beans");
+    assert_eq!(forgiving.requests().len(), 3);
+
+    let adamant = project(wire, |request| match request.number {
+        0 => read_both_files(request),
+        _ => Reply::error(400, "Invalid signature in thinking block"),
+    });
+    adamant.run(&["-x", "-m", "read"]).fails(1).has("Invalid signature");
+    assert_eq!(adamant.requests().len(), 3);
+}
+
+fn the_proxy_variable_is_used(wire: Wire) {
+    let (proxy, mut project) = (Project::with_model(|_| Reply::text("by proxy")), Project::new());
+    project.set("HTTP_PROXY", &proxy.server.url());
+    assert_eq!(project.run(&["--model", wire.model(), "-m", "hi"]).ok(), "by proxy");
+    assert!(proxy.requests()[0].target.starts_with(&project.server.url()));
+    assert!(project.requests().is_empty());
+
+    project.set("NO_PROXY", "127.0.0.1").run(&["--model", wire.model(), "-m", "hi"]).ok();
+    assert_eq!((proxy.requests().len(), project.requests().len()), (1, 1));
+}
