@@ -3,4 +3,5 @@
 mod support;
 
 mod providers;
+mod terminal;
 mod wires;
