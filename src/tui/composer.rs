@@ -6,7 +6,7 @@ use super::complete::Completion;
 use super::editor::Editor;
 use super::keyboard::is_control;
 use super::recall::Recall;
-use super::screen::Live;
+use super::screen::{Live, Size};
 use super::text::{ACCENT, DIM, PLAIN, line, span};
 
 const MENU_ROWS: usize = 8;
@@ -157,8 +157,9 @@ impl Composer {
     }
 
     /// The flag says that a menu or the search stands where the status line would.
-    pub fn view(&self, columns: usize, most_rows: usize) -> (Live, bool) {
-        let mut live = self.editor.view(span("❯ ", ACCENT.bold()), columns, most_rows);
+    pub fn view(&self, size: Size) -> (Live, bool) {
+        let mut live =
+            self.editor.view(span("❯ ", ACCENT.bold()), size.text_columns(), size.rows / 2);
         let input_rows = live.lines.len();
         if let Some(query) = &self.query {
             let missing = if self.recall.search(query, usize::MAX).is_none() {
@@ -169,6 +170,7 @@ impl Composer {
             live.lines.push(line([("  search: ", DIM), (query, ACCENT), (missing, DIM)]));
         }
         let selected = self.selected.unwrap_or(0);
+        let rows = size.rows.saturating_sub(input_rows + 2).clamp(1, MENU_ROWS);
         let widest = self
             .menu
             .candidates
@@ -182,8 +184,8 @@ impl Composer {
             .candidates
             .iter()
             .enumerate()
-            .skip((selected + 1).saturating_sub(MENU_ROWS))
-            .take(MENU_ROWS)
+            .skip((selected + 1).saturating_sub(rows))
+            .take(rows)
         {
             let (mark, style) =
                 if at == selected { ("› ", ACCENT.bold()) } else { ("  ", PLAIN) };
@@ -194,7 +196,7 @@ impl Composer {
             ]));
         }
         let all = self.menu.candidates.len();
-        if all > MENU_ROWS {
+        if all > rows {
             live.lines.push(span(format!("  {} of {all}", selected + 1), DIM).into());
         }
         let covers_status = live.lines.len() > input_rows;

@@ -6,7 +6,7 @@ use crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::editor::Editor;
 use super::keyboard::{Input, is_control};
-use super::screen::Live;
+use super::screen::{Live, Size};
 use super::text::{ACCENT, BAD, BOLD, DIM, Line, PLAIN, block, clip, line, span};
 
 const MOST_ROWS: usize = 10;
@@ -178,7 +178,8 @@ impl Dialog {
             .collect()
     }
 
-    pub fn view(&self, columns: usize) -> Live {
+    pub fn view(&self, size: Size) -> Live {
+        let columns = size.text_columns();
         let mut lines = block(span("? ", ACCENT.bold()), &self.title, BOLD, columns);
         lines
             .extend(self.help.iter().flat_map(|help| block(span("  ", PLAIN), help, DIM, columns)));
@@ -199,11 +200,9 @@ impl Dialog {
             .unwrap_or(0)
             .min(columns / 2);
         let matching = self.matching();
-        for (position, at) in matching
-            .iter()
-            .enumerate()
-            .skip((self.cursor + 1).saturating_sub(MOST_ROWS))
-            .take(MOST_ROWS)
+        let rows = size.rows.saturating_sub(lines.len() + 2).clamp(1, MOST_ROWS);
+        for (position, at) in
+            matching.iter().enumerate().skip((self.cursor + 1).saturating_sub(rows)).take(rows)
         {
             let Choice { label, about, key } = &self.choices[*at];
             let (mark, style) =
@@ -225,7 +224,7 @@ impl Dialog {
             0 => "Enter accepts".into(),
             _ if self.ticked.is_some() => "Space ticks · Enter accepts".into(),
             _ if matching.is_empty() => "Nothing matches".into(),
-            all if all > MOST_ROWS && !self.has_keys() => {
+            all if all > rows && !self.has_keys() => {
                 format!("{} of {} · type to filter · Enter picks", self.cursor + 1, matching.len())
             }
             _ => "↑↓ move · Enter picks".into(),
@@ -283,6 +282,14 @@ mod tests {
             press(&mut dialog, &[Char(' '), Up, Char(' '), Enter]),
             Some(Reply::Picked(vec![1, 2]))
         );
+    }
+
+    #[test]
+    fn a_short_screen_still_shows_the_question_and_the_cursor() {
+        let view = Dialog::pick("Which?", fruit(), 2).view(Size { columns: 60, rows: 5 });
+        let expected =
+            "? Which?\n    pear\n  › plum\n  3 of 3 · type to filter · Enter picks · Esc cancels\n";
+        assert_eq!(crate::tui::text::plain(&view.lines), expected);
     }
 
     #[test]

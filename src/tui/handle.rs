@@ -1,7 +1,6 @@
 //! How work that runs in the background reaches the screen and the person.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use futures::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot};
@@ -10,7 +9,7 @@ use super::dialog::{Choice, Dialog, Reply};
 use super::painter::Output;
 use super::screen::Size;
 use super::text::{BAD, BOLD, CAUTION, DIM, GOOD, Line, PLAIN, block, line, span};
-use super::transcript::{Review, diff_line};
+use super::transcript::diff_line;
 use super::{form, markdown};
 use crate::environment::{Diagnostics, shorten};
 use crate::runtime::{Event, Observer};
@@ -29,7 +28,10 @@ pub enum Signal {
     Print(Vec<Output>),
     Ask(Box<Dialog>, oneshot::Sender<Reply>),
     /// The person has answered about this tool call.
-    Reviewed(StepKey, Review),
+    Reviewed {
+        step: StepKey,
+        showed_diff: bool,
+    },
     /// What the current command is waiting for.
     Busy(String),
     /// For the prompt alone.
@@ -153,12 +155,11 @@ impl Handle {
 impl Human for Handle {
     fn approve(&self, request: Approval) -> BoxFuture<'_, Verdict> {
         Box::pin(async move {
-            let asked = Instant::now();
             let _turn = self.turn.lock().await;
             let choices = vec![
                 Choice::keyed('y', "Allow once"),
                 Choice::keyed('s', format!("Allow {} for this session", request.covers)),
-                Choice::keyed('a', format!("Always allow {} here", request.covers)),
+                Choice::keyed('a', format!("Always allow {} (this project)", request.covers)),
                 Choice::keyed('n', "Deny"),
                 Choice::keyed('r', "Deny, and say why"),
             ];
@@ -178,7 +179,7 @@ impl Human for Handle {
             };
             if let Ok(step) = request.step.parse() {
                 let showed_diff = matches!(request.access, Access::Write { .. });
-                self.send(Signal::Reviewed(step, Review { waited: asked.elapsed(), showed_diff }));
+                self.send(Signal::Reviewed { step, showed_diff });
             }
             verdict
         })

@@ -12,7 +12,7 @@ use super::keyboard::Input;
 use super::painter::{Output, Painter};
 use super::screen::{Ability, Live, Screen, Size};
 use super::text::{ACCENT, DIM, Line, is_blank, line};
-use super::transcript::Transcript;
+use super::transcript::{Review, Transcript};
 use super::tree::{Tree, spinner};
 use crate::environment::config::Display;
 use crate::runtime::Event;
@@ -79,7 +79,10 @@ impl Stage {
                 }
             }
             Signal::Print(outputs) => self.held.extend(outputs),
-            Signal::Reviewed(step, review) => self.transcript.review(&step, review),
+            Signal::Reviewed { step, showed_diff } => {
+                let waited = self.tree.started(&step).map(|at| at.elapsed()).unwrap_or_default();
+                self.transcript.review(&step, Review { waited, showed_diff });
+            }
             Signal::Ask(dialog, reply) => self.waiting.push_back((dialog, reply)),
             Signal::Busy(label) => self.busy = Some((label, Instant::now())),
             Signal::Prompt(request) => return Some(request),
@@ -143,8 +146,10 @@ impl Stage {
         let now = Instant::now();
         (self.size, self.drawn_at, self.is_stale) = (Size::of_terminal(), now, false);
         let (finished, columns) = (self.painter.take(), self.size.text_columns());
-        let bottom =
-            self.open.as_ref().map_or_else(|| input(self.size), |(dialog, _)| dialog.view(columns));
+        let bottom = self
+            .open
+            .as_ref()
+            .map_or_else(|| input(self.size), |(dialog, _)| dialog.view(self.size));
         let room = self.size.rows.saturating_sub(bottom.lines.len() + 3);
 
         let shows_progress = self.transcript.display.progress && !self.is_asking();

@@ -73,6 +73,10 @@ impl Tree {
         self.nodes.is_empty()
     }
 
+    pub fn started(&self, key: &StepKey) -> Option<Instant> {
+        self.nodes.get(&(0, key.clone())).map(|node| node.started)
+    }
+
     fn owner(&self, lane: usize, key: &StepKey) -> Option<Address> {
         lineage(lane, key).find(|address| self.nodes.contains_key(address))
     }

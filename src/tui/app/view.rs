@@ -32,7 +32,7 @@ impl App {
                 (unlisted > 0)
                     .then(|| line([("  and ", DIM), (&count(unlisted, "more message"), DIM)])),
             );
-            let (mut input, covers_status) = composer.view(size.text_columns(), size.rows / 2);
+            let (mut input, covers_status) = composer.view(size);
             if let ([only], "", false) =
                 (&mut input.lines[..], composer.editor.text(), covers_status)
             {

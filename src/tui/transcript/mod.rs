@@ -157,6 +157,7 @@ impl Transcript {
                     "{}: {reason}",
                     if voids { "Discarding that and trying again" } else { "Trying again" }
                 );
+                out.push(Output::Gap);
                 out.extend(
                     block(span("↻ ", CAUTION), &text, CAUTION, columns)
                         .into_iter()
