@@ -20,6 +20,7 @@ mod screen;
 pub mod setup;
 mod stage;
 mod state;
+mod status;
 mod submit;
 pub mod text;
 pub mod trace_tree;
