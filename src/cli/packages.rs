@@ -18,13 +18,12 @@ fn installer(
     console: Console,
 ) -> Result<Installer> {
     let quiet = common.quiet;
-    request.installer(
-        kind,
-        environment,
-        Box::new(move |doing| {
-            (!quiet).then(|| console.note(&format!("{doing}…"))).unwrap_or_default()
-        }),
-    )
+    let progress = move |doing| {
+        if !quiet {
+            console.note(&format!("{doing}…"));
+        }
+    };
+    request.installer(kind, environment, Box::new(progress))
 }
 
 pub async fn run(request: Packages, kind: Kind, common: &Common, console: Console) -> Result<()> {

@@ -115,6 +115,10 @@ impl Diagnostic {
         self.severity == Severity::Warning
     }
 
+    pub fn is_only_when_needed(&self) -> bool {
+        self.severity == Severity::WhenNeeded
+    }
+
     pub fn into_warning(self) -> Self {
         Self { severity: Severity::Warning, ..self }
     }

@@ -65,7 +65,6 @@ impl UserCommand {
 #[derive(Clone, Debug)]
 pub struct Plugin {
     pub name: String,
-    pub description: String,
     pub commands: Vec<UserCommand>,
     pub post_user_turn: Option<Entrypoint>,
 }
@@ -74,11 +73,10 @@ impl Plugin {
     pub fn read(folder: &Path, problems: &Problems) -> Option<Self> {
         let root = problems.note(yaml::parse_file(&folder.join(PLUGIN_FILE), &mut Vec::new()))?;
         Fields::read(&root, problems, |fields| {
-            fields.ignore(&["schema_version", "version"]);
-            let (commands, description) =
-                (UserCommand::read_all(fields), fields.or_default("description"));
+            fields.ignore(&["schema_version", "version", "description"]);
+            let commands = UserCommand::read_all(fields);
             let post_user_turn = fields.section("hooks", |hooks| hooks.get("post_user_turn"));
-            Some(Self { name: fields.required("name")?, description, commands, post_user_turn })
+            Some(Self { name: fields.required("name")?, commands, post_user_turn })
         })
     }
 }
@@ -124,7 +122,7 @@ impl Plugins {
                     .copied()
                     .flatten()
                     .map(|home| home.join("plugins").join(&name))
-                    .find(|folder| folder.is_dir())
+                    .find(|folder| folder.is_dir() && !name.contains('/') && name != "..")
                 {
                     Some(folder) => {
                         enabled.extend(Plugin::read(&folder, &lenient).map(|plugin| (name, plugin)))

@@ -28,6 +28,13 @@ impl Schema {
         let parsed_as_json = serde_json::from_str(&yaml::read_text(path)?);
         let json = match parsed_as_json {
             Ok(json) => json,
+            Err(error) if paths::has_extension(path, &["json"]) => {
+                return Err(Diagnostic::new(format!(
+                    "{} is not valid JSON: {error}",
+                    super::shorten(path).display()
+                ))
+                .help("JSON has no comments, and no comma after the last item"));
+            }
             Err(_) => Value::from_node(&yaml::parse_file(path, &mut Vec::new())?)?,
         };
         Self::new(json)

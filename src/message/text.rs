@@ -65,7 +65,7 @@ pub fn encoding_of(bytes: &[u8]) -> &'static Encoding {
     if let Some(encoding) = unmarked_utf16(bytes) {
         return encoding;
     }
-    if std::str::from_utf8(bytes).is_ok() {
+    if is_mostly_utf8(bytes) {
         return UTF_8;
     }
     // A few lone accents are too little for the detector, which then picks a neighbouring
@@ -78,6 +78,19 @@ pub fn encoding_of(bytes: &[u8]) -> &'static Encoding {
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
     detector.feed(bytes, true);
     detector.guess(None, Utf8Detection::Deny)
+}
+
+/// One stray byte, as from a paste, must not turn every other accent in the file to nonsense.
+fn is_mostly_utf8(bytes: &[u8]) -> bool {
+    let broken = bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count();
+    let wide = || {
+        bytes
+            .utf8_chunks()
+            .flat_map(|chunk| chunk.valid().chars())
+            .filter(|letter| !letter.is_ascii())
+            .count()
+    };
+    broken == 0 || wide() >= broken * broken
 }
 
 /// UTF-16 with no mark shows itself by a zero in every other byte of its ASCII characters.
@@ -182,6 +195,11 @@ mod tests {
         for form in forms {
             assert_eq!(decode(&form), text);
         }
+    }
+
+    #[test]
+    fn a_stray_byte_spoils_only_itself() {
+        assert_eq!(decode(&["café ".as_bytes(), b"\x92"].concat()), "café \u{fffd}");
     }
 
     #[test]

@@ -78,8 +78,8 @@ fn playback(messages: &[Arc<Message>]) -> Result<Vec<Part>, ModelError> {
         replies.partition(|reply| reply.origin.as_deref() == Some("playback"));
     script.get(played.len()).map(|reply| reply.parts.clone()).ok_or_else(|| {
         let message = format!(
-            "its {} are used up; give the card more in `messages`",
-            crate::message::text::count(script.len(), "scripted answer")
+            "it has no scripted answer left ({} given); add more to the card's `messages`",
+            script.len()
         );
         ModelError::new(ErrorKind::Rejected, message)
     })

@@ -83,7 +83,7 @@ fn create(path: &Path) -> io::Result<File> {
 }
 
 /// Creates a folder that keeps itself out of git.
-pub fn create_ignored_folder(folder: &Path) -> io::Result<()> {
+fn create_ignored_folder(folder: &Path) -> io::Result<()> {
     std::fs::create_dir_all(folder)?;
     let ignore = folder.join(".gitignore");
     if ignore.exists() { Ok(()) } else { std::fs::write(ignore, "*\n") }

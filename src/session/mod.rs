@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 pub use history::{Change, Entry, History};
-pub use journal::{create_ignored_folder, create_private_folder};
+pub use journal::create_private_folder;
 pub use key::{Digest, StepKey};
 pub use ledger::{Effect, Ledger, Run};
 pub use redact::Secrets;

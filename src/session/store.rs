@@ -134,11 +134,6 @@ impl Store {
         old.filter(|saved| self.remove(saved).is_ok()).map(|saved| saved.id).collect()
     }
 
-    /// Newest first.
-    pub fn ids(&self) -> Vec<String> {
-        self.all().into_iter().map(|saved| saved.id).collect()
-    }
-
     /// The newest `limit` sessions. One that cannot be read is listed with the reason.
     pub fn list(&self, limit: usize) -> Vec<Summary> {
         self.all().iter().take(limit).map(Saved::summary).collect()

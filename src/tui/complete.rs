@@ -35,6 +35,13 @@ pub fn complete(before_cursor: &str, state: &State, on_request: bool) -> Complet
                 let name = fitting.min_by_key(|name| **name != &word[1..])?;
                 Some((format!("/{name}"), command.about.into()))
             })
+            .chain(
+                state
+                    .conversation
+                    .user_commands(&state.agent)
+                    .into_iter()
+                    .map(|added| (format!("/{}", added.name), added.description)),
+            )
             .collect(),
         (Some(sigil), _) => agents(state, sigil),
         _ if word.starts_with("^file:") => files(workspace, "^file:", &word["^file:".len()..]),

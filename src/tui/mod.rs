@@ -95,7 +95,10 @@ pub async fn run(
         }));
     }
     stage.settle();
-    state.conversation.runtime.shut_down().await;
+    for warning in state.conversation.runtime.shut_down().await {
+        stage.painter.push(handle::message_lines(&format!("warning: {warning}")));
+        stage.settle();
+    }
     Ok(code)
 }
 

@@ -61,6 +61,13 @@ pub async fn submit(state: &mut State, line: &str) -> Result<()> {
             Ok(())
         }
         Meaning::Command { name, arguments } => {
+            // A command that the user added never hides one of fa's own.
+            let added = state.conversation.user_commands(&state.agent);
+            if let (Some(command), None) =
+                (added.iter().find(|command| command.name == name), commands::find(name))
+            {
+                return commands::run_user_command(state, command, arguments).await;
+            }
             let advice = || {
                 nearest(name, COMMANDS.iter().flat_map(|command| command.names).copied())
                     .map(|near| format!("did you mean /{near}?"))
@@ -106,7 +113,8 @@ async fn say(state: &mut State, text: &str) -> Result<()> {
     }
     state.attachments.extend(parts);
     let task = state.task(&words);
-    state.send(task).await
+    state.send(task).await?;
+    commands::after_user_turn(state).await
 }
 
 #[test]

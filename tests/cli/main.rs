@@ -2,6 +2,7 @@
 
 mod support;
 
+mod examples;
 mod providers;
 mod terminal;
 mod wires;

@@ -42,7 +42,12 @@ impl Go {
         }
         let Opening { environment, session, saved, agent } = Opening::new(self, common)?;
         let card = environment.cards.get(&agent)?;
-        let unreached = environment.cards.mistakes().cloned().map(Diagnostic::into_warning);
+        let unreached = environment
+            .cards
+            .mistakes()
+            .filter(|mistake| !mistake.is_only_when_needed())
+            .cloned()
+            .map(Diagnostic::into_warning);
         console.diagnostics(&Diagnostics(
             environment.warnings.iter().cloned().chain(unreached).collect(),
         ));

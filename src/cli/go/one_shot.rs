@@ -207,8 +207,13 @@ impl OneShot<'_> {
         let Err(failure) = &outcome.answer else { return };
         match conversation.session.saved_id().filter(|_| outcome.began) {
             Some(id) if failure.kind != FailureKind::Config => {
+                let more = if failure.kind == FailureKind::Budget {
+                    ", with the higher budget,"
+                } else {
+                    ""
+                };
                 let help = format!(
-                    "`{}` goes on from here, and pays for no finished step again",
+                    "`{}`{more} goes on from here, and pays for no finished step again",
                     tui::resume_command(conversation, id)
                 );
                 self.console.diagnostics(&Diagnostic::new(&failure.message).help(help).into());

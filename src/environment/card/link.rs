@@ -9,7 +9,6 @@ use indexmap::IndexMap;
 use super::file::{CardFile, Document, card_name};
 use super::{Card, DEPTH_LIMIT, Kind, Member, workflow};
 use crate::environment::config::Config;
-use crate::environment::diagnostic::Severity;
 use crate::environment::fields::{Fields, FromNode, Problems};
 use crate::environment::paths::Paths;
 use crate::environment::policy::Budget;
@@ -75,7 +74,7 @@ impl<'a> Linker<'a> {
             problems.add(error.help("flatten some of them into one chain"));
         }
         let (mut own, warnings) = problems.split();
-        own.retain(|mistake| !(self.options.offline && mistake.severity == Severity::WhenNeeded));
+        own.retain(|mistake| !(self.options.offline && mistake.is_only_when_needed()));
         self.warnings.borrow_mut().insert(file.name.clone(), warnings);
         let built = match card {
             Some(card) if own.is_empty() && members.is_empty() => Ok(Arc::new(card)),

@@ -13,7 +13,7 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use agent::{Agent, Delegation, Filter, HistorySource, MergeTarget, ToolResultMode};
+pub use agent::{Agent, Filter, HistorySource, MergeTarget, ToolResultMode};
 pub use check::Check;
 pub use workflow::*;
 

@@ -46,7 +46,7 @@ def load(file: str, name: str) -> Function:
     sys.path.extend(str(folder) for folder in (path.parent, root) if str(folder) not in sys.path)
     module = importlib.import_module(".".join([packages[root], *path.relative_to(root).with_suffix("").parts]))
     function: Function | None = getattr(module, name, None)
-    if not callable(function):
+    if function is None:
         raise LookupError(f"{path.name} has no function named {name}")
     return function
 
@@ -72,7 +72,8 @@ def schema_of(hint: Any, definitions: Json, depth: int = 0) -> Json:
 
     if origin is typing.Annotated:
         notes = [note if isinstance(note, str) else getattr(note, "description", None) for note in arguments[1:]]
-        return {**inner(arguments[0]), **{"description": note for note in notes if note}}
+        description = " ".join(note for note in notes if note)
+        return {**inner(arguments[0]), "description": description} if description else inner(arguments[0])
     if origin is typing.Literal:
         return {**inner(type(arguments[0])), "enum": list(arguments)}
     if origin in UNIONS:
@@ -208,7 +209,7 @@ class Channel:
                 context = stand_in.Context(request["params"], ask)
                 result = context.outcome(await invoke(function, context))
             self.send({"id": request["id"], "result": result})
-        except (Exception, SystemExit) as error:
+        except (Exception, SystemExit) as error:  # noqa: BLE001 (whatever users' code raises is its result)
             self.send({"id": request["id"], "error": explain(error)})
 
 

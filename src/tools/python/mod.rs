@@ -35,6 +35,8 @@ module.main()";
 /// Answers what a running function asks of fa: a method, and its parameters.
 pub type Callback<'a> = &'a (dyn Fn(String, Value) -> BoxFuture<'a, Result<Value, String>> + Sync);
 
+type Inboxes = HashMap<u64, UnboundedSender<Value>>;
+
 pub struct Python {
     workspace: PathBuf,
     helper: Mutex<Option<Arc<Helper>>>,
@@ -44,7 +46,7 @@ pub struct Python {
 struct Helper {
     lines: UnboundedSender<Value>,
     /// Who waits for each request. `None` once the process has gone.
-    waiting: Arc<Mutex<Option<HashMap<u64, UnboundedSender<Value>>>>>,
+    waiting: Arc<Mutex<Option<Inboxes>>>,
     last_id: AtomicU64,
     /// Where `print` ends up.
     stderr: Capture,
@@ -152,7 +154,7 @@ impl Helper {
                 stdin.write_all(format!("{line}\n").as_bytes()).await.ok();
             }
         });
-        let waiting = Arc::new(Mutex::new(Some(HashMap::<u64, UnboundedSender<Value>>::new())));
+        let waiting = Arc::new(Mutex::new(Some(Inboxes::new())));
         let shared = waiting.clone();
         tokio::spawn(async move {
             let mut incoming = BufReader::new(stdout).split(b'\n');

@@ -6,10 +6,12 @@ use anyhow::Result;
 use crossterm::event::{KeyCode, KeyEvent};
 
 use super::App;
+use super::chord::Pressed;
 use crate::tui::complete::complete;
 use crate::tui::handle::Request;
 use crate::tui::keyboard::{Input, is_control};
 use crate::tui::outside;
+use crate::tui::state::State;
 use crate::tui::submit::{Meaning, parse};
 
 /// Keys this close behind other typing were not meant for a question that has just opened.
@@ -39,10 +41,13 @@ impl App {
     async fn key(&mut self, key: KeyEvent) -> Result<()> {
         let control = |letter| is_control(&key, letter);
         self.typed_at = Some(Instant::now());
-        match key.code {
-            KeyCode::Esc if self.composer.dismiss() => {}
-            KeyCode::Esc => self.cancel(),
+        let State { conversation, agent, .. } = &self.state;
+        match (key.code, self.chord.press(key, || conversation.user_commands(agent))) {
             _ if control('c') => self.interrupt(),
+            (_, Pressed::Waiting) => {}
+            (_, Pressed::Command(name)) => self.queue.push_back(format!("/{name}")),
+            (KeyCode::Esc, _) if self.composer.dismiss() => {}
+            (KeyCode::Esc, _) => self.cancel(),
             _ if control('d') && self.composer.editor.text().is_empty() => self.leave(0),
             _ if control('l') => self.stage.screen.clear_screen(),
             _ if control('o') => self.grant(Request::ShowOutput(None)).await?,

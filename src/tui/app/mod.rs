@@ -1,5 +1,6 @@
 //! The prompt's loop: keys and signals in, one job at a time, frames out.
 
+mod chord;
 mod input;
 mod view;
 
@@ -36,6 +37,7 @@ pub struct App {
     pub state: State,
     pub stage: Stage,
     composer: Composer,
+    chord: chord::Chord,
     /// `None` while another program has the terminal.
     keyboard: Option<Keyboard>,
     job: Option<(BoxFuture<'static, State>, CancellationToken)>,
@@ -60,6 +62,7 @@ impl App {
             status: Status::of(&state),
             state,
             stage,
+            chord: Default::default(),
             job: None,
             queue: VecDeque::new(),
             typed_at: None,

@@ -88,6 +88,14 @@ async fn load(state: &mut State, options: Options) -> Result<()> {
     };
     summary.extend((!added.is_empty()).then(|| format!("; new: {}", added.join(", "))));
 
+    // Python imports a file only once, so edits to it need a new process.
+    state
+        .conversation
+        .runtime
+        .stop_python()
+        .await
+        .into_iter()
+        .for_each(|warning| state.ui.info(warning));
     let runtime = state.conversation.runtime.reloaded(environment);
     state.each(|conversation| conversation.runtime = runtime.clone());
     let mark = if mistakes.is_empty() { span("✓ ", GOOD) } else { span("! ", CAUTION) };

@@ -24,7 +24,11 @@ pub async fn help(state: &mut State, _: &str) -> Result<()> {
     let commands = COMMANDS
         .iter()
         .map(|command| [format!("/{} {}", command.names[0], command.usage), command.about.into()]);
-    state.ui.markdown(&table(["Command", ""], commands, ""));
+    let added = state.conversation.user_commands(&state.agent).into_iter().map(|command| {
+        let key = command.key.map(|key| format!(" ({key})")).unwrap_or_default();
+        [format!("/{} {}", command.name, command.input_hint), command.description + &key]
+    });
+    state.ui.markdown(&table(["Command", ""], commands.chain(added), ""));
     state.ui.markdown(&table(["Input", ""], KEYS.map(|row| row.map(String::from)), ""));
     Ok(())
 }

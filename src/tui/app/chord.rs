@@ -1,0 +1,45 @@
+//! Key sequences that users' commands are bound to, written like `c-x r`.
+
+use crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
+
+use crate::environment::plugin::UserCommand;
+
+#[derive(Default)]
+pub struct Chord(String);
+
+#[derive(Debug, PartialEq)]
+pub enum Pressed {
+    /// The key is not part of a binding.
+    Unbound,
+    Waiting,
+    Command(String),
+}
+
+impl Chord {
+    pub fn press(&mut self, key: KeyEvent, commands: impl FnOnce() -> Vec<UserCommand>) -> Pressed {
+        let so_far = std::mem::take(&mut self.0);
+        let name = match (key.code, key.modifiers) {
+            (KeyCode::Char(letter), KeyModifiers::CONTROL) => format!("c-{letter}"),
+            (KeyCode::Char(letter), KeyModifiers::ALT) => format!("escape {letter}"),
+            (KeyCode::F(number), _) => format!("f{number}"),
+            // A binding that began with a plain letter would make that letter untypable.
+            (KeyCode::Char(letter), _) if !so_far.is_empty() => letter.to_lowercase().to_string(),
+            _ => return Pressed::Unbound,
+        };
+        let (typed, commands) = (so_far + &name, commands());
+        if let Some(command) = commands.iter().find(|command| command.key.as_ref() == Some(&typed))
+        {
+            return Pressed::Command(command.name.clone());
+        }
+        let begun = typed + " ";
+        if !commands
+            .iter()
+            .filter_map(|command| command.key.as_ref())
+            .any(|keys| keys.starts_with(&begun))
+        {
+            return Pressed::Unbound;
+        }
+        self.0 = begun;
+        Pressed::Waiting
+    }
+}
