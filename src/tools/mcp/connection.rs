@@ -21,6 +21,7 @@ use tokio::time::timeout;
 use url::Url;
 
 use super::callbacks::{Callbacks, Handler};
+use super::http::Http;
 use super::legacy_sse::LegacySse;
 use super::oauth::Login;
 use super::{Context, ToolInfo};
@@ -71,6 +72,9 @@ pub enum Problem {
     Challenge(String),
     #[error("{0}")]
     Hung(String),
+    /// The server was reached, and did not understand or was not understood.
+    #[error("failed its handshake: {0}")]
+    Handshake(String),
     #[error("{0}")]
     Other(String),
 }
@@ -106,8 +110,17 @@ impl Connection {
             Endpoint::Remote(remote) => {
                 let mut first_problem = None;
                 for url in candidate_urls(remote) {
-                    match opener.dial(remote, url, login).await {
-                        Err(problem @ Problem::Other(_)) => {
+                    let dialled = match opener.dial(remote, &url, login, mode).await {
+                        // Others answer it with nonsense.
+                        Err(Problem::Handshake(_))
+                            if mode == ProtocolMode::Auto && !remote.legacy_sse =>
+                        {
+                            opener.dial(remote, &url, login, ProtocolMode::Legacy).await
+                        }
+                        dialled => dialled,
+                    };
+                    match dialled {
+                        Err(problem @ (Problem::Other(_) | Problem::Handshake(_))) => {
                             first_problem = first_problem.or(Some(problem))
                         }
                         dialled => return dialled,
@@ -340,40 +353,30 @@ impl Opener<'_> {
         }
     }
 
-    async fn dial(&self, remote: &Remote, url: Url, login: &Login) -> Result<Connection, Problem> {
+    async fn dial(
+        &self,
+        remote: &Remote,
+        url: &Url,
+        login: &Login,
+        mode: ProtocolMode,
+    ) -> Result<Connection, Problem> {
         let headers = net::headers(
             remote.headers.iter().map(|(name, value)| (name.as_str(), value.as_str())),
         )
         .map_err(Problem::Other)?;
-        let client = net::api_client().map_err(Problem::Other)?;
+        let http =
+            Http { client: net::api_client().map_err(Problem::Other)?, bearer: login.bearer() };
         let service = if remote.legacy_sse {
             let opened =
-                timeout(self.start_limit(), LegacySse::open(client, url, headers, login.client()))
-                    .await;
+                timeout(self.start_limit(), LegacySse::open(http, url.clone(), headers)).await;
             self.shake_hands(opened.map_err(|_| self.hung())??, ProtocolMode::Legacy).await?
         } else {
             let mut config = StreamableHttpClientTransportConfig::with_uri(url.as_str());
             config.custom_headers =
                 headers.iter().map(|(name, value)| (name.clone(), value.clone())).collect();
-            (config.max_sse_event_size, config.max_json_response_size) = (INPUT_LIMIT, INPUT_LIMIT);
+            config.max_sse_event_size = INPUT_LIMIT;
             (config.reinit_on_expired_session, config.max_concurrent_requests) = (true, 256);
-            let mode = self.spec.settings.protocol;
-            match login.client() {
-                Some(authorized) => {
-                    self.shake_hands(
-                        StreamableHttpClientTransport::with_client(authorized, config),
-                        mode,
-                    )
-                    .await?
-                }
-                None => {
-                    self.shake_hands(
-                        StreamableHttpClientTransport::with_client(client, config),
-                        mode,
-                    )
-                    .await?
-                }
-            }
+            self.shake_hands(StreamableHttpClientTransport::with_client(http, config), mode).await?
         };
         Ok(self.connected(service, None, None))
     }
@@ -481,7 +484,7 @@ fn handshake_failure(error: ClientInitializeError) -> Problem {
         ClientInitializeError::TransportError { error, .. } => {
             Problem::Other(format!("cannot be reached: {}", cause_of(&*error.error)))
         }
-        other => Problem::Other(format!("failed its handshake: {}", cause_of(&other))),
+        other => Problem::Handshake(cause_of(&other)),
     }
 }
 

@@ -11,11 +11,12 @@ use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap, WWW_AUTHENTICATE};
 use reqwest::{Client, RequestBuilder, Response, StatusCode};
 use rmcp::RoleClient;
 use rmcp::service::{RxJsonRpcMessage, TxJsonRpcMessage};
-use rmcp::transport::{AuthClient, Transport};
+use rmcp::transport::Transport;
 use sse_stream::{Sse, SseByteStream};
 use url::Url;
 
 use super::connection::Problem;
+use super::http::Http;
 use crate::message::text::INPUT_LIMIT;
 use crate::net;
 
@@ -27,16 +28,22 @@ pub struct LegacySse {
 
 #[derive(Clone)]
 struct Sender {
-    client: Client,
+    http: Http,
     headers: HeaderMap,
-    login: Option<AuthClient<Client>>,
 }
 
 impl Sender {
-    async fn send(&self, mut request: RequestBuilder) -> Result<Response, Problem> {
-        if let Some(login) = &self.login
-            && let Ok(token) = login.get_access_token().await
-        {
+    async fn send(&self, request: impl Fn(&Client) -> RequestBuilder) -> Result<Response, Problem> {
+        let attempt = |token| self.attempt(request(&self.http.client), token);
+        self.http.authorized(attempt, |problem| matches!(problem, Problem::Challenge(_))).await
+    }
+
+    async fn attempt(
+        &self,
+        mut request: RequestBuilder,
+        token: Option<String>,
+    ) -> Result<Response, Problem> {
+        if let Some(token) = token {
             request = request.bearer_auth(token);
         }
         let sent = request.headers(self.headers.clone()).send().await;
@@ -58,15 +65,11 @@ impl Sender {
 }
 
 impl LegacySse {
-    pub async fn open(
-        client: Client,
-        url: Url,
-        headers: HeaderMap,
-        login: Option<AuthClient<Client>>,
-    ) -> Result<Self, Problem> {
-        let sender = Sender { client, headers, login };
-        let response =
-            sender.send(sender.client.get(url.clone()).header(ACCEPT, "text/event-stream")).await?;
+    pub async fn open(http: Http, url: Url, headers: HeaderMap) -> Result<Self, Problem> {
+        let sender = Sender { http, headers };
+        let response = sender
+            .send(|client| client.get(url.clone()).header(ACCEPT, "text/event-stream"))
+            .await?;
         let unread = Arc::new(AtomicUsize::new(0));
         let counted = unread.clone();
         let bytes = response.bytes_stream().take_while(move |chunk| {
@@ -104,11 +107,10 @@ impl Transport<RoleClient> for LegacySse {
     ) -> impl Future<Output = io::Result<()>> + Send + 'static {
         let (sender, url) = (self.sender.clone(), self.post_to.clone());
         async move {
-            let post = sender
-                .client
-                .post(url)
-                .header(CONTENT_TYPE, "application/json")
-                .body(serde_json::to_vec(&message)?);
+            let body = serde_json::to_vec(&message)?;
+            let post = |client: &Client| {
+                client.post(url.clone()).header(CONTENT_TYPE, "application/json").body(body.clone())
+            };
             sender.send(post).await.map(drop).map_err(io::Error::other)
         }
     }

@@ -2,6 +2,7 @@
 
 mod callbacks;
 mod connection;
+mod http;
 mod legacy_sse;
 mod oauth;
 mod server;

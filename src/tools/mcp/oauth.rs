@@ -1,12 +1,11 @@
 //! Logging in to a remote server with OAuth, through the user's browser.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use reqwest::Client;
-use rmcp::transport::AuthClient;
 use rmcp::transport::auth::{
-    AuthError, AuthorizationManager, AuthorizationRequest, AuthorizationSession,
-    WWWAuthenticateParams,
+    AuthError, AuthorizationManager, AuthorizationRequest, AuthorizationSession, CredentialStore,
+    OAuthClientConfig, WWWAuthenticateParams,
 };
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
@@ -16,16 +15,41 @@ use url::Url;
 use super::Context;
 use super::tokens::Tokens;
 use crate::environment::server::{Endpoint, OAuth, Persist, Remote, ServerSpec};
-use crate::net;
 use crate::tools::process::open_in_browser;
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
 pub struct Login {
-    client: Option<AuthClient<Client>>,
+    bearer: Option<Arc<Bearer>>,
     /// What has been asked for so far. A step-up asks for these again, with the new ones.
     scopes: Vec<String>,
+}
+
+/// The source of a login's access tokens.
+pub struct Bearer {
+    manager: tokio::sync::Mutex<AuthorizationManager>,
+    saved: Option<Tokens>,
+}
+
+impl Bearer {
+    /// A token that has not expired and is not the `rejected` one, or `None` if that takes a login.
+    ///
+    /// A refresh token may work only once. So the check and the refresh are made under one lock,
+    /// and a process that waited for it finds the token that the other one fetched.
+    pub async fn token(&self, rejected: Option<&str>) -> Option<String> {
+        let manager = self.manager.lock().await;
+        let _lock = match &self.saved {
+            Some(saved) => saved.lock().await.ok(),
+            None => None,
+        };
+        let token = manager.get_access_token().await.ok()?;
+        if rejected != Some(&token) {
+            return Some(token);
+        }
+        manager.refresh_token().await.ok()?;
+        manager.get_access_token().await.ok()
+    }
 }
 
 /// A server that is given an `Authorization` header is never logged in to.
@@ -36,21 +60,29 @@ fn oauth_of(spec: &ServerSpec) -> Option<(&Remote, &OAuth)> {
 }
 
 impl Login {
-    pub fn client(&self) -> Option<AuthClient<Client>> {
-        self.client.clone()
+    pub fn bearer(&self) -> Option<Arc<Bearer>> {
+        self.bearer.clone()
+    }
+
+    fn adopt(&mut self, manager: AuthorizationManager, saved: Option<Tokens>) {
+        self.bearer = Some(Arc::new(Bearer { manager: manager.into(), saved }));
     }
 
     /// Picks up the tokens of an earlier login. If they no longer work, the server will say so.
     pub async fn restore(&mut self, spec: &ServerSpec) -> Option<()> {
-        let (remote, oauth) = oauth_of(spec).filter(|_| self.client.is_none())?;
-        if oauth.persist == Persist::Memory || !Tokens::for_url(&remote.url)?.exist() {
+        let (remote, oauth) = oauth_of(spec).filter(|_| self.bearer.is_none())?;
+        let saved = store(remote, oauth).filter(Tokens::exist)?;
+        let mut manager = manager(remote, oauth).await.ok()?;
+        if !timeout(Duration::from_secs(30), manager.initialize_from_store()).await.ok()?.ok()? {
             return None;
         }
-        let mut manager = manager(remote, oauth).await.ok()?;
-        if timeout(Duration::from_secs(30), manager.initialize_from_store()).await.ok()?.ok()? {
-            self.scopes = manager.get_current_scopes().await;
-            self.client = Some(AuthClient::new(net::api_client().ok()?, manager));
+        // A refresh needs the client's secret, which is not saved with the tokens.
+        if let (Some(id), Some(secret)) = (&oauth.client_id, &oauth.client_secret) {
+            let client = OAuthClientConfig::new(id, remote.url.as_str()).with_client_secret(secret);
+            manager.configure_client(client).ok()?;
         }
+        self.scopes = saved.load().await.ok()??.granted_scopes;
+        self.adopt(manager, Some(saved));
         Some(())
     }
 
@@ -120,15 +152,18 @@ impl Login {
             .split_whitespace()
             .map(String::from)
             .collect();
-        self.client = Some(AuthClient::new(net::api_client()?, session.auth_manager));
+        self.adopt(session.auth_manager, store(remote, oauth));
         Ok(())
     }
 }
 
+fn store(remote: &Remote, oauth: &OAuth) -> Option<Tokens> {
+    Tokens::for_url(&remote.url).filter(|_| oauth.persist == Persist::Keyring)
+}
+
 async fn manager(remote: &Remote, oauth: &OAuth) -> Result<AuthorizationManager, AuthError> {
     let mut manager = AuthorizationManager::new(remote.url.clone()).await?;
-    if let Some(tokens) = Tokens::for_url(&remote.url).filter(|_| oauth.persist == Persist::Keyring)
-    {
+    if let Some(tokens) = store(remote, oauth) {
         manager.set_credential_store(tokens);
     }
     Ok(manager)

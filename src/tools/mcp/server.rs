@@ -40,6 +40,25 @@ pub enum Status {
     Failed(String),
 }
 
+/// Takes `Status::Starting` back if the caller stops waiting for the server.
+struct Starting<'a>(&'a Mutex<Status>);
+
+impl<'a> Starting<'a> {
+    fn show(status: &'a Mutex<Status>) -> Self {
+        *status.locked() = Status::Starting;
+        Self(status)
+    }
+}
+
+impl Drop for Starting<'_> {
+    fn drop(&mut self) {
+        let mut status = self.0.locked();
+        if *status == Status::Starting {
+            *status = Status::Stopped;
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub enum Listing {
     Tools,
@@ -82,7 +101,7 @@ impl Server {
             return Ok(connection);
         }
         link.connection = None;
-        *self.status.locked() = Status::Starting;
+        let _starting = Starting::show(&self.status);
         let opened = self.open(&mut link.login).await.map(Arc::new);
         *self.status.locked() = opened
             .as_ref()
@@ -228,5 +247,23 @@ impl Server {
             *self.status.locked() = Status::Stopped;
             connection.close().await;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::environment::server::Endpoint;
+    use crate::tools::mcp::Pool;
+
+    #[tokio::test]
+    async fn a_start_that_is_abandoned_leaves_the_server_stopped() {
+        let silent = ServerSpec::new(None, Endpoint::from_target("sleep 30").unwrap());
+        let server = Pool::new(".".into(), None, false).server(&Arc::new(silent));
+        let mut starting = Box::pin(server.tools());
+        assert!(futures::poll!(&mut starting).is_pending());
+        assert_eq!(server.status(), Status::Starting);
+        drop(starting);
+        assert_eq!(server.status(), Status::Stopped);
     }
 }

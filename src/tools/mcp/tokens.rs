@@ -7,9 +7,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use rmcp::transport::auth::{
-    AuthError, CredentialRefreshGuard, CredentialStore, StoredCredentials,
-};
+use rmcp::transport::auth::{AuthError, CredentialStore, StoredCredentials};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
@@ -94,10 +92,14 @@ impl Tokens {
         create_private_folder(folder).map(|()| folder)
     }
 
-    fn lock(&self) -> io::Result<File> {
-        self.folder()?;
-        let file = File::create(self.file.with_extension("lock"))?;
-        file.lock().map(|()| file)
+    /// Keeps other processes waiting here until the file is dropped.
+    pub(super) async fn lock(&self) -> Result<File, AuthError> {
+        self.off_thread(|tokens| {
+            tokens.folder()?;
+            let file = File::create(tokens.file.with_extension("lock"))?;
+            file.lock().map(|()| file)
+        })
+        .await
     }
 
     /// The keyring and the lock may both block.
@@ -125,10 +127,5 @@ impl CredentialStore for Tokens {
 
     async fn clear(&self) -> Result<(), AuthError> {
         self.off_thread(Self::delete).await
-    }
-
-    /// A refresh token may work only once, so two processes must not both spend it.
-    async fn acquire_refresh_guard(&self) -> Result<Option<CredentialRefreshGuard>, AuthError> {
-        self.off_thread(Self::lock).await.map(|lock| Some(CredentialRefreshGuard::new(lock)))
     }
 }
