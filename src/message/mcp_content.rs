@@ -66,7 +66,9 @@ pub fn output_from(result: &Value) -> ToolOutput {
     // Servers should repeat structured content as text, but some give only a summary or nothing.
     let structured = &result["structuredContent"];
     let repeats = |text: &String| {
-        structured["result"] == *text || serde_json::from_str::<Value>(text).is_ok()
+        let only_field = structured.as_object().filter(|fields| fields.len() == 1);
+        only_field.is_some_and(|fields| fields.values().any(|value| value == text))
+            || serde_json::from_str::<Value>(text).is_ok()
     };
     if !structured.is_null() && !texts.iter().any(repeats) {
         texts.push(structured.to_string());
