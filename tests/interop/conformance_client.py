@@ -58,7 +58,10 @@ def main(url):
         workspace = Workspace(root)
         workspace.environment["BROWSER"] = BROWSER
         workspace.configure(server_for(scenario, context, url))
-        flags = workspace.script([(f"peer__{tool}", arguments) for tool, arguments in calls_for(scenario, context)])
+        calls = [(f"peer__{tool}", arguments) for tool, arguments in calls_for(scenario, context)]
+        if scenario == "http-standard-headers":
+            calls.append(("get_resource", {"uri": "file:///path/to/file%20name.txt"}))
+        flags = workspace.script(calls, harness_tools=True)
         if scenario.startswith("elicitation"):
             code, shown = converse(workspace, flags, [("Decline", "\r")])
         else:

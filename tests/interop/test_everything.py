@@ -36,6 +36,10 @@ class AnyTransport:
     def test_an_embedded_resource_is_shown(self):
         self.assertIn("plaintext resource", self.call("get-resource-reference", resourceType="Text", resourceId=1))
 
+    def test_a_resource_is_read(self):
+        read = ("get_resource", {"uri": "demo://resource/dynamic/text/7"})
+        self.assertIn("Resource 7", self.result_in(self.events(*self.workspace.script([read], harness_tools=True))))
+
     def test_progress_becomes_events(self):
         events = self.events(*calling("trigger-long-running-operation", duration=0.6, steps=3))
         # The last report races the result.
