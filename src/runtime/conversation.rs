@@ -95,7 +95,10 @@ impl Conversation {
             Ok((job_of(run, Mode::Live)?, answer.cloned(), run.spend()))
         });
         match last {
-            Ok((_, Some(answer), spend)) => Outcome { answer: Ok(answer), spend, began: true },
+            Ok((_, Some(answer), spend)) => {
+                self.session.take_warnings().into_iter().for_each(|warning| self.warn(warning));
+                Outcome { answer: Ok(answer), spend, began: true }
+            }
             Ok((job, None, _)) => self.execute(job, control).await,
             Err(failure) => failure.into(),
         }
