@@ -2,5 +2,11 @@
 
 mod support;
 
+mod budgets;
+mod journal;
 mod providers;
+mod replay;
+mod resume;
+mod resume_anywhere;
+mod sessions;
 mod wires;

@@ -7,7 +7,7 @@ mod server;
 
 use std::time::{Duration, Instant};
 
-pub use project::{Output, Project, fixture};
+pub use project::{Project, fixture};
 pub use reply::{Ending, Reply};
 pub use request::{Item, Request, Wire};
 

@@ -1,0 +1,218 @@
+//! A random workflow that is stopped anywhere resumes to the same answer and repeats nothing.
+//!
+//! The seeds are fixed. `FA_TEST_SEEDS=100..200 cargo test resume_anywhere` tries others.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::Range;
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use crate::support::{Item, Project, Reply, Request, Wire};
+
+const WORKFLOW_TYPES: usize = 11;
+const CUTS_FOR_EACH_TREE: usize = 4;
+
+struct Grower<'a> {
+    project: &'a Project,
+    rng: Rng,
+    /// The agents that may be used again, so that their histories fork and merge.
+    leaves: Vec<String>,
+    cards: usize,
+}
+
+impl Grower<'_> {
+    fn add(&mut self, role: &str, fields: &str) -> String {
+        self.cards += 1;
+        let name = format!("{role}{}", self.cards);
+        self.project.card(&name, fields);
+        name
+    }
+
+    fn member(&mut self, depth: usize) -> String {
+        if depth > 0 && self.cards < 10 && self.rng.bool() {
+            let kind = self.rng.usize(..WORKFLOW_TYPES);
+            return self.workflow(kind, depth - 1);
+        }
+        if !self.leaves.is_empty() && self.rng.usize(..3) == 0 {
+            return self.rng.choice(&self.leaves).unwrap().clone();
+        }
+        let kinds = [("talker", ""), ("forgetful", "use_history: false"), ("doer", "shell: true")];
+        let (role, fields) = self.rng.choice(kinds).unwrap();
+        let leaf = self.add(role, fields);
+        self.leaves.push(leaf.clone());
+        leaf
+    }
+
+    fn workflow(&mut self, kind: usize, depth: usize) -> String {
+        let (a, mut b) = (self.member(depth), self.member(depth));
+        if a == b {
+            b = self.add("doer", "shell: true");
+        }
+        let fields = match kind {
+            0 => {
+                let gate = "stop_if: [{judge: It is finished.}]";
+                let cumulative = self.rng.bool();
+                format!(
+                    "type: chain\ncumulative: {cumulative}\nsequence: [{a}, {{agent: {b}, {gate}}}, {a}]"
+                )
+            }
+            1 => format!("type: parallel\nfan_out: [{a}, {b}]\nfan_in: {a}"),
+            2 => format!("type: parallel\nfan_out: [{a}, broken, {b}]\non_error: continue"),
+            3 => format!("type: router\nagents: [{a}, {b}]"),
+            4 => format!(
+                "type: evaluator_optimizer\ngenerator: {a}\nevaluator: umpire\nmax_refinements: 2"
+            ),
+            5 => format!("type: orchestrator\nagents: [{a}, {b}]"),
+            6 => format!("type: iterative_planner\nagents: [{a}, {b}]\nplan_iterations: 2"),
+            7 => format!("type: MAKER\nworker: {a}\nk: 2"),
+            8 => format!("type: map\nworker: {a}\nsplit: {{chars: 100}}\nfan_in: {b}"),
+            9 if self.rng.bool() => {
+                format!("type: debate\nagents: [{a}, {b}]\nmoderator: umpire\nmax_rounds: 2")
+            }
+            9 => format!(
+                "type: tree_search\ngenerator: {a}\nevaluator: umpire\nbreadth: 2\ndepth: 2"
+            ),
+            _ => {
+                let source = self.rng.choice(["none", "child", "orchestrator"]).unwrap();
+                let target = self.rng.choice(["none", "child", "orchestrator"]).unwrap();
+                format!(
+                    "agents: [{a}, {b}]\nsubagents: true\nhistory_source: {source}\nhistory_merge_target: {target}"
+                )
+            }
+        };
+        self.add("flow", &fields)
+    }
+}
+
+/// Stands for the whole request, less the shell's results: one that was cut short reads as
+/// "interrupted", which is the one difference that a resume is allowed to make.
+fn gist(request: &Request) -> u64 {
+    let is_from_shell = |text: &str| text.starts_with("[exit") || text.contains("interrupted");
+    let mut hasher = DefaultHasher::new();
+    request.agent().hash(&mut hasher);
+    for item in &request.items {
+        if !matches!(item, Item::Result { text, .. } if is_from_shell(text)) {
+            format!("{item:?}").hash(&mut hasher);
+        }
+    }
+    hasher.finish()
+}
+
+/// A random value that fits the schema, whichever workflow's decision it is.
+fn invent(schema: &Value, rng: &mut Rng) -> Value {
+    if let Some(choices) = schema["enum"].as_array() {
+        return rng.choice(choices).unwrap().clone();
+    }
+    match schema["type"].as_str().unwrap() {
+        "object" => (schema["properties"].as_object().unwrap().iter())
+            .map(|(name, field)| (name.clone(), invent(field, rng)))
+            .collect(),
+        "array" => (0..rng.usize(1..3)).map(|_| invent(&schema["items"], rng)).collect(),
+        "boolean" => rng.bool().into(),
+        "number" => rng.u8(..10).into(),
+        _ => format!("word{}", rng.u16(..)).into(),
+    }
+}
+
+/// Any change to a request changes the reply, and so the final answer.
+fn model(request: &Request) -> Reply {
+    let gist = gist(request);
+    let mut rng = Rng::with_seed(gist);
+    let is_new_turn = matches!(request.items.last(), Some(Item::User(_)));
+    if request.agent() == "broken" {
+        return Reply::error(400, "out of order");
+    }
+    if !request.schema.is_null() {
+        return Reply::text(invent(&request.schema, &mut rng));
+    }
+    let mut calls = Vec::new();
+    for name in request.tools.keys().filter(|_| is_new_turn) {
+        if name == "execute" {
+            let command = |n| json!({"command": format!("echo {gist}-{n} >> effects")});
+            calls.extend((0..rng.usize(1..3)).map(|n| (name, command(n))));
+        } else if name.starts_with("agent__") || (name == "subagent" && rng.bool()) {
+            calls.push((name, json!({"message": format!("errand {gist}")})));
+        }
+    }
+    let text = if calls.is_empty() { format!("{gist:016x} ").repeat(7) } else { String::new() };
+    let reply = Reply::text(text).thinking(&gist.to_string());
+    calls.into_iter().fold(reply, |reply, (name, arguments)| reply.and_call(name, arguments))
+}
+
+/// The requests that were answered. A failed one costs nothing, and may be made again.
+fn paid_calls(project: &Project) -> Vec<u64> {
+    project.requests().iter().filter(|request| request.agent() != "broken").map(gist).collect()
+}
+
+fn count(journal: &[u8], kind: &str) -> usize {
+    let lines = journal.split(|byte| *byte == b'\n');
+    let records = lines.filter_map(|line| serde_json::from_slice::<Value>(line).ok());
+    records.filter(|record| record["type"] == kind).count()
+}
+
+fn stop_and_resume(seed: u64) {
+    let mut project = Project::with_model(model);
+    let wire = [Wire::Chat, Wire::Messages, Wire::Responses][seed as usize % 3];
+    project.set("FAST_AGENT_MODEL", wire.model()).agents(&["umpire", "broken"]);
+    let mut grower =
+        Grower { project: &project, rng: Rng::with_seed(seed), leaves: Vec::new(), cards: 0 };
+    let root = grower.workflow(seed as usize % WORKFLOW_TYPES, 2);
+    let mut rng = grower.rng;
+
+    let answer = project.ask(&root, &"A long enough request. ".repeat(6)).ok();
+    let (calls, effects) = (paid_calls(&project), project.read("effects"));
+    let whole = fs::read(project.journal()).unwrap();
+    assert_eq!(count(&whole, "model"), calls.len(), "seed {seed}");
+    // Before the run's own record there is nothing to resume.
+    let ends = (1..=whole.len()).filter(|end| whole[end - 1] == b'\n');
+    let ends: Vec<_> = ends.skip_while(|end| count(&whole[..*end], "run") == 0).collect();
+
+    for attempt in 0..CUTS_FOR_EACH_TREE {
+        let is_torn = attempt % 2 == 1;
+        let cut =
+            if is_torn { rng.usize(ends[0]..whole.len()) } else { ends[rng.usize(..ends.len())] };
+        let (kept, case) = (&whole[..cut], format!("seed {seed}, cut at byte {cut}"));
+        fs::write(project.journal(), kept).unwrap();
+        project.write("effects", "");
+        let before = paid_calls(&project).len();
+
+        let resumed = project.run(&["--resume"]);
+        assert_eq!(resumed.code, Some(0), "{case}: {}", resumed.stderr);
+        assert_eq!(resumed.ok(), answer, "{case}");
+        let again = &paid_calls(&project)[before..];
+        assert_eq!(again.len(), calls.len() - count(kept, "model"), "{case}");
+        assert!(again.iter().all(|call| calls.contains(call)), "{case}: a request changed");
+        // A command counts from its start, since it may have had its effect by then.
+        let ran = project.read("effects");
+        let left = effects.lines().count() - count(kept, "tool_start");
+        assert_eq!(ran.lines().count(), left, "{case}");
+        assert!(BTreeSet::from_iter(ran.lines()).is_subset(&effects.lines().collect()), "{case}");
+    }
+
+    // What was pieced together is as good a recording as an unbroken run.
+    let before = project.requests().len();
+    let replayed = project.run(&["--replay", "latest"]);
+    assert_eq!(replayed.code, Some(0), "seed {seed}: {}", replayed.stderr);
+    assert_eq!((replayed.ok(), project.requests().len()), (answer, before), "seed {seed}");
+}
+
+fn seeds() -> Range<u64> {
+    let Ok(given) = std::env::var("FA_TEST_SEEDS") else { return 0..33 };
+    let (first, end) = given.split_once("..").expect("a range such as 100..200");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+// Two tests, so that two threads can share the work.
+
+#[test]
+fn trees_with_even_seeds() {
+    seeds().filter(|seed| seed % 2 == 0).for_each(stop_and_resume);
+}
+
+#[test]
+fn trees_with_odd_seeds() {
+    seeds().filter(|seed| seed % 2 == 1).for_each(stop_and_resume);
+}
