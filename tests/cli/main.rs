@@ -2,7 +2,13 @@
 
 mod support;
 
+mod budgets;
 mod examples;
+mod journal;
 mod providers;
+mod replay;
+mod resume;
+mod resume_anywhere;
+mod sessions;
 mod terminal;
 mod wires;
