@@ -2,6 +2,12 @@
 
 mod support;
 
+mod budgets;
+mod journal;
 mod providers;
+mod replay;
+mod resume;
+mod resume_anywhere;
+mod sessions;
 mod terminal;
 mod wires;
