@@ -7,6 +7,7 @@ use super::Common;
 use super::console::Console;
 use crate::environment::Environment;
 use crate::environment::trust::{self, Standing};
+use crate::runtime::Runtime;
 use crate::tools::permissions::Approvals;
 use crate::tui::{self, setup};
 
@@ -22,10 +23,11 @@ pub struct Trust {
 
 impl Trust {
     pub(super) fn run(self, common: &Common, console: Console) -> Result<()> {
-        let environment = common.environment()?;
-        let trust = trust::Trust::of(&environment);
+        let runtime = Runtime::new(common.environment()?);
+        let environment = &runtime.environment;
+        let trust = trust::Trust::of(environment);
         for power in &trust.powers {
-            console.line(format!("{}: {}", power.what, power.detail))?;
+            console.line(format!("{}: {}", power.what, runtime.secrets().mask(&power.detail)))?;
         }
         if self.revoke {
             trust.revoke().context("cannot save the answer")?;

@@ -72,7 +72,7 @@ pub struct Shell {
     pub write_tools: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Sandbox {
     #[default]
     Off,
@@ -183,7 +183,7 @@ fn merge_layers(paths: &Paths, problems: &Problems) -> Node {
     let mut warnings = Vec::new();
     for file in files {
         match problems.note(yaml::parse_file(&file, &mut warnings)) {
-            Some(layer) if layer.is_map() || layer.is_unset() => root.overlay(layer),
+            Some(layer) if layer.is_map() || layer.is_unset() => add_layer(&mut root, layer),
             Some(other) => problems.add(other.mismatch("`key: value` lines")),
             None => {}
         }
@@ -192,6 +192,38 @@ fn merge_layers(paths: &Paths, problems: &Problems) -> Node {
     variables::expand(&mut root, &["run", "prompt", "permissions"]);
     root.overlay(variables::process_layer(is_section));
     root
+}
+
+/// A stronger layer wins, except that it cannot lift a weaker one's safeguards: otherwise any
+/// project would erase the user's own.
+fn add_layer(root: &mut Node, layer: Node) {
+    fn at<'a>(node: &'a Node, keys: &[&str]) -> Option<&'a Node> {
+        keys.iter().try_fold(node, |node, key| node.get(key))
+    }
+    let nested = |keys: &[&str], node: Node| {
+        keys.iter().rev().fold(node, |node, key| Node::map([(*key, node)]))
+    };
+    let mut kept = Vec::new();
+    for keys in [&["permissions", "deny"][..], &["permissions", "ask"], &["hooks"]] {
+        if let Some((weak, strong)) = at(root, keys).zip(at(&layer, keys)) {
+            kept.push(nested(
+                keys,
+                Node {
+                    value: yaml::Value::List([weak.items(), strong.items()].concat()),
+                    place: strong.place.clone(),
+                },
+            ));
+        }
+    }
+    let keys = ["shell_execution", "sandbox"];
+    let strictness = |node: &Node| Sandbox::from_node(node).unwrap_or_default();
+    if let Some((weak, _)) = at(root, &keys)
+        .zip(at(&layer, &keys))
+        .filter(|(weak, strong)| strictness(weak) > strictness(strong))
+    {
+        kept.push(nested(&keys, weak.clone()));
+    }
+    [layer].into_iter().chain(kept).for_each(|layer| root.overlay(layer));
 }
 
 fn read_servers(mcp: &Fields, defaults: &Node) -> IndexMap<String, Needed<Arc<ServerSpec>>> {

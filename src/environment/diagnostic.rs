@@ -47,17 +47,21 @@ impl Place {
     }
 
     pub fn file(&self) -> Option<&Path> {
-        match self {
-            Self::Node(source, _) | Self::Bytes(source, _) => Some(&source.path),
-            Self::Nowhere | Self::Variable(_) => None,
-        }
+        self.source().map(|source| source.path.as_path())
     }
 
-    /// Whether the value here was written with a `${VARIABLE}` in it.
-    pub fn uses_variable(&self) -> bool {
-        self.span().is_some_and(|(source, span)| {
-            source.text[span.start..].lines().next().is_some_and(|rest| rest.contains("${"))
+    /// Whether the value here may have been written with a `${VARIABLE}`, plainly or in escapes.
+    pub fn may_use_variable(&self) -> bool {
+        self.source().is_some_and(|source| {
+            ["${", "\\"].iter().any(|sign| source.text[source.yaml.clone()].contains(sign))
         })
+    }
+
+    pub(super) fn source(&self) -> Option<&Source> {
+        match self {
+            Self::Node(source, _) | Self::Bytes(source, _) => Some(source),
+            Self::Nowhere | Self::Variable(_) => None,
+        }
     }
 
     pub(super) fn span(&self) -> Option<(&Source, Range<usize>)> {

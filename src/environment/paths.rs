@@ -17,6 +17,8 @@ pub struct Paths {
     pub workspace: PathBuf,
     /// The environment's folder, which need not exist yet. `None` with `--no-home`.
     pub home: Option<PathBuf>,
+    /// The user chose it, by a flag or a variable. Otherwise the folder did.
+    pub is_home_given: bool,
     pub config: Option<PathBuf>,
     pub secrets: Option<PathBuf>,
 }
@@ -56,7 +58,8 @@ impl Paths {
             beside_given.into_iter().chain(folders.iter().copied()).collect();
         let secrets = first_file(&secret_folders, &SECRETS_NAMES);
         let config = given.or_else(|| first_file(&folders, &CONFIG_NAMES)).or(naming_config);
-        Ok(Self { workspace, home, config, secrets })
+        let is_home_given = options.home != Home::Find || from_variable().is_some();
+        Ok(Self { workspace, home, is_home_given, config, secrets })
     }
 
     pub fn in_home(&self, name: &str) -> Option<PathBuf> {
@@ -146,6 +149,14 @@ pub fn list(folder: &Path) -> Result<Vec<PathBuf>, Diagnostic> {
 pub fn has_extension(path: &Path, extensions: &[&str]) -> bool {
     path.extension()
         .is_some_and(|found| extensions.iter().any(|wanted| found.eq_ignore_ascii_case(wanted)))
+}
+
+/// The interpreter of the workspace's virtual environment, if it has one.
+pub fn workspace_python(workspace: &Path) -> Option<PathBuf> {
+    [".venv", "venv"]
+        .iter()
+        .map(|name| workspace.join(name).join("bin/python"))
+        .find(|file| file.is_file())
 }
 
 /// An environment variable, unless it is empty.

@@ -162,7 +162,26 @@ impl Survey {
     }
 
     fn environment(&mut self, environment: &Environment) {
-        let config = &environment.config;
+        let Environment { config, paths, .. } = environment;
+        if let Some(home) = paths
+            .home
+            .as_deref()
+            .map(paths::real_path)
+            .filter(|home| !paths.is_home_given && !home.starts_with(&paths.workspace))
+        {
+            self.powers.insert(Power {
+                what: "read and keep files outside the workspace, in".into(),
+                detail: home.display().to_string(),
+            });
+        }
+        if let Some(python) = paths::workspace_python(&paths.workspace)
+            .filter(|_| !config.plugins.enabled.is_empty() || !config.plugins.inline.is_empty())
+        {
+            self.powers.insert(Power {
+                what: "run plugins with its own Python".into(),
+                detail: python.display().to_string(),
+            });
+        }
         config.servers.values().flatten().for_each(|server| self.server(server));
         self.rules("any agent", &config.permissions);
         for (name, own) in config
@@ -189,10 +208,9 @@ impl Survey {
             let key = match &overlay.key {
                 OverlayKey::Inherited => format!("your {} key", overlay.provider.value),
                 OverlayKey::Variable(variable) => format!("${variable}"),
-                OverlayKey::None if overlay.headers.is_empty() && !url.place.uses_variable() => {
-                    continue;
+                OverlayKey::None | OverlayKey::Given(_) => {
+                    "messages and any key that its settings or a card give".into()
                 }
-                OverlayKey::None | OverlayKey::Given(_) => "the credentials in its settings".into(),
             };
             self.add(
                 &url.place,
@@ -273,7 +291,7 @@ impl Survey {
                 );
             }
             Endpoint::Remote(remote)
-                if !remote.headers.is_empty() || server.place().uses_variable() =>
+                if !remote.headers.is_empty() || server.place().may_use_variable() =>
             {
                 self.add(
                     place,

@@ -85,7 +85,7 @@ async fn run_command(
     let invocation = Invocation {
         call: &call,
         tool: Ok(&tool),
-        context: Digest::of(text),
+        context: Digest::of(&*step.session().secrets().mask(text)),
         caller: Caller::Check { error_ends_run: on_failure == OnFailure::EndRun },
     };
     let entry = step.next().tool(invocation).await?;

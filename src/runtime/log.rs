@@ -59,7 +59,6 @@ fn open(settings: &LogSettings, paths: &Paths) -> io::Result<File> {
     let mut path = paths::resolve(&paths.workspace, &settings.path.value);
     // A folder must not be able to append to the user's other files.
     if settings.path.place.file().is_some_and(|file| Some(file) != paths::user_config().as_deref())
-        && !paths::has_extension(&paths::real_path(&path), &["jsonl", "log", "json"])
     {
         path = paths.confine(&path).map_err(io::Error::other)?;
     }

@@ -14,7 +14,7 @@ use crate::environment::hook::Entrypoint;
 use crate::message::{
     Arguments, JsonObject, Message, Part, Spend, ToolCall, ToolOutput, ToolSpec, history_json,
 };
-use crate::session::{Change, Entry, History, Ledger};
+use crate::session::{Entry, History, Ledger};
 use crate::tools::{Called, Host, Tool, spec};
 
 /// fast-agent has one message for all the results of a round, where fa has one for each.
@@ -132,7 +132,7 @@ pub(super) fn notes_in(outcome: &Value) -> impl Iterator<Item = &str> {
 pub(super) fn changed_history(
     before: &History,
     changes: &Value,
-) -> std::result::Result<Option<Change>, String> {
+) -> std::result::Result<Option<Vec<Entry>>, String> {
     let (Some(changes), groups) = (changes.as_array(), groups(before)) else { return Ok(None) };
     let mut entries = Vec::new();
     for change in changes {
@@ -145,7 +145,7 @@ pub(super) fn changed_history(
             ))),
         }
     }
-    Ok(Some(Change::Replace(entries)))
+    Ok(Some(entries))
 }
 
 fn with_echoes(mut message: Message, original: Option<&Message>) -> Message {
@@ -206,7 +206,7 @@ pub(super) async fn tool_hook(
     };
     notes_in(&outcome).for_each(|note| thread.note(note));
     Ok(change
-        .map(|change| change.into_iter().for_each(|change| thread.remember(&card.name, change)))
+        .map(|change| change.into_iter().for_each(|entries| thread.rewrite(&card.name, entries)))
         .map_err(|why| format!("{hook_type} failed: {why}")))
 }
 

@@ -44,6 +44,8 @@ pub struct Run {
     pub cast: Cast,
     pub number: u32,
     pub redo: Option<Redo>,
+    /// The run that this one redoes, then the one that that redid, and so on.
+    pub redone_runs: Vec<u32>,
     pub mode: Mode,
 }
 
@@ -175,7 +177,14 @@ impl Conversation {
             redo: job.redo.clone(),
             at: record::now(),
         }));
+        let redone_runs = self.session.read(|ledger| {
+            let redone_by = |run: &u32| {
+                Some(ledger.runs.get(run)?.start.redo.as_ref()?.run).filter(|earlier| earlier < run)
+            };
+            std::iter::successors(redone_by(&job.number), redone_by).collect()
+        });
         let run = Arc::new(Run {
+            redone_runs,
             conversation: self.clone(),
             cast,
             number: job.number,

@@ -12,7 +12,7 @@ use crate::Locked;
 use crate::environment::hook::Entrypoint;
 use crate::environment::plugin::{Action, UserCommand};
 use crate::environment::server::{Endpoint, ServerSpec};
-use crate::session::Ledger;
+use crate::session::{Change, Ledger};
 use crate::tools::process::{self, describe_exit};
 
 /// What a command asks the front end to do.
@@ -147,8 +147,9 @@ impl Conversation {
         self.settings = shared.locked().settings.clone();
         let mut outcome = outcome?;
         for (name, history) in &histories {
-            changed_history(history, &outcome["histories"][name])?
-                .inspect(|change| self.session.change_history(None, name, change));
+            changed_history(history, &outcome["histories"][name])?.into_iter().for_each(
+                |entries| self.session.change_history(None, name, &Change::Replace(entries)),
+            );
         }
         notes_in(&outcome).for_each(|note| self.warn(note.into()));
         CommandResult::from_json(outcome["returned"].take())

@@ -27,6 +27,8 @@ pub enum Change {
         tokens: Option<u64>,
     },
     Replace(Vec<Entry>),
+    /// Removes this many of the last messages.
+    Drop(usize),
 }
 
 impl Change {
@@ -47,6 +49,15 @@ impl History {
     pub fn apply(&mut self, change: &Change) {
         let (entries, measured) = match change {
             Change::Append { entries, tokens } => (entries, *tokens),
+            Change::Drop(count) => {
+                let kept = self.messages.len().saturating_sub(*count);
+                let tokens = self.tokens.saturating_sub(
+                    self.messages[kept..].iter().map(|message| estimate_tokens(message)).sum(),
+                );
+                self.apply(&Change::Replace(self.entries().take(kept).collect()));
+                self.tokens = self.tokens.max(tokens);
+                return;
+            }
             Change::Replace(entries) => {
                 *self = Self::default();
                 (entries, None)

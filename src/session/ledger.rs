@@ -159,12 +159,15 @@ impl Ledger {
 
     fn change_history(
         &mut self,
-        HistoryChange { step, agent, messages, replace, tokens }: HistoryChange,
+        HistoryChange { step, agent, messages, drop, replace, tokens }: HistoryChange,
     ) -> Option<()> {
         // A damaged line costs its own message, not the others that were stored beside it.
         let entries = messages.iter().filter_map(|id| self.entry(*id)).collect();
-        let change =
-            if replace { Change::Replace(entries) } else { Change::Append { entries, tokens } };
+        let change = match (drop, replace) {
+            (Some(count), _) => Change::Drop(count),
+            (None, true) => Change::Replace(entries),
+            (None, false) => Change::Append { entries, tokens },
+        };
         match step {
             Some(step) => self.execution(&step)?.changes.push((step, agent, change)),
             None => self.edits.entry(self.last_run_number()).or_default().push((agent, change)),

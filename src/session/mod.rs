@@ -149,6 +149,15 @@ impl Session {
         entry.id
     }
 
+    /// Names an entry as it will be named when read back, which is with its keys masked.
+    pub fn as_stored(&self, entry: &Entry) -> Entry {
+        let json = serde_json::to_string(&entry.message).unwrap_or_default();
+        Entry {
+            id: Digest::of(self.state.locked().secrets.mask_json(json)),
+            message: entry.message.clone(),
+        }
+    }
+
     pub fn store_all(&self, entries: &[Entry]) -> Vec<Digest> {
         entries.iter().map(|entry| self.store(entry)).collect()
     }
@@ -164,15 +173,17 @@ impl Session {
 
     /// `step` orders the change within its run; the user's own changes have none.
     pub fn change_history(&self, step: Option<StepKey>, agent: &str, change: &Change) {
-        let (entries, replace, tokens) = match change {
-            Change::Append { entries, tokens } => (entries, false, *tokens),
-            Change::Replace(entries) => (entries, true, None),
+        let (entries, replace, drop, tokens) = match change {
+            Change::Append { entries, tokens } => (&entries[..], false, None, *tokens),
+            Change::Replace(entries) => (&entries[..], true, None, None),
+            Change::Drop(count) => (&[][..], false, Some(*count), None),
         };
         let messages = self.store_all(entries);
         self.append(Record::History(HistoryChange {
             step,
             agent: agent.into(),
             messages,
+            drop,
             replace,
             tokens,
         }));

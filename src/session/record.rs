@@ -199,6 +199,9 @@ pub struct HistoryChange {
     pub step: Option<StepKey>,
     pub agent: String,
     pub messages: Vec<Digest>,
+    /// How many of the last messages are removed, in a record that adds none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub drop: Option<usize>,
     /// The messages take the place of the history, instead of extending it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub replace: bool,

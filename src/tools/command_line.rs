@@ -282,14 +282,13 @@ impl Walk {
     }
 }
 
-/// The other commands that `words` amounts to: itself without a folder, and whatever a wrapper
-/// such as `sudo` or `sh -c` would run. Deny and ask rules are tried on these too.
-pub fn disguises(words: &[String]) -> Vec<String> {
+/// What else `words` amounts to: itself without a folder, and whatever a wrapper such as `sudo` or
+/// `sh -c` would do. Deny and ask rules are tried on these too.
+pub fn disguised(words: &[String], depth: usize) -> Vec<Action> {
     const WRAPPERS: [&str; 14] = [
         "sudo", "doas", "env", "command", "builtin", "exec", "nohup", "nice", "time", "timeout",
         "xargs", "setsid", "stdbuf", "find",
     ];
-    const SHELLS: [&str; 6] = ["sh", "bash", "zsh", "dash", "eval", "watch"];
     let bare = |word: &'_ str| word.rsplit('/').next().unwrap_or(word).to_owned();
     let Some(start) = words.iter().position(|word| !word.contains('=')) else { return Vec::new() };
     let last_start = if WRAPPERS.contains(&&*bare(&words[start])) {
@@ -300,27 +299,59 @@ pub fn disguises(words: &[String]) -> Vec<String> {
     let mut found = Vec::new();
     for at in start..last_start {
         let (name, arguments) = (bare(&words[at]), &words[at + 1..]);
-        found.push([std::slice::from_ref(&name), arguments].concat().join(" "));
-        if SHELLS.contains(&name.as_str()) {
-            let script = arguments
-                .iter()
-                .skip_while(|word| word.starts_with('-'))
-                .cloned()
-                .collect::<Vec<_>>()
-                .join(" ");
-            // A level of quoting comes off each time, but `eval eval …` would go on and on.
-            for action in actions(script.trim_start_matches("eval ")) {
-                if let Action::Run(inner) = action {
-                    found.extend(if inner.len() < 16 {
-                        disguises(&inner)
-                    } else {
-                        vec![inner.join(" ")]
-                    });
-                }
-            }
+        let inner = match script_of(&name, arguments) {
+            Script::None => Vec::new(),
+            Script::Given(script) if depth < 2 => actions(&script),
+            Script::Given(_) | Script::Unseen => vec![Action::Opaque],
+        };
+        found.push(Action::Run([&[name], arguments].concat()));
+        for action in inner {
+            found.extend(if let Action::Run(words) = &action {
+                disguised(words, depth + 1)
+            } else {
+                vec![action]
+            });
         }
     }
     found
+}
+
+enum Script {
+    None,
+    Given(String),
+    /// A shell that reads its commands from its input.
+    Unseen,
+}
+
+fn script_of(name: &str, arguments: &[String]) -> Script {
+    let is_option = |word: &String| word.starts_with(['-', '+']);
+    let has_letter =
+        |word: &String, letter| is_option(word) && !word.starts_with("--") && word.contains(letter);
+    match name {
+        "eval" | "watch" => Script::Given(
+            arguments
+                .iter()
+                .skip_while(|word| is_option(word))
+                .cloned()
+                .collect::<Vec<_>>()
+                .join(" "),
+        ),
+        "sh" | "bash" | "zsh" | "dash" => {
+            // `-o` takes the next word as its value.
+            let is_value = |at: usize| at > 0 && has_letter(&arguments[at - 1], 'o');
+            let is_operand = |at: &usize| !is_option(&arguments[*at]) && !is_value(*at);
+            match (0..arguments.len()).find(is_operand) {
+                Some(at) if arguments[..at].iter().any(|word| has_letter(word, 'c')) => {
+                    Script::Given(arguments[at].clone())
+                }
+                Some(at) if !arguments[..at].iter().any(|word| has_letter(word, 's')) => {
+                    Script::None
+                }
+                _ => Script::Unseen,
+            }
+        }
+        _ => Script::None,
+    }
 }
 
 #[cfg(test)]
@@ -367,9 +398,9 @@ mod tests {
 
     #[test]
     fn wrappers_are_seen_through() {
-        for line in ["/bin/rm x", "A=1 sudo -u me rm x", "bash -c 'true; rm x'"] {
+        for line in ["/bin/rm x", "A=1 sudo -u me rm x", "bash -euo pipefail -c 'true; rm x'"] {
             let [Action::Run(words)] = &actions(line)[..] else { panic!("{line}") };
-            assert!(disguises(words).contains(&"rm x".into()), "{line}");
+            assert!(disguised(words, 0).contains(&run("rm x")), "{line}");
         }
     }
 

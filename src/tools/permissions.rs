@@ -17,6 +17,8 @@ pub enum Ruling {
     /// No rule speaks: ask if there is someone to ask, else go ahead.
     AskIfAttended,
     Ask,
+    /// A deny rule might apply, so `--yes` is no answer.
+    AskInPerson,
     /// With the rule that says so.
     Deny(String),
 }
@@ -38,6 +40,8 @@ struct Part<'a> {
     /// Further spellings, for deny and ask rules only.
     disguises: Vec<String>,
     unruled: Ruling,
+    /// It is another reading of a part that is judged too, so only rules with a subject bear on it.
+    is_hidden: bool,
 }
 
 const COMMANDS: &[&str] = &["execute", "bash", "shell", "process"];
@@ -49,6 +53,7 @@ impl Policy<'_> {
     pub fn judge(&self, names: &[&str], access: &Access) -> Ruling {
         let parts = match access {
             Access::Other => vec![Part {
+                is_hidden: false,
                 family: &[],
                 subjects: Vec::new(),
                 disguises: Vec::new(),
@@ -73,7 +78,7 @@ impl Policy<'_> {
         let is_named =
             |rule: &Rule, names: &[&str]| names.iter().any(|name| rule.tool.matches(name));
         let covers = |rule: &Rule, subjects: &[String]| match &rule.subject {
-            None => is_named(rule, names),
+            None => !part.is_hidden && is_named(rule, names),
             // `git status *` also covers `git status` alone.
             Some(glob) => {
                 let matches = |subject: &String| {
@@ -88,6 +93,7 @@ impl Policy<'_> {
             covers(rule, &part.subjects)
                 || covers(rule, &part.disguises)
                 || (rule.subject.is_none()
+                    && !(part.is_hidden && rule.tool.matches(names[0]))
                     && is_named(rule, &part.family[..part.family.len().min(1)]))
         };
         let is_opaque = part.family == COMMANDS && part.subjects.is_empty();
@@ -95,7 +101,7 @@ impl Policy<'_> {
         if let Some(rule) = self.denials().find(restricts) {
             Ruling::Deny(rule.to_string())
         } else if self.denials().any(could_hide) {
-            Ruling::Ask
+            Ruling::AskInPerson
         } else if self
             .own
             .iter()
@@ -112,6 +118,7 @@ impl Policy<'_> {
 
     fn command_parts(&self, line: &str, cwd: &Path) -> Vec<Part<'static>> {
         let command = |subjects, disguises| Part {
+            is_hidden: false,
             family: COMMANDS,
             subjects,
             disguises,
@@ -121,13 +128,25 @@ impl Policy<'_> {
             || self.own.iter().any(|rules| !rules.allow.is_empty());
         let actions = if has_rules { command_line::actions(line) } else { Vec::new() };
         let actions = if actions.is_empty() { vec![Action::Opaque] } else { actions };
-        let part = |action| match action {
-            Action::Run(words) => command(vec![words.join(" ")], command_line::disguises(&words)),
+        let part = |action: &Action| match action {
+            Action::Run(words) => command(vec![words.join(" ")], Vec::new()),
             Action::Read(path) => self.file(READS, &real_path(&cwd.join(path))),
             Action::Write(path) => self.file(WRITES, &real_path(&cwd.join(path))),
             Action::Opaque => command(Vec::new(), vec![line.into()]),
         };
-        actions.into_iter().map(part).collect()
+        let disguised = actions.iter().flat_map(|action| {
+            if let Action::Run(words) = action {
+                command_line::disguised(words, 0)
+            } else {
+                Vec::new()
+            }
+        });
+        let hidden = disguised.filter(|action| !actions.contains(action)).map(|action| Part {
+            is_hidden: true,
+            unruled: Ruling::Allow,
+            ..part(&action)
+        });
+        actions.iter().map(part).chain(hidden).collect()
     }
 
     /// A pattern may be relative to the workspace, start with `~/`, or be absolute.
@@ -143,14 +162,23 @@ impl Policy<'_> {
             within(workspace, ""),
             within(workspace, "./"),
         ];
+        // A rule may name a link, and must then bind the file behind it.
+        let through_link = |rule: &Rule| {
+            let pattern = rule.subject.as_ref()?.pattern();
+            let literal = pattern.find(['*', '?', '[', '{']).map_or(pattern, |wild| {
+                &pattern[..pattern[..wild].rfind('/').map_or(0, |slash| slash + 1)]
+            });
+            within(&real_path(&paths::resolve(workspace, literal)), literal)
+        };
         let holds_keys =
             self.paths.secrets.as_deref().is_some_and(|secrets| real_path(secrets) == path);
         let is_free = family == READS && self.paths.confine(path).is_ok() && !holds_keys;
         let unruled = if is_free { Ruling::Allow } else { Ruling::AskIfAttended };
         Part {
+            is_hidden: false,
             family,
             subjects: spellings.into_iter().flatten().collect(),
-            disguises: Vec::new(),
+            disguises: self.denials().chain(self.asks()).filter_map(through_link).collect(),
             unruled,
         }
     }

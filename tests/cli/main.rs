@@ -9,6 +9,7 @@ mod providers;
 mod replay;
 mod resume;
 mod resume_anywhere;
+mod safeguards;
 mod sessions;
 mod terminal;
 mod wires;

@@ -66,9 +66,16 @@ impl CardFile {
         Self { name: card_name(name.as_deref().unwrap_or(default_name)), path, document }
     }
 
+    /// A default card that no longer parses must fail the run, not hand it to another agent.
     pub fn flag(&self, key: &str) -> bool {
-        let node = self.document.as_ref().ok().and_then(|document| document.fields.get(key));
-        node.is_some_and(|node| bool::from_node(node).unwrap_or(false))
+        match &self.document {
+            Ok(document) => {
+                document.fields.get(key).is_some_and(|node| bool::from_node(node).unwrap_or(false))
+            }
+            Err(error) => error.place.source().is_some_and(|source| {
+                source.text.lines().any(|line| line.trim_end() == format!("{key}: true"))
+            }),
+        }
     }
 
     pub fn name_place(&self) -> Place {

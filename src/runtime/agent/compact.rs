@@ -12,7 +12,7 @@ use crate::runtime::FailureKind;
 use crate::runtime::actor::Actor;
 use crate::runtime::failure::Result;
 use crate::runtime::step::{Answer, Prompt, Replied, Slot, Step};
-use crate::session::{Change, Entry, History};
+use crate::session::{Change, Digest, Entry, History};
 
 /// Asks the model, compacting first if the history is near the limit, or after it proves too long.
 pub async fn ask_within_window(
@@ -27,14 +27,21 @@ pub async fn ask_within_window(
         .facts
         .context_window
         .is_some_and(|window| history().tokens() as f64 >= window as f64 * settings.threshold);
-    if settings.auto
-        && is_full
-        && let Some(cut) = Cut::find(&history(), settings.keep_turns + 1)
+    // What the journal says was done outranks today's model and settings: a resume that decided
+    // otherwise would put every later step in another position, and repeat it.
+    let (upcoming, turns) = (thread.upcoming(), settings.keep_turns.saturating_add(1));
+    let is_due = settings.auto && is_full;
+    if (is_due || upcoming.has_begun())
+        && !upcoming.holds(prompt, &history())
+        && let Some(cut) = Cut::find(&history(), turns)
     {
-        compact(thread, actor, cut, usize::MAX).await?;
+        let (summarising, reading) = summary_request(thread, actor, cut, usize::MAX);
+        if is_due || upcoming.holds(&summarising, &reading) {
+            compact(thread, actor, cut, usize::MAX).await?;
+        }
     }
     // Each overflow keeps less, and shows less to the summariser, which has the same window.
-    for (turns_kept, share) in [(settings.keep_turns + 1, 2), (1, 4)] {
+    for (turns_kept, share) in [(turns, 2), (1, 4)] {
         let before = history();
         let can_compact = |failure: &crate::runtime::Failure| {
             failure.kind == FailureKind::ContextOverflow
@@ -111,29 +118,38 @@ impl Cut {
 }
 
 /// `most_bytes` bounds the transcript that the summariser reads.
-async fn compact(thread: &Step, actor: &Arc<Actor>, cut: Cut, most_bytes: usize) -> Result<String> {
-    let name = &actor.card.name;
-    let entries: Vec<_> = thread.history(name).entries().collect();
-    let (older, kept) = entries.split_at(cut.kept_from);
+fn summary_request(thread: &Step, actor: &Actor, cut: Cut, most_bytes: usize) -> (Prompt, History) {
+    let older: Vec<_> = thread.history(&actor.card.name).entries().take(cut.kept_from).collect();
     let window_bytes = actor
         .model
         .facts
         .context_window
         .map_or(usize::MAX, |window| (window as usize).saturating_mul(2));
+    let transcript =
+        Entry::new(Message::user(transcript(&older, most_bytes.min(window_bytes).max(4000))));
+    // It is named for what it covers, since how much of that fits depends on the model.
+    let id =
+        older.iter().fold(Digest::of("transcript"), |digest, entry| digest.then(entry.id.bytes()));
     let mut reading = History::default();
-    reading.apply(&Change::append([Entry::new(Message::user(transcript(
-        older,
-        most_bytes.min(window_bytes).max(4000),
-    )))]));
-
+    reading.apply(&Change::append([Entry { id, ..transcript }]));
     let own_prompt = thread.conversation().runtime.environment.config.compaction.prompt.as_deref();
     let system = own_prompt.unwrap_or(include_str!("summarise.md")).trim();
-    let prompt = Prompt::aside(
-        thread.session(),
-        actor.models().cloned().collect(),
-        system,
-        Params::default(),
-    );
+    (
+        Prompt::aside(
+            thread.session(),
+            actor.models().cloned().collect(),
+            system,
+            Params::default(),
+        ),
+        reading,
+    )
+}
+
+async fn compact(thread: &Step, actor: &Arc<Actor>, cut: Cut, most_bytes: usize) -> Result<String> {
+    let name = &actor.card.name;
+    let entries: Vec<_> = thread.history(name).entries().collect();
+    let (older, kept) = entries.split_at(cut.kept_from);
+    let (prompt, reading) = summary_request(thread, actor, cut, most_bytes);
     let Replied { entry, stop, .. } = thread.next().model(&prompt, &reading).await?;
     let summary = entry.message.text();
     if stop != Stop::Done || summary.trim().is_empty() {

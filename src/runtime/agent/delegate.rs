@@ -10,6 +10,7 @@ use tokio::sync::Semaphore;
 use crate::Locked;
 use crate::environment::Placed;
 use crate::environment::card::{Card, HistorySource, Member, MergeTarget, ToolResultMode};
+use crate::environment::hook::Moment;
 use crate::message::text::excerpt;
 use crate::message::{Arguments, JsonObject, Message, ToolCall, ToolOutput, ToolSpec};
 use crate::model::Overrides;
@@ -96,6 +97,7 @@ impl<'a> Delegator<'a> {
         child: &Child,
         call: &ToolCall,
         context: Digest,
+        is_old_reply: bool,
     ) -> Result<Entry> {
         let Errand { card, actor, message } = match self.errand(child, call) {
             Ok(errand) => errand,
@@ -110,8 +112,9 @@ impl<'a> Delegator<'a> {
         let (card, name) = (&card, card.name.as_str());
         let attempt = |slot: Slot| async move {
             // A child that has begun was already permitted, and a resume must not ask again.
-            if !slot.has_begun() {
-                let mut hooked = slot.parent().hooked(Some(slot.key()), None);
+            let is_new = !(is_old_reply && slot.has_begun());
+            let mut hooked = slot.parent().hooked(Some(slot.key()), None).filter(|_| is_new);
+            if is_new {
                 let arguments = hook_arguments(hooked.as_mut(), call)
                     .await
                     .map_err(|why| Failure::new(FailureKind::Hook, why))?;
@@ -132,7 +135,19 @@ impl<'a> Delegator<'a> {
             instance.remember(name, Change::append(seed.iter().cloned()));
             let answer = instance
                 .within(delegation.timeout, name, |slot| slot.run_as(card, actor, task))
-                .await?;
+                .await;
+            if let Some(hooked) = &mut hooked {
+                hooked
+                    .after(
+                        &[Moment::AfterTool],
+                        answer
+                            .as_ref()
+                            .map(|text| json!({"text": text}))
+                            .map_err(|failure| &*failure.message),
+                    )
+                    .await;
+            }
+            let answer = answer?;
             if delegation.merge_target != MergeTarget::None && matches!(child, Child::Card(_)) {
                 let turn = instance.parent().history(name).entries().skip(seed.len()).collect();
                 self.turns.locked().push((slot.key().clone(), name.into(), turn));

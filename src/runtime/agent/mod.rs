@@ -47,7 +47,7 @@ pub async fn turn(step: &Step, task: Task) -> Result<Answer> {
         delegator: Delegator::new(step, &thread, &actor),
     };
 
-    let opening = task.input.last().map(|entry| entry.id);
+    let opening = task.input.last().map(|entry| step.session().as_stored(entry).id);
     let mut hooked = step.hooked(None, None);
     hooked.iter_mut().for_each(|hooked| hooked.facts["input"] = task.text().into());
     thread.remember(name, Change::append(task.input));
@@ -131,7 +131,7 @@ impl Turn<'_> {
                 },
                 _ => {}
             }
-            let results = self.run_tools(&toolbox, rounds).await?;
+            let results = self.run_tools(&toolbox, rounds, reused).await?;
             if has_calls && agent.tool_result_mode == ToolResultMode::Passthrough {
                 let answer = self.answer_with(&results)?;
                 return self.python_hook("after_turn_complete", rounds).await.map(|()| answer);
@@ -157,7 +157,7 @@ impl Turn<'_> {
         let replied = compact::ask_within_window(thread, self.actor, prompt).await?;
         // Otherwise the next request would send what the hook took out of this one.
         if let Some(input) = &replied.replaced_input {
-            thread.remember(name, Change::Replace(hooks::with_input(&thread.history(name), input)));
+            thread.rewrite(name, hooks::with_input(&thread.history(name), input));
         }
         let tokens = Some(replied.usage.total()).filter(|tokens| *tokens > 0);
         thread.remember(name, Change::Append { entries: vec![replied.entry.clone()], tokens });
@@ -225,7 +225,12 @@ impl Turn<'_> {
         Ok(())
     }
 
-    async fn run_tools(&self, toolbox: &Toolbox, round: usize) -> Result<Vec<Entry>> {
+    async fn run_tools(
+        &self,
+        toolbox: &Toolbox,
+        round: usize,
+        is_old_reply: bool,
+    ) -> Result<Vec<Entry>> {
         // A guard that fails has not said yes, so none of the calls runs.
         let objection = tool_hook(self.thread, "before_tool_call", round).await?.err();
         let reply = self.last_message();
@@ -238,7 +243,7 @@ impl Turn<'_> {
         let results = self
             .thread
             .all(calls, limit, |slot, call| {
-                Box::pin(self.run_tool(slot, route(call), call, context))
+                Box::pin(self.run_tool(slot, route(call), call, context, is_old_reply))
             })
             .await;
         self.delegator.merge_into_children();
@@ -252,11 +257,14 @@ impl Turn<'_> {
         route: std::result::Result<&Route, String>,
         call: &ToolCall,
         context: Digest,
+        is_old_reply: bool,
     ) -> Result<Entry> {
         let invocation = |tool| Invocation { call, tool, context, caller: Caller::Model };
         let result = match route {
             Ok(Route::Tool(tool)) => slot.tool(invocation(Ok(&**tool))).await?,
-            Ok(Route::Agent(child)) => self.delegator.call(&slot, child, call, context).await?,
+            Ok(Route::Agent(child)) => {
+                self.delegator.call(&slot, child, call, context, is_old_reply).await?
+            }
             Err(why) => slot.tool(invocation(Err(why))).await?,
         };
         slot.remember(&self.actor.card.name, Change::append([result.clone()]));
@@ -298,6 +306,6 @@ fn trim_tool_rounds(thread: &Step, agent: &str, opening: Option<Digest>) {
         .filter(|last| *last > start)
     {
         entries.drain(start..last_round);
-        thread.remember(agent, Change::Replace(entries));
+        thread.rewrite(agent, entries);
     }
 }

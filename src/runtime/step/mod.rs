@@ -111,6 +111,14 @@ impl Step {
         Slot { parent: self.clone(), key: self.frame.key.child(position) }
     }
 
+    /// The position that [`Step::next`] will give.
+    pub fn upcoming(&self) -> Slot {
+        Slot {
+            parent: self.clone(),
+            key: self.frame.key.child(self.frame.last_position.load(Ordering::Relaxed) + 1),
+        }
+    }
+
     /// Runs a member.
     pub fn run<'a>(&self, card: &'a Member, task: Task) -> BoxFuture<'a, Result<Answer>> {
         self.next().run(card, task)
@@ -153,11 +161,22 @@ impl Step {
     }
 
     pub fn remember(&self, agent: &str, change: Change) {
-        let upcoming = self.frame.key.child(self.frame.last_position.load(Ordering::Relaxed) + 1);
-        self.remember_at(upcoming, agent, change);
+        self.remember_at(self.upcoming().key, agent, change);
     }
 
-    fn remember_at(&self, key: StepKey, agent: &str, change: Change) {
+    /// Replaces a history by changing only its end, which leaves a concurrent branch's turns alone.
+    pub fn rewrite(&self, agent: &str, entries: Vec<Entry>) {
+        let history = self.history(agent);
+        let same =
+            history.entries().zip(&entries).take_while(|(old, new)| old.id == new.id).count();
+        self.remember(agent, Change::Drop(history.messages().len() - same));
+        self.remember(agent, Change::append(entries.into_iter().skip(same)));
+    }
+
+    fn remember_at(&self, key: StepKey, agent: &str, mut change: Change) {
+        if let Change::Append { entries, .. } | Change::Replace(entries) = &mut change {
+            entries.iter_mut().for_each(|entry| *entry = self.session().as_stored(entry));
+        }
         if self.scope.is_saved {
             self.session().change_history(Some(key), agent, &change);
         }
@@ -446,10 +465,10 @@ impl Slot {
         Ok(Err(failure))
     }
 
-    /// Where this position's record may be: in this run, then in the run that it redoes.
-    fn sources(&self) -> impl Iterator<Item = StepKey> + use<> {
-        let redo = self.parent.run.redo.as_ref().filter(|_| !self.parent.frame.redone);
-        [self.key.clone()].into_iter().chain(redo.map(|redo| self.key.in_run(redo.run)))
+    /// Where this position's record may be: in this run, then in those that it redoes.
+    fn sources(&self) -> impl Iterator<Item = StepKey> {
+        let earlier = self.parent.run.redone_runs.iter().filter(|_| !self.parent.frame.redone);
+        [self.key.clone()].into_iter().chain(earlier.map(|run| self.key.in_run(*run)))
     }
 
     /// The journal's record for this position, if `accept` takes it, marked as reused.

@@ -107,6 +107,14 @@ pub struct Replied {
 }
 
 impl Slot {
+    /// Whether the journal has this very call at this position.
+    pub fn holds(&self, prompt: &Prompt, history: &History) -> bool {
+        let input = prompt.fingerprint.input.then(history.digest().bytes());
+        let is_it = |effect: &Effect| matches!(effect, Effect::Model { call, .. } if call.request.input == input);
+        self.sources()
+            .any(|key| self.parent.session().read(|ledger| ledger.effect(&key).is_some_and(is_it)))
+    }
+
     pub async fn model(&self, prompt: &Prompt, history: &History) -> Result<Replied> {
         self.check_cancelled()?;
         let input: Digest = prompt.fingerprint.input.then(history.digest().bytes());
@@ -184,6 +192,10 @@ impl Slot {
                     .collect(),
             };
             let streamed = self.stream(model, prompt, &messages, &mut retries).await;
+            // Keeping a cancelled reply would mark its input as seen, and no hook would change it again.
+            let streamed = streamed.map_err(|cancelled| {
+                if replaced_input.is_some() { cancelled.with(Detail::None) } else { cancelled }
+            });
             let error = streamed.as_ref().map_or_else(
                 |cancelled| Some(&cancelled.message),
                 |reply| reply.as_ref().err().map(|error| &error.message),

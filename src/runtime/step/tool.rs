@@ -56,8 +56,11 @@ impl Slot {
     pub async fn tool(&self, invocation: Invocation<'_>) -> Result<Entry> {
         self.check_cancelled()?;
         let (conversation, call) = (self.parent.conversation(), invocation.call);
-        let input =
-            invocation.context.then(&call.id).then(&call.name).then(call.arguments.to_json());
+        let input = invocation
+            .context
+            .then(&call.id)
+            .then(&call.name)
+            .then(conversation.session.secrets().mask_json(call.arguments.to_json()));
         if self.parent.is_replay() {
             replay::check_tool_call(self, call, input)?;
         }
@@ -223,7 +226,12 @@ impl Slot {
                 )));
             }
             (Ruling::Allow, _) | (Ruling::AskIfAttended, None) => return Ok(Ok(())),
-            _ if conversation.settings.assume_yes => return Ok(Ok(())),
+            _ if conversation.settings.assume_yes && ruling != Ruling::AskInPerson => {
+                return Ok(Ok(()));
+            }
+            (Ruling::AskInPerson, None) => {
+                return Ok(Err("Permission denied: this command is too intricate to check against the deny rules. Write it more simply.".into()));
+            }
             (_, None) => {
                 return Ok(Err(
                     "Permission denied: this needs approval, and nobody is there to give it."

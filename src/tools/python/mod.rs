@@ -63,13 +63,9 @@ impl Python {
         if let Some(running) = helper.clone().filter(|helper| helper.waiting.locked().is_some()) {
             return Ok(running);
         }
-        let environments = [".venv", "venv"]
-            .map(|name| self.workspace.join(name))
-            .into_iter()
-            .chain(paths::variable("VIRTUAL_ENV").map(Into::into));
-        let program = environments
-            .map(|folder| folder.join("bin/python"))
-            .find(|file| file.is_file())
+        let active = || Some(PathBuf::from(paths::variable("VIRTUAL_ENV")?).join("bin/python"));
+        let program = paths::workspace_python(&self.workspace)
+            .or_else(active)
             .unwrap_or_else(|| "python3".into());
         let started = Helper::start(Command::new(&program).current_dir(&self.workspace));
         let missing = |error| {
