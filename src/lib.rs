@@ -19,8 +19,10 @@
 //! ```
 
 mod api;
+mod batch;
 mod cli;
 mod environment;
+mod eval;
 mod message;
 mod model;
 mod net;

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, IsTerminal, Write};
 
 use anyhow::Result;
 
-use crate::environment::{Diagnostic, Diagnostics};
+use crate::environment::{Diagnostic, Diagnostics, Environment};
 use crate::message::text::printable;
 use crate::runtime::{Failure, FailureKind};
 use crate::tui::text::Line;
@@ -68,6 +68,19 @@ impl Console {
         for text in diagnostics.rendered(self.stderr == Ability::Color) {
             writeln!(io::stderr(), "{text}").ok();
         }
+    }
+
+    /// A broken card that the run does not reach is only a warning.
+    pub fn warnings_of(self, environment: &Environment) {
+        let unreached = environment
+            .cards
+            .mistakes()
+            .filter(|mistake| !mistake.is_only_when_needed())
+            .cloned()
+            .map(Diagnostic::into_warning);
+        self.diagnostics(&Diagnostics(
+            environment.warnings.iter().cloned().chain(unreached).collect(),
+        ));
     }
 
     pub fn error(self, error: &anyhow::Error) {

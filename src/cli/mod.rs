@@ -1,8 +1,10 @@
 //! The command line.
 
 mod auth;
+mod batch;
 mod check;
 mod console;
+mod eval;
 mod go;
 mod graph;
 mod init;
@@ -21,9 +23,10 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::environment::{Environment, Home, Options};
 use crate::registry::Kind;
-use crate::runtime::{Failure, FailureKind};
+use crate::runtime::{Control, Failure, FailureKind};
 use crate::tui::packages::Packages;
 use console::Console;
+use tokio::signal::unix::{SignalKind, signal};
 
 /// Runs agents and workflows that are written as Markdown cards.
 ///
@@ -81,6 +84,11 @@ enum Command {
     Session(session::Session),
     /// Show each step of a session, with its time, tokens and cost
     Trace(trace::Trace),
+    /// Run an agent or a workflow on every row of a file
+    #[command(subcommand)]
+    Batch(Box<batch::Batch>),
+    /// Score an agent on test cases
+    Eval(eval::Eval),
     /// List models, choose the default, or test the keys
     #[command(alias = "models")]
     Model(model::Model),
@@ -177,6 +185,11 @@ pub fn main() -> ExitCode {
 async fn run(command: Command, common: &Common, console: Console) -> Result<u8> {
     match command {
         Command::Go(go) => return Box::pin(go.run(common, console)).await,
+        Command::Batch(batch) => {
+            let batch::Batch::Run(run) = *batch;
+            return Box::pin(run.run(common, console)).await;
+        }
+        Command::Eval(eval) => return Box::pin(eval.run(common, console)).await,
         Command::Check => return check::run(common, console),
         Command::Model(model) => return model.run(common, console).await,
         Command::Cards(request) => packages::run(request, Kind::Pack, common, console).await?,
@@ -196,6 +209,20 @@ async fn run(command: Command, common: &Common, console: Console) -> Result<u8> 
         Command::Man => console.out(&manual()?)?,
     }
     Ok(0)
+}
+
+fn cancel_on_signals(control: &Control) -> Result<()> {
+    let [mut interrupt, mut terminate, mut hang_up] = [
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::hangup())?,
+    ];
+    let cancel = control.cancel.clone();
+    tokio::spawn(async move {
+        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = hang_up.recv() => {} }
+        cancel.cancel();
+    });
+    Ok(())
 }
 
 /// One page for all the commands.

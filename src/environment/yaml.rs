@@ -55,6 +55,25 @@ impl Node {
         Self { value: Value::Text(text.into()), place: place.clone() }
     }
 
+    /// Data from elsewhere, all of which is blamed on one place.
+    pub fn from_json(json: &serde_json::Value, place: &Place) -> Self {
+        use serde_json::Value as Json;
+        let value = match json {
+            Json::Null => Value::Null,
+            Json::Bool(value) => Value::Bool(*value),
+            Json::Number(number) => Value::Number(number.clone()),
+            Json::String(text) => Value::Text(text.clone()),
+            Json::Array(items) => {
+                Value::List(items.iter().map(|item| Self::from_json(item, place)).collect())
+            }
+            Json::Object(fields) => {
+                Self::map(fields.iter().map(|(key, field)| (key, Self::from_json(field, place))))
+                    .value
+            }
+        };
+        Self { value, place: place.clone() }
+    }
+
     /// A map that was not written as one. Each key takes its value's place.
     pub fn map<K: Into<String>>(entries: impl IntoIterator<Item = (K, Node)>) -> Self {
         let entries = entries

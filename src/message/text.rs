@@ -126,6 +126,11 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     shown.collect::<String>().into()
 }
 
+/// For HTML and XML, in text and in double-quoted attributes.
+pub fn escape_markup(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
 /// The first `limit` characters on one line, with an ellipsis when there were more.
 pub fn excerpt(text: &str, limit: usize) -> String {
     let mut characters =

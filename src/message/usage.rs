@@ -23,7 +23,7 @@ impl Usage {
 }
 
 /// What some model calls used together.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Spend {
     pub calls: u64,
     pub usage: Usage,

@@ -6,6 +6,7 @@ use futures::future::join_all;
 
 use super::failure::Result;
 use super::run::{Control, Job, Mode};
+use super::step::Meter;
 use super::{Event, Failure, FailureKind, Observer, Runtime, Settings, Task};
 use crate::environment::Diagnostic;
 use crate::environment::card::Member;
@@ -35,6 +36,7 @@ pub struct Conversation {
     pub(super) approvals: Arc<Mutex<Approvals>>,
     /// Held while a request for approval is open.
     pub(super) asking: Arc<tokio::sync::Mutex<()>>,
+    pub(super) shared_meter: Option<Arc<Meter>>,
     pub(super) jobs: Arc<Jobs>,
 }
 
@@ -65,7 +67,19 @@ impl Conversation {
             approvals,
             asking,
             jobs,
+            shared_meter: None,
         }
+    }
+
+    /// The same settings, for a session of its own.
+    pub fn with_session(&self, session: Session) -> Self {
+        Self { session: Arc::new(session), jobs: Arc::default(), ..self.clone() }
+    }
+
+    /// Makes the flags' budget cover this conversation and those made from it together, counting
+    /// from `spent`.
+    pub fn share_budget(&mut self, spent: Spend) {
+        self.shared_meter = Some(Arc::new(Meter::shared(self.settings.budget, spent)));
     }
 
     pub async fn send(&self, agent: &str, task: Task, control: &Control) -> Outcome {

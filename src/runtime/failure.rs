@@ -105,6 +105,10 @@ impl Failure {
         }
     }
 
+    pub fn is_the_runs_budget(&self) -> bool {
+        self.kind == FailureKind::Budget && !matches!(self.detail, Detail::BudgetOf(_))
+    }
+
     /// Whether it concerns only the step at `key`, so that the run could go on without that.
     pub(crate) fn is_local_to(&self, key: &StepKey) -> bool {
         match (self.kind, &self.detail) {

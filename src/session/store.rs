@@ -70,6 +70,20 @@ impl Store {
         Ok(session)
     }
 
+    /// Opens the session with exactly this id, or begins one.
+    pub fn open_named(&self, id: &str) -> Result<Session, SessionError> {
+        match self.folder.join(id).join(JOURNAL_FILE) {
+            file if file.exists() => {
+                Session::load(id.into(), &file, Some(Journal::lock(&file, id)?))
+            }
+            file => Ok(Session::start(id.into(), Some(Journal::new(file)), None)),
+        }
+    }
+
+    pub fn delete_named(&self, id: &str) -> Result<(), SessionError> {
+        self.saved(id).map_or(Ok(()), |saved| self.remove(&saved))
+    }
+
     /// Opens a session, by its id or the path of its journal, without ever writing to it.
     pub fn read(store: Option<&Self>, which: &str) -> Result<Session, SessionError> {
         let path = Path::new(which);

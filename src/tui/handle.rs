@@ -93,6 +93,20 @@ impl Handle {
         Arc::new(move |event| handle.send(Signal::Event { lane, shown, event }))
     }
 
+    /// For work of many runs, whose steps would be too many to show.
+    pub fn warnings(&self) -> Observer {
+        let observer = self.observer(0, false);
+        Arc::new(move |event| {
+            if let Event::Warning { .. } = event {
+                observer(event)
+            }
+        })
+    }
+
+    pub fn busy(&self, label: String) {
+        self.send(Signal::Busy(label));
+    }
+
     pub fn login_notice(&self) -> LoginNotice {
         let handle = self.clone();
         Box::new(move |server, page| {

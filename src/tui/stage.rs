@@ -84,7 +84,10 @@ impl Stage {
                 self.transcript.review(&step, Review { waited, showed_diff });
             }
             Signal::Ask(dialog, reply) => self.waiting.push_back((dialog, reply)),
-            Signal::Busy(label) => self.busy = Some((label, Instant::now())),
+            Signal::Busy(label) => {
+                self.busy =
+                    Some((label, self.busy.as_ref().map_or_else(Instant::now, |(_, since)| *since)))
+            }
             Signal::Prompt(request) => return Some(request),
         }
         self.release();

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 
+use crate::environment::policy::Budget;
+
 #[derive(Args)]
 pub struct Go {
     /// Run this one message and print the answer
@@ -61,15 +63,8 @@ pub struct Go {
     /// Stop a run after this long
     #[arg(short, long, value_parser = super::seconds, value_name = "SECONDS", help_heading = "Limits")]
     pub timeout: Option<Duration>,
-    /// Stop a run once it has cost this much
-    #[arg(long, value_parser = dollars, value_name = "USD", help_heading = "Limits")]
-    pub budget_usd: Option<f64>,
-    /// Stop a run once it has used this many tokens
-    #[arg(long, value_name = "N", help_heading = "Limits")]
-    pub budget_tokens: Option<u64>,
-    /// Stop a run after this many model calls
-    #[arg(long, value_name = "N", help_heading = "Limits")]
-    pub budget_calls: Option<u64>,
+    #[command(flatten)]
+    pub budgets: Budgets,
     /// Approve whatever would ask
     #[arg(short, long, help_heading = "Limits")]
     pub yes: bool,
@@ -137,6 +132,25 @@ pub struct Go {
     pub uvx: Vec<String>,
 }
 
+#[derive(Args)]
+pub struct Budgets {
+    /// Stop once it has cost this much
+    #[arg(long, value_parser = dollars, value_name = "USD", help_heading = "Limits")]
+    budget_usd: Option<f64>,
+    /// Stop once it has used this many tokens
+    #[arg(long, value_name = "N", help_heading = "Limits")]
+    budget_tokens: Option<u64>,
+    /// Stop after this many model calls
+    #[arg(long, value_name = "N", help_heading = "Limits")]
+    budget_calls: Option<u64>,
+}
+
+impl Budgets {
+    pub fn budget(&self) -> Budget {
+        Budget { usd: self.budget_usd, tokens: self.budget_tokens, calls: self.budget_calls }
+    }
+}
+
 #[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
 pub enum Format {
     /// The answer alone
@@ -167,7 +181,7 @@ fn dollars(text: &str) -> Result<f64, String> {
         .ok_or_else(|| "give an amount such as 0.50".into())
 }
 
-fn variable(text: &str) -> Result<(String, String), String> {
+pub fn variable(text: &str) -> Result<(String, String), String> {
     text.split_once('=')
         .map(|(key, value)| (key.trim().into(), value.into()))
         .ok_or_else(|| "write it as KEY=VALUE".into())

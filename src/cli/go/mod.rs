@@ -1,6 +1,6 @@
 //! `fa go`: from flags to a conversation, then the prompt or one run.
 
-mod flags;
+pub mod flags;
 mod input;
 mod one_shot;
 mod opening;
@@ -16,7 +16,7 @@ use super::Common;
 use super::console::Console;
 use crate::environment::fields::Problems;
 use crate::environment::schema::Schema;
-use crate::environment::{Diagnostic, Diagnostics, paths};
+use crate::environment::{Diagnostic, paths};
 use crate::runtime::{Control, Conversation, Runtime, attach};
 use crate::tui::{self, setup};
 use flags::Format;
@@ -42,15 +42,7 @@ impl Go {
         }
         let Opening { environment, session, saved, agent } = Opening::new(self, common)?;
         let card = environment.cards.get(&agent)?;
-        let unreached = environment
-            .cards
-            .mistakes()
-            .filter(|mistake| !mistake.is_only_when_needed())
-            .cloned()
-            .map(Diagnostic::into_warning);
-        console.diagnostics(&Diagnostics(
-            environment.warnings.iter().cloned().chain(unreached).collect(),
-        ));
+        console.warnings_of(&environment);
 
         let workspace = environment.paths.workspace.clone();
         let schema = self

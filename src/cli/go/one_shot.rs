@@ -5,7 +5,6 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::Go;
 use super::flags::Format;
@@ -41,17 +40,7 @@ type Sources = Arc<Mutex<indexmap::IndexMap<String, String>>>;
 
 impl OneShot<'_> {
     pub async fn run(mut self, action: Action) -> Result<u8> {
-        let [mut interrupt, mut terminate, mut hang_up] = [
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::hangup())?,
-        ];
-        let cancel = self.control.cancel.clone();
-        tokio::spawn(async move {
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = hang_up.recv() => {} }
-            cancel.cancel();
-        });
-
+        crate::cli::cancel_on_signals(&self.control)?;
         let sources = Sources::default();
         let entrants = if stderr().is_terminal() {
             // The live area cannot share a terminal with a stream of lines.

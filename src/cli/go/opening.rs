@@ -8,7 +8,6 @@ use crate::cli::Common;
 use crate::cli::console::Console;
 use crate::environment::card::{Kind, Member};
 use crate::environment::paths::Paths;
-use crate::environment::policy::Budget;
 use crate::environment::server::{Endpoint, ServerSpec};
 use crate::environment::{Diagnostic, Environment, Options, variables};
 use crate::runtime::{Conversation, Settings};
@@ -108,8 +107,7 @@ impl Go {
             settings.model = Some(model.to_string());
             settings.agent_models.clear();
         }
-        let budget =
-            Budget { usd: self.budget_usd, tokens: self.budget_tokens, calls: self.budget_calls };
+        let budget = self.budgets.budget();
         settings.budget = if is_same_run { budget.or(settings.budget) } else { budget };
         settings.variables.extend(self.var.iter().cloned());
         settings.shell = (self.shell || self.no_shell).then_some(self.shell).or(settings.shell);

@@ -1,14 +1,10 @@
 //! A trace as one page. It has no script, and its policy forbids any and every request.
 
 use crate::environment::template::fill;
-use crate::message::text::{count, excerpt};
+use crate::message::text::{count, escape_markup as escape, excerpt};
 use crate::session::trace::{Span, Trace};
 use crate::tui::text::duration;
 use crate::tui::trace_tree::spent;
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
-}
 
 pub fn page(trace: &Trace) -> String {
     let mut runs = String::new();

@@ -12,9 +12,6 @@ use crate::environment::template::Template;
 use crate::environment::yaml::Node;
 use crate::message::text::excerpt;
 
-const KINDS: [&str; 7] =
-    ["equals", "contains", "not_contains", "matches", "json_schema", "command", "judge"];
-
 #[derive(Clone, Debug)]
 pub enum Check {
     Equals(String),
@@ -30,17 +27,24 @@ pub enum Check {
 pub type FindMember<'a> = &'a dyn Fn(&Node) -> Option<Member>;
 
 impl Check {
+    pub const KINDS: [&str; 7] =
+        ["equals", "contains", "not_contains", "matches", "json_schema", "command", "judge"];
+
     pub fn read_list(fields: &Fields, key: &'static str, find: FindMember) -> Vec<Self> {
         let read = |node| Fields::read(node, fields.problems, |check| Self::read_one(check, find));
         fields.items(key).iter().filter_map(read).collect()
     }
 
     pub fn read_one(fields: &Fields, find: FindMember) -> Option<Self> {
-        let given: Vec<_> = KINDS.into_iter().filter(|kind| fields.node(kind).is_some()).collect();
+        let given: Vec<_> =
+            Self::KINDS.into_iter().filter(|kind| fields.node(kind).is_some()).collect();
         let [kind] = given[..] else {
             let error = fields.place.error("a check has exactly one kind");
             fields.problems.add(
-                error.help(format!("give each its own list item, one of: {}", KINDS.join(", "))),
+                error.help(format!(
+                    "give each its own list item, one of: {}",
+                    Self::KINDS.join(", ")
+                )),
             );
             return None;
         };

@@ -38,6 +38,11 @@ impl Meter {
         })
     }
 
+    /// One budget for many runs.
+    pub fn shared(budget: Budget, spent: Spend) -> Self {
+        Self { budget, owner: None, spent: Mutex::new(spent) }
+    }
+
     fn reserve(&self) -> Result<()> {
         let mut spent = self.spent.locked();
         let Budget { usd, tokens, calls } = self.budget;
@@ -80,7 +85,9 @@ impl<'a> Reservation<'a> {
         let meters: Vec<_> =
             step.frame.lineage().filter_map(|frame| frame.meter.as_ref()).collect();
         // Outermost first: when the run's budget is gone too, nothing may go on.
-        for meter in meters.into_iter().rev() {
+        for meter in
+            step.conversation().shared_meter.as_deref().into_iter().chain(meters.into_iter().rev())
+        {
             if meter.budget.usd.is_some() && model.facts.price.is_none() {
                 return Err(step.failure(FailureKind::Model, unpriced(model).message));
             }

@@ -1,0 +1,137 @@
+//! Which rows run, and the message that each becomes. All of it is checked before any call.
+
+use std::collections::{BTreeMap, HashSet};
+use std::path::PathBuf;
+
+use indexmap::IndexSet;
+use serde_json::Value;
+
+use super::rows::{self, Row, field, text_of};
+use crate::environment::template::Template;
+use crate::environment::{Diagnostic, shorten};
+use crate::message::JsonObject;
+use crate::message::text::suggest;
+
+const WHOLE_ROW: &str = "row_json";
+
+pub struct Plan {
+    pub input: PathBuf,
+    pub template: Template,
+    pub variables: BTreeMap<String, String>,
+    pub id_field: Option<String>,
+    pub offset: usize,
+    pub limit: usize,
+    /// How many rows to draw, and the seed.
+    pub sample: Option<(usize, u64)>,
+}
+
+/// A row that is ready to run.
+pub struct Item {
+    pub id: Value,
+    pub number: u64,
+    pub fields: Option<JsonObject>,
+    /// Or the kind of fault in the row, and its description.
+    pub message: Result<String, (&'static str, String)>,
+}
+
+impl Plan {
+    fn wanted(&self) -> Vec<&str> {
+        let slots = self
+            .template
+            .slots()
+            .map(|slot| slot.name)
+            .filter(|name| *name != WHOLE_ROW && !self.variables.contains_key(*name));
+        slots.chain(self.id_field.as_deref()).collect()
+    }
+
+    /// Reads the input once, and returns how many rows it has and the numbers of those to run.
+    pub fn select(&self) -> Result<(u64, Vec<u64>), Diagnostic> {
+        let (mut missing, mut columns, mut ids, mut count) =
+            (self.wanted(), IndexSet::new(), HashSet::new(), 0);
+        let input = shorten(&self.input).display();
+        for Row { number, fields } in rows::read(&self.input, &self.wanted())? {
+            count = number;
+            let Ok(fields) = fields else { continue };
+            missing.retain(|name| field(&fields, name).is_none());
+            columns.extend(fields.keys().take(100_usize.saturating_sub(columns.len())).cloned());
+            if let Some(id) = self.id_of(&fields).map(text_of).filter(|id| !ids.insert(id.clone()))
+            {
+                let error =
+                    Diagnostic::new(format!("row {number} of {input} repeats the id `{id}`"));
+                return Err(error.help(
+                    "ids must be distinct; without --id-field, rows are known by their numbers",
+                ));
+            }
+        }
+        if let Some(name) = missing.first().filter(|_| count > 0) {
+            let columns = || columns.iter().map(String::as_str);
+            let help = if columns().next().is_none() {
+                "none of its rows could be read".into()
+            } else {
+                suggest(name, columns())
+            };
+            return Err(
+                Diagnostic::new(format!("no row of {input} has the field `{name}`")).help(help)
+            );
+        }
+        let mut numbers: Vec<_> = (1..=count).skip(self.offset).collect();
+        if let Some((size, seed)) = self.sample {
+            numbers = fastrand::Rng::with_seed(seed)
+                .choose_multiple(numbers.iter().copied(), size.min(numbers.len()));
+            numbers.sort_unstable();
+        }
+        numbers.truncate(self.limit);
+        Ok((count, numbers))
+    }
+
+    fn id_of<'a>(&self, fields: &'a JsonObject) -> Option<&'a Value> {
+        field(fields, self.id_field.as_deref()?).filter(|id| !text_of(id).trim().is_empty())
+    }
+
+    pub fn items<'a>(
+        &'a self,
+        numbers: &'a [u64],
+    ) -> Result<impl Iterator<Item = Item> + 'a, Diagnostic> {
+        let rows = rows::read(&self.input, &self.wanted())?
+            .take_while(|row| Some(&row.number) <= numbers.last());
+        Ok(rows.filter(|row| numbers.binary_search(&row.number).is_ok()).map(|row| self.item(row)))
+    }
+
+    fn item(&self, Row { number, fields }: Row) -> Item {
+        let id = fields.as_ref().ok().and_then(|fields| self.id_of(fields)).cloned();
+        let message = match (&fields, &self.id_field) {
+            (Err(why), _) => Err(("InvalidRow", why.clone())),
+            (_, Some(name)) if id.is_none() => {
+                Err(("MissingIdField", format!("the row has no `{name}`")))
+            }
+            (Ok(fields), _) => self.message(fields),
+        };
+        // A bare number could be another row's id.
+        let fallback =
+            || if self.id_field.is_some() { format!("row {number}").into() } else { number.into() };
+        Item { id: id.unwrap_or_else(fallback), number, fields: fields.ok(), message }
+    }
+
+    fn message(&self, fields: &JsonObject) -> Result<String, (&'static str, String)> {
+        let mut missing = None;
+        let text = self.template.fill(|slot| {
+            let value = match slot.name {
+                WHOLE_ROW => serde_json::to_string_pretty(fields).ok(),
+                name => {
+                    field(fields, name).map(text_of).or_else(|| self.variables.get(name).cloned())
+                }
+            };
+            missing = missing
+                .take()
+                .or_else(|| value.is_none().then(|| format!("the row has no `{}`", slot.name)));
+            value
+        });
+        match missing {
+            Some(why) => Err(("MissingTemplateField", why)),
+            None if text.trim().is_empty() => {
+                Err(("InvalidRow", "the row makes an empty message".into()))
+            }
+            None => Ok(text),
+        }
+    }
+}

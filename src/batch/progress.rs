@@ -1,0 +1,120 @@
+//! The rows that are finished, kept in `OUTPUT.work/` until the whole batch is.
+//!
+//! `rows.jsonl` there has one output line for each, in the order in which they finished, with
+//! what it cost. The last line for an id counts. Only where each line is stays in memory.
+
+use std::collections::HashMap;
+use std::fs::{File, OpenOptions};
+use std::io::{self, BufRead, BufReader, BufWriter, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+
+use super::rows::text_of;
+use crate::message::Spend;
+use crate::session::create_private_folder;
+
+pub struct Progress {
+    pub folder: PathBuf,
+    file: File,
+    length: u64,
+    rows: HashMap<String, Finished>,
+    /// What all executions of the batch have paid for.
+    pub spend: Spend,
+}
+
+struct Finished {
+    number: u64,
+    ok: bool,
+    offset: u64,
+    length: usize,
+}
+
+impl Progress {
+    pub fn folder_for(output: &Path) -> PathBuf {
+        output.with_added_extension("work")
+    }
+
+    /// With `resume`, takes up the earlier work; failing that, the rows of the earlier output.
+    pub fn open(output: &Path, resume: bool) -> io::Result<Self> {
+        let folder = Self::folder_for(output);
+        create_private_folder(&folder)?;
+        let path = folder.join("rows.jsonl");
+        let file = OpenOptions::new().read(true).append(true).create(true).open(&path)?;
+        if let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
+            return Err(io::Error::other("another fa is writing this batch; wait for it"));
+        }
+        let mut progress =
+            Self { folder, file, length: 0, rows: HashMap::new(), spend: Spend::default() };
+        if !resume {
+            progress.file.set_len(0)?;
+            let sessions = progress.folder.join("sessions");
+            return if sessions.exists() { std::fs::remove_dir_all(sessions) } else { Ok(()) }
+                .map(|()| progress);
+        }
+        let (mut reader, mut line) = (BufReader::new(File::open(path)?), Vec::new());
+        while reader.read_until(b'\n', &mut line)? > 0 && line.ends_with(b"\n") {
+            progress.index(&serde_json::from_slice(&line).unwrap_or_default(), line.len());
+            line.clear();
+        }
+        // A line that a crash cut short is paid for again.
+        progress.file.set_len(progress.length)?;
+        if progress.length == 0 && output.exists() {
+            for line in BufReader::new(File::open(output)?).lines() {
+                let row =
+                    serde_json::from_str(&line?).ok().filter(|row: &Value| row["ok"].is_boolean());
+                let row = row.ok_or_else(|| {
+                    io::Error::other("it is not the output of a batch, so it cannot be resumed")
+                })?;
+                progress.add(row, Spend::default())?;
+            }
+        }
+        Ok(progress)
+    }
+
+    fn index(&mut self, row: &Value, length: usize) {
+        if let Some(ok) = row["ok"].as_bool() {
+            let number = row["row_number"].as_u64().unwrap_or_default();
+            self.rows
+                .insert(text_of(&row["id"]), Finished { number, ok, offset: self.length, length });
+        }
+        self.spend += serde_json::from_value(row["spend"].clone()).unwrap_or_default();
+        self.length += length as u64;
+    }
+
+    /// With a `row` of null, only the spend is recorded.
+    pub fn add(&mut self, mut row: Value, spend: Spend) -> io::Result<()> {
+        row["spend"] = json!(spend);
+        let line = format!("{row}\n");
+        self.file.write_all(line.as_bytes())?;
+        self.index(&row, line.len());
+        Ok(())
+    }
+
+    /// Whether the row already has an answer. It is also told its place, which may have moved.
+    pub fn is_done(&mut self, id: &Value, number: u64) -> bool {
+        self.rows.get_mut(&text_of(id)).is_some_and(|row| {
+            row.number = number;
+            row.ok
+        })
+    }
+
+    /// Writes the rows in input order, replacing the file in one step.
+    pub fn write(&self, path: &Path, only_failed: bool) -> io::Result<()> {
+        let mut rows: Vec<_> = self.rows.values().filter(|row| !(only_failed && row.ok)).collect();
+        rows.sort_by_key(|row| (row.number, row.offset));
+        let draft = path.with_added_extension("new");
+        let mut out = BufWriter::new(File::create(&draft)?);
+        for row in rows {
+            let mut line = vec![0; row.length];
+            self.file.read_exact_at(&mut line, row.offset)?;
+            let mut fields: crate::message::JsonObject = serde_json::from_slice(&line)?;
+            fields.shift_remove("spend");
+            fields.insert("row_number".into(), row.number.into());
+            writeln!(out, "{}", Value::Object(fields))?;
+        }
+        out.into_inner()?.sync_data()?;
+        std::fs::rename(draft, path)
+    }
+}

@@ -1,0 +1,200 @@
+//! Rows from JSONL, or from CSV and TSV as spreadsheets save them. Values stay as they were typed.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Cursor, Read, Seek};
+use std::path::Path;
+
+use serde_json::Value;
+
+use crate::environment::{Diagnostic, paths, shorten};
+use crate::message::{JsonObject, text};
+
+const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
+/// How much of a sheet is looked at to find its separator and its header.
+const SAMPLE_BYTES: u64 = 256 * 1024;
+const SAMPLE_ROWS: usize = 50;
+
+pub struct Row {
+    /// Counted from 1, without blank rows.
+    pub number: u64,
+    /// Or what is wrong with the row.
+    pub fields: Result<JsonObject, String>,
+}
+
+/// Finds a field whatever its letter case, and whether its words are joined by spaces or `_`.
+pub fn field<'a>(fields: &'a JsonObject, name: &str) -> Option<&'a Value> {
+    let plain = |name: &str| {
+        name.to_lowercase()
+            .split(|letter: char| letter.is_whitespace() || "_-".contains(letter))
+            .collect::<String>()
+    };
+    fields.get(name).or_else(|| {
+        fields.iter().find(|(key, _)| plain(key) == plain(name)).map(|(_, value)| value)
+    })
+}
+
+pub fn text_of(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Null => String::new(),
+        other => other.to_string(),
+    }
+}
+
+trait Source: BufRead + Seek {}
+impl<T: BufRead + Seek> Source for T {}
+
+/// `wanted` are fields that the header is expected to have, which helps to find it.
+pub fn read(path: &Path, wanted: &[&str]) -> Result<impl Iterator<Item = Row> + use<>, Diagnostic> {
+    let failed = |why: &dyn std::fmt::Display| {
+        Diagnostic::new(format!("cannot read {}: {why}", shorten(path).display()))
+    };
+    if paths::has_extension(path, &["xlsx", "xls", "ods", "parquet"]) {
+        return Err(failed(&"fa reads JSONL, CSV and TSV").help("save it as CSV"));
+    }
+    let source = open(path).map_err(|error| failed(&error))?;
+    let rows: Box<dyn Iterator<Item = _>> =
+        match paths::has_extension(path, &["jsonl", "ndjson", "json"]) {
+            true => Box::new(
+                source
+                    .lines()
+                    .filter(|line| !line.as_ref().is_ok_and(|line| line.trim().is_empty()))
+                    .map(json_row),
+            ),
+            false => Box::new(sheet(source, wanted).map_err(|error| failed(&error))?),
+        };
+    Ok((1..).zip(rows).map(|(number, fields)| Row { number, fields }))
+}
+
+/// UTF-8 is streamed. Any other encoding is decoded whole, since telling which takes all of it.
+fn open(path: &Path) -> io::Result<Box<dyn Source>> {
+    let mut file = BufReader::new(File::open(path)?);
+    let is_plain =
+        file.by_ref().lines().all(|line| line.is_ok_and(|line| !line.contains(['\0', '\r'])));
+    if !is_plain {
+        return Ok(Box::new(Cursor::new(text::read(path, usize::MAX)?)));
+    }
+    file.rewind()?;
+    Ok(Box::new(file))
+}
+
+fn json_row(line: io::Result<String>) -> Result<JsonObject, String> {
+    serde_json::from_str(line.map_err(|error| error.to_string())?.trim_start_matches('\u{feff}'))
+        .map_err(|error| format!("the line is not a JSON object: {error}"))
+}
+
+/// The rows that are not blank.
+fn records<R: Read>(
+    source: R,
+    separator: u8,
+) -> impl Iterator<Item = Result<Vec<String>, String>> + use<R> {
+    let reader = csv::ReaderBuilder::new()
+        .delimiter(separator)
+        .has_headers(false)
+        .flexible(true)
+        .from_reader(source);
+    let cells = reader.into_records().map(|record| {
+        Ok(record
+            .map_err(|error| error.to_string())?
+            .iter()
+            .map(|cell| cell.replace("\r\n", "\n"))
+            .collect::<Vec<_>>())
+    });
+    cells.filter(|cells: &Result<Vec<String>, String>| {
+        cells.as_ref().map_or(true, |cells| filled(cells) > 0)
+    })
+}
+
+fn filled(cells: &[String]) -> usize {
+    cells.iter().filter(|cell| !cell.trim().is_empty()).count()
+}
+
+/// The header is the first row that names the most wanted fields, or else that is as wide as the
+/// data. The separator is the one under which such a row exists and the most rows fit it.
+fn sheet(
+    mut source: Box<dyn Source>,
+    wanted: &[&str],
+) -> io::Result<impl Iterator<Item = Result<JsonObject, String>> + use<>> {
+    let mut sample = Vec::new();
+    source.by_ref().take(SAMPLE_BYTES).read_to_end(&mut sample)?;
+    source.rewind()?;
+    let candidates = SEPARATORS.iter().rev().flat_map(|separator| {
+        let rows: Vec<_> = records(&sample[..], *separator).flatten().take(SAMPLE_ROWS).collect();
+        let score = |at: usize| {
+            let names: JsonObject =
+                rows[at].iter().map(|name| (name.trim().into(), Value::Null)).collect();
+            let named = wanted.iter().filter(|name| field(&names, name).is_some()).count();
+            let fitting = rows[at..].iter().filter(|row| row.len() == rows[at].len()).count();
+            (
+                named,
+                filled(&rows[at]) > 1 && fitting * 2 > rows.len() - at,
+                std::cmp::Reverse(at),
+                fitting,
+            )
+        };
+        // A title is never more than a few lines, and the last row cannot be a header.
+        (0..rows.len().saturating_sub(1).clamp(rows.len().min(1), 10))
+            .map(|at| (score(at), *separator, at))
+            .collect::<Vec<_>>()
+    });
+    let (_, separator, header_at) = candidates.max_by_key(|(score, ..)| *score).unwrap_or((
+        (0, false, Default::default(), 0),
+        b',',
+        0,
+    ));
+    let mut rows = records(source, separator).skip(header_at);
+    let header: Vec<String> = rows
+        .next()
+        .and_then(Result::ok)
+        .unwrap_or_default()
+        .iter()
+        .map(|name| name.trim().into())
+        .collect();
+    if let Some(twice) = header
+        .iter()
+        .enumerate()
+        .find(|(at, name)| !name.is_empty() && header[..*at].contains(name))
+    {
+        return Err(io::Error::other(format!("two columns are named `{}`; rename one", twice.1)));
+    }
+    Ok(rows.map(move |cells| match cells? {
+        cells if filled(cells.get(header.len()..).unwrap_or_default()) > 0 => {
+            Err(format!("the row has {} cells and the header {}; put quotes around text that holds the separator", cells.len(), header.len()))
+        }
+        cells => {
+            let named = header.iter().zip(cells.into_iter().chain(std::iter::repeat(String::new()))).filter(|(name, _)| !name.is_empty());
+            Ok(named.map(|(name, cell)| (name.clone(), cell.into())).collect())
+        }
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sheets_give_the_same_rows_however_they_were_saved() {
+        for saved in [
+            "id,text\n007,\"a, b\"\n",
+            "\u{feff}ID ; Text\r\n;\r\n007;a, b\r\n",
+            "Orders, March\n\nid\ttext\n007\ta, b\n",
+            "sep=;\nReport;;\nid;text;\n007;a, b;\n",
+        ] {
+            for wanted in [&["text"][..], &[]].into_iter().take(if saved.starts_with("Orders") {
+                1
+            } else {
+                2
+            }) {
+                let rows: Vec<_> = sheet(Box::new(Cursor::new(saved)), wanted)
+                    .unwrap()
+                    .map(Result::unwrap)
+                    .collect();
+                let cells: Vec<_> = rows
+                    .iter()
+                    .map(|row| ["id", "text"].map(|name| field(row, name).map(text_of)))
+                    .collect();
+                assert_eq!(cells, [[Some("007".into()), Some("a, b".into())]], "{saved:?}");
+            }
+        }
+    }
+}
