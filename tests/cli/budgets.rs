@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde_json::json;
 
@@ -116,6 +116,15 @@ fn one_429_holds_back_the_providers_other_callers() {
     project.card("both", "type: parallel\nfan_out: [a, b]").ask("both", "x").ok();
     let waited = project.requests_by("b")[0].arrived - project.requests()[0].arrived;
     assert!(waited >= Duration::from_millis(500));
+}
+
+#[test]
+fn requests_per_minute_spaces_the_requests() {
+    let project = relay();
+    let started = Instant::now();
+    project.config("openai: {requests_per_minute: 200}").run(&["-m", "x"]).ok();
+    // A lower bound, which holds on a machine of any speed.
+    assert!(project.requests()[2].arrived - started >= Duration::from_millis(600));
 }
 
 fn is_summariser(request: &Request) -> bool {

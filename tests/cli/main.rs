@@ -2,11 +2,20 @@
 
 mod support;
 
+mod agents;
 mod budgets;
+mod commands;
+mod environment;
 mod journal;
+mod mcp;
+mod one_shot;
+mod permissions;
 mod providers;
 mod replay;
 mod resume;
 mod resume_anywhere;
 mod sessions;
+mod shell;
+mod strategies;
 mod wires;
+mod workflows;

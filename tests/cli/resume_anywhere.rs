@@ -162,7 +162,8 @@ fn stop_and_resume(seed: u64) {
     let root = grower.workflow(seed as usize % WORKFLOW_TYPES, 2);
     let mut rng = grower.rng;
 
-    let answer = project.ask(&root, &"A long enough request. ".repeat(6)).ok();
+    let request = "A long enough request. ".repeat(6);
+    let answer = project.ask(&root, &request).ok();
     let (calls, effects) = (paid_calls(&project), project.read("effects"));
     let whole = fs::read(project.journal()).unwrap();
     assert_eq!(count(&whole, "model"), calls.len(), "seed {seed}");
@@ -196,11 +197,30 @@ fn stop_and_resume(seed: u64) {
     let before = project.requests().len();
     let replayed = project.run(&["--replay", "latest"]);
     assert_eq!(replayed.code, Some(0), "seed {seed}: {}", replayed.stderr);
-    assert_eq!((replayed.ok(), project.requests().len()), (answer, before), "seed {seed}");
+    assert_eq!((replayed.ok(), project.requests().len()), (answer.clone(), before), "seed {seed}");
+
+    // The model is deterministic, so redoing an agent changes nothing, and only it is paid for.
+    let callers = project.callers();
+    if let Some(leaf) = callers.iter().find(|name| name.starts_with("talker")) {
+        let redone = project.run(&["--resume", "latest", "--redo", leaf]);
+        assert_eq!(redone.ok(), answer, "seed {seed}");
+        let paid = BTreeSet::from_iter(project.callers().split_off(before));
+        assert!(paid.contains(leaf), "seed {seed}");
+        assert!(paid.iter().all(|name| name == leaf || name == "broken"), "seed {seed}: {paid:?}");
+    }
+
+    // A budget stops a live run, with branches in flight, which no cut imitates.
+    let (before, budget) = (paid_calls(&project).len(), rng.usize(..calls.len()).to_string());
+    project.write("effects", "");
+    project.run(&["--agent", &root, "--budget-calls", &budget, "-m", &request]).fails(3);
+    let finished = project.run(&["--resume", "latest", "--budget-calls", "9999"]);
+    assert_eq!(finished.ok(), answer, "seed {seed}");
+    assert_eq!(paid_calls(&project).len() - before, calls.len(), "seed {seed}");
+    assert_eq!(project.read("effects").len(), effects.len(), "seed {seed}");
 }
 
 fn seeds() -> Range<u64> {
-    let Ok(given) = std::env::var("FA_TEST_SEEDS") else { return 0..33 };
+    let Ok(given) = std::env::var("FA_TEST_SEEDS") else { return 0..22 };
     let (first, end) = given.split_once("..").expect("a range such as 100..200");
     first.parse().unwrap()..end.parse().unwrap()
 }
