@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 pub use history::{Change, Entry, History};
-pub use journal::{create_ignored_folder, create_private_folder};
+pub use journal::create_private_folder;
 pub use key::{Digest, StepKey};
 pub use ledger::{Effect, Ledger, Run};
 pub use redact::Secrets;
@@ -109,7 +109,7 @@ impl Session {
 
     /// Adds to the keys that are masked in all that is written.
     pub fn keep_out(&self, known: &Secrets, more: impl IntoIterator<Item = String>) {
-        self.state.locked().secrets.extend(known.0.iter().cloned().chain(more));
+        self.state.locked().secrets.extend(known.keys.iter().cloned().chain(more));
     }
 
     pub fn secrets(&self) -> Secrets {

@@ -13,6 +13,7 @@ use super::transcript::diff_line;
 use super::{form, markdown};
 use crate::environment::{Diagnostics, shorten};
 use crate::runtime::{Event, Observer};
+use crate::session::StepKey;
 use crate::tools::Access;
 use crate::tools::human::{Approval, Form, FormReply, Human, Verdict};
 use crate::tools::mcp::LoginNotice;
@@ -26,6 +27,11 @@ pub enum Signal {
     },
     Print(Vec<Output>),
     Ask(Box<Dialog>, oneshot::Sender<Reply>),
+    /// The person has answered about this tool call.
+    Reviewed {
+        step: StepKey,
+        showed_diff: bool,
+    },
     /// What the current command is waiting for.
     Busy(String),
     /// For the prompt alone.
@@ -153,11 +159,13 @@ impl Human for Handle {
             let choices = vec![
                 Choice::keyed('y', "Allow once"),
                 Choice::keyed('s', format!("Allow {} for this session", request.covers)),
-                Choice::keyed('a', format!("Always allow {} in this project", request.covers)),
+                Choice::keyed('a', format!("Always allow {} (this project)", request.covers)),
                 Choice::keyed('n', "Deny"),
                 Choice::keyed('r', "Deny, and say why"),
             ];
-            match self.pick(Dialog::pick("Allow this?", choices, 0).about(describe(&request))).await
+            let verdict = match self
+                .pick(Dialog::pick("Allow this?", choices, 0).about(describe(&request)))
+                .await
             {
                 Some(0) => Verdict::Once,
                 Some(1) => Verdict::Session,
@@ -168,7 +176,12 @@ impl Human for Handle {
                         .unwrap_or_default(),
                 ),
                 _ => Verdict::Deny(String::new()),
+            };
+            if let Ok(step) = request.step.parse() {
+                let showed_diff = matches!(request.access, Access::Write { .. });
+                self.send(Signal::Reviewed { step, showed_diff });
             }
+            verdict
         })
     }
 

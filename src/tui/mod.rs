@@ -13,12 +13,14 @@ mod handle;
 mod keyboard;
 mod markdown;
 mod outside;
+pub mod packages;
 mod painter;
 mod recall;
 mod screen;
 pub mod setup;
 mod stage;
 mod state;
+mod status;
 mod submit;
 pub mod text;
 pub mod trace_tree;
@@ -93,7 +95,10 @@ pub async fn run(
         }));
     }
     stage.settle();
-    state.conversation.runtime.shut_down().await;
+    for warning in state.conversation.runtime.shut_down().await {
+        stage.painter.push(handle::message_lines(&format!("warning: {warning}")));
+        stage.settle();
+    }
     Ok(code)
 }
 

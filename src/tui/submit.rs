@@ -8,7 +8,7 @@ use super::commands::{self, COMMANDS};
 use super::handle::Request;
 use super::state::State;
 use crate::environment::Diagnostic;
-use crate::message::text::{nearest, suggest};
+use crate::message::text::nearest;
 use crate::runtime::attach;
 
 #[derive(Debug, PartialEq)]
@@ -61,9 +61,16 @@ pub async fn submit(state: &mut State, line: &str) -> Result<()> {
             Ok(())
         }
         Meaning::Command { name, arguments } => {
+            // A command that the user added never hides one of fa's own.
+            let added = state.conversation.user_commands(&state.agent);
+            if let (Some(command), None) =
+                (added.iter().find(|command| command.name == name), commands::find(name))
+            {
+                return commands::run_user_command(state, command, arguments).await;
+            }
             let advice = || {
                 nearest(name, COMMANDS.iter().flat_map(|command| command.names).copied())
-                    .map(|near| suggest(name, [near]))
+                    .map(|near| format!("did you mean /{near}?"))
             };
             let unknown = || {
                 Diagnostic::new(format!("there is no command /{name}"))
@@ -71,9 +78,10 @@ pub async fn submit(state: &mut State, line: &str) -> Result<()> {
             };
             (commands::find(name).ok_or_else(unknown)?.run)(state, arguments).await
         }
+        Meaning::Switch { agent, message: "" } => state.turn_to(agent),
         Meaning::Switch { agent, message } => {
             state.switch_to(agent)?;
-            if message.is_empty() { Ok(()) } else { say(state, message).await }
+            say(state, message).await
         }
         Meaning::Consult { agent, message, shown } => {
             anyhow::ensure!(
@@ -105,7 +113,8 @@ async fn say(state: &mut State, text: &str) -> Result<()> {
     }
     state.attachments.extend(parts);
     let task = state.task(&words);
-    state.send(task).await
+    state.send(task).await?;
+    commands::after_user_turn(state).await
 }
 
 #[test]
