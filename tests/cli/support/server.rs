@@ -93,9 +93,10 @@ impl State {
             stream.write_all(first)?;
             stream.write_all(second)?;
         }
-        // This ends when a write fails, once fa has hung up.
-        while reply.ending == Ending::Pings {
-            stream.write_all(request.wire.ping().as_bytes())?;
+        // A write fails once fa has hung up.
+        while reply.ending == Ending::Pings
+            && stream.write_all(request.wire.ping().as_bytes()).is_ok()
+        {
             thread::sleep(Duration::from_millis(20));
         }
         Ok(())
