@@ -3,13 +3,23 @@
 mod support;
 
 mod budgets;
+mod agents;
+mod budgets;
+mod commands;
+mod environment;
 mod examples;
 mod journal;
+mod mcp;
+mod one_shot;
+mod permissions;
 mod providers;
 mod replay;
 mod resume;
 mod resume_anywhere;
 mod safeguards;
 mod sessions;
+mod shell;
+mod strategies;
 mod terminal;
 mod wires;
+mod workflows;
