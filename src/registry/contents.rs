@@ -18,7 +18,7 @@ pub const PACK_FILE: &str = "card-pack.yaml";
 /// Keyed by relative path.
 pub type Files = BTreeMap<String, File>;
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct File {
     pub bytes: Vec<u8>,
     pub executable: bool,

@@ -27,11 +27,14 @@ impl Installer {
                 let repo: String = Path::new(registry)
                     .canonicalize()
                     .map_or_else(|_| registry.into(), |path| path.to_string_lossy().into());
-                Offer {
-                    name: name.clone(),
-                    registry: repo.clone(),
-                    source: Source { repo, reference: None, path: format!("packs/{name}") },
-                    ..Offer::default()
+                match &before {
+                    Some(record) if record.offer.source.repo == repo => record.offer.clone(),
+                    _ => Offer {
+                        name: name.clone(),
+                        registry: repo.clone(),
+                        source: Source { repo, reference: None, path: format!("packs/{name}") },
+                        ..Offer::default()
+                    },
                 }
             }
             (None, Some(record)) => record.offer.clone(),
@@ -52,12 +55,33 @@ impl Installer {
             git(root, ["clone", "--quiet"].into_iter().chain(branch).chain(["--", repo, "."]))
                 .map_err(|error| error.help("a pack is published to a git repository"))?;
         }
-        let installed_from = before
-            .as_ref()
-            .filter(|_| registry.is_none())
-            .and_then(|record| record.commit.as_deref());
-        self.refuse_to_overwrite(root, path, installed_from)?;
+        let is_from_here = |record: &&Record| record.offer.source.repo == *repo;
+        let installed = before.as_ref().filter(is_from_here);
+        self.refuse_to_overwrite(root, path, installed, &files)?;
+        let plugins = pack.plugins.iter().filter(|_| registry.is_some());
+        let mut taken_along = Vec::new();
+        for plugin in plugins.filter(|plugin| self.folder_of(Kind::Plugin, plugin).is_dir()) {
+            let folder = self.folder_of(Kind::Plugin, plugin);
+            let (path, files) = (format!("plugins/{plugin}"), files_in(&folder)?);
+            // A plugin that was written here has no record, and was last published with the pack.
+            let own = Record::read(&self.home, Kind::Plugin, plugin)?;
+            self.refuse_to_overwrite(
+                root,
+                &path,
+                own.as_ref().filter(is_from_here).or(installed),
+                &files,
+            )?;
+            taken_along.push((plugin, path, files, contents::description(Kind::Plugin, &folder)));
+        }
 
+        let own_folder = format!("{}/{name}/", Kind::Pack.folder());
+        let recorded = installed.iter().flat_map(|record| record.files.keys());
+        for file in recorded.filter_map(|file| file.strip_prefix(&own_folder)) {
+            let target = inside(&inside(root, path)?, file)?;
+            if !files.contains_key(file) && target.exists() {
+                std::fs::remove_file(&target).map_err(|error| failed("remove", &target, error))?;
+            }
+        }
         let mut touched = vec![write_all(root, path, &files)?];
         if registry.is_some() {
             touched.push(list(
@@ -67,23 +91,10 @@ impl Installer {
                 path,
                 &contents::description(Kind::Pack, &self.folder_of(Kind::Pack, &name)),
             )?);
-            for (plugin, folder) in pack
-                .plugins
-                .iter()
-                .map(|plugin| (plugin, self.folder_of(Kind::Plugin, plugin)))
-                .filter(|(_, folder)| folder.is_dir())
-            {
-                let path = format!("plugins/{plugin}");
-                self.refuse_to_overwrite(root, &path, None)?;
-                touched.push(write_all(root, &path, &files_in(&folder)?)?);
-                list(
-                    root,
-                    Kind::Plugin,
-                    plugin,
-                    &path,
-                    &contents::description(Kind::Plugin, &folder),
-                )?;
-            }
+        }
+        for (plugin, path, files, description) in &taken_along {
+            touched.push(write_all(root, path, files)?);
+            list(root, Kind::Plugin, plugin, path, description)?;
         }
         let on_touched = |words: &[&str]| {
             git(root, words.iter().copied().chain(["--"]).chain(touched.iter().map(String::as_str)))
@@ -147,23 +158,29 @@ impl Installer {
         Ok((files, pack))
     }
 
+    /// What the repository has at `path` may be replaced only if it is what was installed.
     fn refuse_to_overwrite(
         &self,
         root: &Path,
         path: &str,
-        installed_from: Option<&str>,
+        installed: Option<&Record>,
+        files: &Files,
     ) -> Result<()> {
+        let folder = inside(root, path)?;
+        if self.force || !folder.exists() || files_in(&folder)? == *files {
+            return Ok(());
+        }
         let path = if path.is_empty() { "." } else { path };
-        let has_moved_on = installed_from.is_some_and(|commit| {
-            git(root, ["diff", "--quiet", "--end-of-options", commit, "HEAD", "--", path]).is_err()
-        });
-        if !self.force
-            && (has_moved_on || !git(root, ["status", "--porcelain", "--", path])?.is_empty())
-        {
+        let has_moved_on =
+            installed.and_then(|record| record.commit.as_deref()).is_none_or(|commit| {
+                git(root, ["diff", "--quiet", "--end-of-options", commit, "HEAD", "--", path])
+                    .is_err()
+            });
+        if has_moved_on || !git(root, ["status", "--porcelain", "--", path])?.is_empty() {
             return Err(Diagnostic::new(format!(
                 "the repository has changes to {path} that this copy lacks"
             ))
-            .help("update the pack first, or pass --force"));
+            .help("update it first, or pass --force"));
         }
         Ok(())
     }
