@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import builtins
 import collections.abc
 import dataclasses
 import enum
@@ -31,11 +32,12 @@ PRIMITIVES: dict[Any, str] = {str: "string", int: "integer", float: "number", bo
 UNIONS = (typing.Union, getattr(types, "UnionType", typing.Union))
 LISTS = (list, tuple, set, frozenset, collections.abc.Sequence, collections.abc.Iterable)
 packages: dict[Path, str] = {}
+plain_import = builtins.__import__
 
 
 def load(file: str, name: str) -> Function:
     """Imports the file as part of a package, so that both sibling and relative imports work."""
-    path = Path(file)
+    path = Path(os.path.realpath(os.path.dirname(file)), os.path.basename(file))
     root = path.parent
     while (root / "__init__.py").exists() and root != root.parent:
         root = root.parent
@@ -49,6 +51,19 @@ def load(file: str, name: str) -> Function:
     if function is None:
         raise LookupError(f"{path.name} has no function named {name}")
     return function
+
+
+def import_nearest(name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0) -> Any:
+    """Two plugins may each have a `util.py`, and `import util` must give each its own."""
+    file = globals.get("__file__") if isinstance(globals, dict) and level == 0 and len(packages) > 1 else None
+    if isinstance(file, str) and (folder := Path(file).parent) in packages:
+        top = name.partition(".")[0]
+        if (folder / f"{top}.py").exists() or (folder / top / "__init__.py").exists():
+            usual = Path(getattr(importlib.util.find_spec(top), "origin", None) or "")
+            holder = usual.parent.parent if usual.name == "__init__.py" else usual.parent
+            if holder != folder and holder in packages:
+                return plain_import(name, {"__package__": packages[folder]}, None, fromlist, 1)
+    return plain_import(name, globals, locals, fromlist, level)
 
 
 def hints_of(owner: Any) -> dict[str, Any]:
@@ -126,7 +141,10 @@ def describe(function: Function) -> Json:
         elif type(parameter.default) in PRIMITIVES:
             properties[name]["default"] = parameter.default
     schema = {"type": "object", "properties": properties, "required": required}
-    return {"description": inspect.getdoc(function), "schema": {**schema, "$defs": definitions} if definitions else schema}
+    return {
+        "description": inspect.getdoc(function),
+        "schema": {**schema, "$defs": definitions} if definitions else schema,
+    }
 
 
 async def invoke(function: Function, /, *positional: Any, **named: Any) -> Any:
@@ -139,10 +157,13 @@ async def invoke(function: Function, /, *positional: Any, **named: Any) -> Any:
 
 async def call_tool(function: Function, arguments: Json) -> Json:
     hints = hints_of(function)
-    result = stand_in.to_json(await invoke(function, **{name: convert(v, hints.get(name)) for name, v in arguments.items()}))
+    converted = {name: convert(value, hints.get(name)) for name, value in arguments.items()}
+    result = stand_in.to_json(await invoke(function, **converted))
     if isinstance(result, dict) and isinstance(result.get("content"), list) and "isError" in result:
         return result
-    return {"content": result if isinstance(result, str) else "" if result is None else json.dumps(result, ensure_ascii=False)}
+    if result is None or isinstance(result, str):
+        return {"content": result or ""}
+    return {"content": json.dumps(result, ensure_ascii=False)}
 
 
 def explain(error: BaseException) -> str:
@@ -209,11 +230,13 @@ class Channel:
                 context = stand_in.Context(request["params"], ask)
                 result = context.outcome(await invoke(function, context))
             self.send({"id": request["id"], "result": result})
-        except (Exception, SystemExit) as error:  # noqa: BLE001 (whatever users' code raises is its result)
+        # Even a CancelledError may be the function's own. fa ignores the reply if it was the one to cancel.
+        except BaseException as error:  # noqa: BLE001 (whatever users' code raises is its result)
             self.send({"id": request["id"], "error": explain(error)})
 
 
 def main() -> None:
     stand_in.install()
+    builtins.__import__ = import_nearest
     sys.path.append(os.getcwd())
     asyncio.run(Channel().serve())

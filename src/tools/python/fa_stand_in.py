@@ -136,7 +136,9 @@ class Runtime:
         self, server_name: str, agent_name: str | None = None, server_config: Any = None, options: Any = None
     ) -> Record:
         params = {"agent": agent_name, "server": server_name, "config": to_json(server_config)}
-        return Record(server_name=server_name, attached=True, prompts_added=[], warnings=[], **await self._ask("attach", params))
+        return Record(
+            server_name=server_name, attached=True, prompts_added=[], warnings=[], **await self._ask("attach", params)
+        )
 
     async def detach_mcp_server(self, server_name: str, agent_name: str | None = None) -> Record:
         detached = await self._ask("detach", {"agent": agent_name, "server": server_name})
@@ -159,7 +161,7 @@ class Context:
         self.session_cwd, self.is_tui, self.is_acp = Path.cwd(), "command_name" in given, False
         tokens = {f"cumulative_{name}": count for name, count in given["usage"].items()}
         self.usage = Record(**given["usage"], **tokens)
-        self.runner = runners.pop(given.get("turn", ""), None) or Record()
+        self.runner = runners.pop(given.get("turn", ""), Record())
         self.runner.iteration = self.iteration
         if "turn" in given and not self.is_turn_complete:
             runners[given["turn"]] = self.runner
@@ -185,7 +187,9 @@ class Context:
 
     def outcome(self, returned: Any) -> Json:
         if self.message is not self._given_message and self.message is not None:
-            self.load_message_history([self.message if old is self._given_message else old for old in self.message_history])
+            self.load_message_history(
+                [self.message if old is self._given_message else old for old in self.message_history]
+            )
         changes = {name: agent._changes() for name, agent in self.agent_registry.items()}
         histories = {name: change for name, change in changes.items() if change is not None}
         return {"returned": to_json(returned), "histories": histories, "notes": self._notes}
