@@ -4,11 +4,15 @@ mod support;
 
 mod budgets;
 mod examples;
+mod hooks;
 mod journal;
 mod providers;
+mod python;
+mod registry;
 mod replay;
 mod resume;
 mod resume_anywhere;
 mod sessions;
+mod telemetry;
 mod terminal;
 mod wires;

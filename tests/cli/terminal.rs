@@ -248,3 +248,27 @@ fn a_dumb_terminal_gets_plain_lines() {
     terminal.enter("/exit").ends(0).raw().lacks("\x1b");
     assert!(project.path("made").exists());
 }
+
+#[test]
+fn a_plugins_command_runs_by_name_and_by_key_and_is_reloaded() {
+    const PLUGIN: &str = "name: mirror
+commands:
+  reverse: {description: Turn it round, key: c-x r, handler: ./mirror.py:reverse}
+hooks: {post_user_turn: ./mirror.py:count}";
+    const CODE: &str = "
+async def reverse(ctx):
+    return f'old {ctx.message_history[-1].last_text()[::-1]} [{ctx.arguments}]'
+async def count(ctx):
+    return f'{len(ctx.message_history)} messages so far'";
+    let project = Project::new();
+    project.config("plugins: {enabled: [mirror]}");
+    project.write(".fast-agent/plugins/mirror/plugin.yaml", PLUGIN);
+    project.write(".fast-agent/plugins/mirror/mirror.py", CODE);
+    let mut terminal = prompt(&project, "", &[]);
+    terminal.enter("abc").sees("2 messages so far");
+    terminal.press("/rev").sees("Turn it round").enter("erse now").sees("old )cba(tolip [now]");
+    terminal.press("\x18r").sees("old )cba(tolip []");
+    project.write(".fast-agent/plugins/mirror/mirror.py", CODE.replace("old", "new"));
+    terminal.enter("/reload").sees("Reloaded").enter("/reverse").sees("new )cba(tolip []");
+    assert_eq!(messages(&project), ["abc"]);
+}
