@@ -18,11 +18,15 @@ fn copy(from: &Path, to: &Path) {
 
 /// Runs fa with none of the developer's keys or settings, and returns its stdout.
 fn fa(workspace: &Path, arguments: &[&str], stdin: Stdio) -> String {
-    let output = Command::new(env!("CARGO_BIN_EXE_fa"))
+    // Hooks run python3, and fa itself.
+    let program = Path::new(env!("CARGO_BIN_EXE_fa"));
+    let path = format!("{}:{}", program.parent().unwrap().display(), env!("PATH"));
+    let output = Command::new(program)
         .args(arguments)
         .current_dir(workspace)
         .env_clear()
         .env("HOME", workspace)
+        .env("PATH", path)
         .stdin(stdin)
         .output()
         .unwrap();
