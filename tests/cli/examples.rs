@@ -20,7 +20,8 @@ fn copy(from: &Path, to: &Path) {
 fn fa(workspace: &Path, arguments: &[&str], stdin: Stdio) -> String {
     // Hooks run python3, and fa itself.
     let program = Path::new(env!("CARGO_BIN_EXE_fa"));
-    let path = format!("{}:{}", program.parent().unwrap().display(), env!("PATH"));
+    let inherited = std::env::var("PATH").unwrap();
+    let path = format!("{}:{inherited}", program.parent().unwrap().display());
     let output = Command::new(program)
         .args(arguments)
         .current_dir(workspace)
