@@ -57,3 +57,17 @@ fn every_example_is_valid_and_prints_what_it_should() {
         assert_eq!(answer, expected, "{}", example.display());
     }
 }
+
+#[test]
+fn the_support_router_answers_its_tickets_and_passes_its_eval() {
+    let scratch = tempfile::tempdir().unwrap();
+    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("examples/support-router"), scratch.path());
+    let run = |line: &str| fa(scratch.path(), &line.split(' ').collect::<Vec<_>>(), Stdio::null());
+
+    run(
+        "batch run --model playback --input tickets.csv --id-field ticket --prompt {{message}} -o out",
+    );
+    let replies = fs::read_to_string(scratch.path().join("out")).unwrap();
+    assert_eq!(replies.matches(r#""ok":true"#).count(), 3, "{replies}");
+    assert!(run("eval eval.yaml --model playback").contains("double charge"));
+}

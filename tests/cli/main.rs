@@ -2,11 +2,12 @@
 
 mod support;
 
-mod budgets;
 mod agents;
+mod batch;
 mod budgets;
 mod commands;
 mod environment;
+mod evals;
 mod examples;
 mod hooks;
 mod journal;

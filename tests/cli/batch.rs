@@ -1,0 +1,136 @@
+//! `fa batch run`.
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::support::{Project, Reply, Text, wait_until};
+
+const BATCH: [&str; 8] =
+    ["batch", "run", "--input", "in.csv", "--output", "out.jsonl", "--prompt", "{{text}}"];
+
+fn with<'a>(more: &[&'a str]) -> Vec<&'a str> {
+    [&BATCH[..], more].concat()
+}
+
+fn rows(project: &Project, count: usize) -> &Project {
+    project.write(
+        "in.csv",
+        (1..=count).fold("Id;Text\n".to_owned(), |sheet, n| sheet + &format!("00{n};t{n}\n")),
+    )
+}
+
+fn column(project: &Project, file: &str, name: &str) -> Value {
+    project
+        .read(file)
+        .lines()
+        .map(|line| serde_json::from_str::<Value>(line).unwrap()[name].take())
+        .collect()
+}
+
+#[test]
+fn failed_rows_are_reported_in_place_and_a_resume_runs_only_them() {
+    let project = Project::with_model(|request| {
+        if request.message() == "t2" && request.number < 3 {
+            Reply::error(400, "bad row")
+        } else {
+            Reply::echo(request)
+        }
+    });
+    rows(&project, 3).agents(&["a"]);
+    let flags = [
+        "--id-field",
+        "id",
+        "--parallel",
+        "3",
+        "--error-output",
+        "bad.jsonl",
+        "--summary-output",
+        "sum.json",
+        "--include-input",
+    ];
+    project.run(&with(&flags)).fails(1).has("1 failed");
+    assert_eq!(column(&project, "out.jsonl", "result"), json!(["a(t1)", null, "a(t3)"]));
+    assert_eq!(column(&project, "bad.jsonl", "input"), json!([{"Id": "002", "Text": "t2"}]));
+    project.read("sum.json").has("\"failed_rows\": 1");
+
+    project.run(&with(&flags)).fails(2).has("already exists");
+    project.run(&with(&[&flags[..], &["--resume"]].concat())).ok();
+    assert_eq!(column(&project, "out.jsonl", "id"), json!(["001", "002", "003"]));
+    assert_eq!((project.requests().len(), project.path("out.jsonl.work").exists()), (4, false));
+}
+
+#[test]
+fn a_killed_batch_pays_again_only_for_the_call_in_flight() {
+    let project =
+        Project::with_model(
+            |request| if request.number == 3 { Reply::hang() } else { Reply::echo(request) },
+        );
+    rows(&project, 3)
+        .agents(&["a", "b"])
+        .card("both", "type: chain\nsequence: [a, b]\ndefault: true");
+    let running = project.spawn(&BATCH);
+    wait_until("the second row's second call", || project.requests().len() == 4);
+    assert_eq!(running.stop(Signal::KILL).code, None);
+    project.run(&with(&["--resume"])).ok();
+    assert_eq!(
+        column(&project, "out.jsonl", "result"),
+        json!(["b(a(t1))", "b(a(t2))", "b(a(t3))"])
+    );
+    assert_eq!(project.callers(), ["a", "b", "a", "b", "b", "a", "b"]);
+}
+
+#[test]
+fn a_budget_covers_all_rows_and_all_executions() {
+    let project = Project::new();
+    rows(&project, 6).agents(&["a"]);
+    project.run(&with(&["--parallel", "4", "--budget-calls", "2"])).fails(3).has("--resume");
+    project.run(&with(&["--parallel", "4", "--budget-calls", "3", "--resume"])).fails(3);
+    assert_eq!((project.requests().len(), project.read("out.jsonl").lines().count()), (3, 3));
+}
+
+#[test]
+fn a_finished_output_can_be_extended_and_sampling_repeats() {
+    let project = Project::new();
+    rows(&project, 9).agents(&["a"]);
+    project.run(&with(&["--offset", "2", "--limit", "2"])).ok();
+    project.run(&with(&["--limit", "4", "--resume"])).ok();
+    assert_eq!(
+        (column(&project, "out.jsonl", "row_number"), project.requests().len()),
+        (json!([1, 2, 3, 4]), 4)
+    );
+    let drawn = || {
+        project.run(&with(&["--sample", "3", "--seed", "7", "--overwrite"])).ok();
+        column(&project, "out.jsonl", "id")
+    };
+    assert_eq!((drawn().as_array().unwrap().len(), drawn()), (3, drawn()));
+}
+
+#[test]
+fn mistakes_in_the_input_cost_no_call() {
+    let project = Project::new();
+    project.agents(&["a"]).write("in.csv", "id,txet\n1,a\n1,b\n");
+    project.run(&BATCH).fails(2).has("did you mean `txet`");
+    project
+        .write("in.csv", "id,text\n1,a\n1,b\n")
+        .run(&with(&["--id-field", "id"]))
+        .fails(2)
+        .has("repeats the id");
+    project.run(&with(&["--model", "sonet"])).fails(2).has("sonnet");
+    assert!(
+        project.requests().is_empty()
+            && !project.path("out.jsonl").exists()
+            && !project.path("out.jsonl.work").exists()
+    );
+}
+
+#[test]
+fn results_follow_a_schema_and_max_errors_stops_early() {
+    let project = Project::with_model(|request| Reply::text(json!({"n": request.message()})));
+    project
+        .agents(&["a"])
+        .write("s.json", r#"{"type": "object"}"#)
+        .write("in.jsonl", "{\"x\": 1}\nnot json\n{\"x\": 3}\n");
+    let flags = "batch run --input in.jsonl -o out.jsonl --prompt {{v}}{{x}} --var v=# --json-schema s.json --max-errors 1";
+    project.run(&flags.split(' ').collect::<Vec<_>>()).fails(1).has("--max-errors");
+    assert_eq!(column(&project, "out.jsonl", "result"), json!([{"n": "#1"}, null]));
+}
