@@ -196,6 +196,12 @@ fn built_in(options: &Options, paths: &Paths) -> CardFile {
         Some(given) => match paths::locate(&paths.workspace, Path::new(given)) {
             // Words that name no file are the instruction itself.
             file if !file.exists() && given.contains(' ') => Ok(Template::new(given)),
+            file if !file.exists() => Err(Diagnostic::new(format!(
+                "there is no instruction file `{given}`"
+            ))
+            .help(
+                "a single word is read as a file's name; give a sentence, or a file that exists",
+            )),
             file => yaml::read_text(&file).map(|text| Template::new(text.trim())),
         },
     };

@@ -77,7 +77,12 @@ impl Report {
                 self.change(case).unwrap_or_default().into(),
             ]
         };
-        table(["Case", "Passed", "Latency", "Cost", ""], self.cases.iter().map(row), "")
+        let rows = self.cases.iter().map(row);
+        if self.baseline.is_some() {
+            return table(["Case", "Passed", "Latency", "Cost", "Change"], rows, "");
+        }
+        let unchanged = rows.map(|[case, passed, latency, cost, _]| [case, passed, latency, cost]);
+        table(["Case", "Passed", "Latency", "Cost"], unchanged, "")
     }
 
     /// Each failure, then the totals for each model.
