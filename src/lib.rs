@@ -23,6 +23,7 @@ mod batch;
 mod cli;
 mod environment;
 mod eval;
+mod knowledge;
 mod message;
 mod model;
 mod net;

@@ -97,6 +97,8 @@ impl Batch {
                 });
             }
             report(&tally);
+            // Rows that never wait would otherwise starve the progress bar and Ctrl-C.
+            tokio::task::yield_now().await;
         }
     }
 
@@ -105,6 +107,8 @@ impl Batch {
         let Kind::Agent(agent) = &self.card.kind else { return true };
         let has_tools = agent.shell
             || agent.subagents
+            || agent.memory
+            || !agent.knowledge.is_empty()
             || agent.python.entrypoints().next().is_some()
             || !agent.delegation.agents.is_empty();
         has_tools || !self.model.servers_of(&self.card).is_empty()

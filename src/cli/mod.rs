@@ -8,6 +8,7 @@ mod eval;
 mod go;
 mod graph;
 mod init;
+mod knowledge;
 mod model;
 mod packages;
 mod session;
@@ -89,6 +90,8 @@ enum Command {
     Batch(Box<batch::Batch>),
     /// Score an agent on test cases
     Eval(eval::Eval),
+    /// Index and search an agent's documents
+    Knowledge(knowledge::Knowledge),
     /// List models, choose the default, or test the keys
     #[command(alias = "models")]
     Model(model::Model),
@@ -195,6 +198,7 @@ async fn run(command: Command, common: &Common, console: Console) -> Result<u8> 
         Command::Cards(request) => packages::run(request, Kind::Pack, common, console).await?,
         Command::Plugins(request) => packages::run(request, Kind::Plugin, common, console).await?,
         Command::Skills(request) => packages::run(request, Kind::Skill, common, console).await?,
+        Command::Knowledge(knowledge) => knowledge.run(common, console).await?,
         Command::Init => init::run(common, console)?,
         Command::Graph(graph) => graph.run(common, console)?,
         Command::Session(session) => session.run(common, console)?,

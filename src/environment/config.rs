@@ -110,7 +110,7 @@ impl Config {
         fields.ignore(&["mcp_ui_mode", "mcp_ui_output_dir", "model_source", "cli_model_override"]);
         // Models of these providers are refused by name when one is chosen.
         fields.ignore(&["bedrock", "codexresponses", "copilot", "metaai"]);
-        fields.refuse(&["environments", "harness_app"]);
+        fields.refuse(&["environments", "harness_app", "embedding_model"]);
         if fields
             .node("default_environment")
             .is_some_and(|name| String::from_node(name).is_ok_and(|name| name != "local"))

@@ -7,6 +7,7 @@ mod diagnostic;
 pub mod edit;
 pub mod fields;
 pub mod hook;
+pub mod knowledge;
 pub mod observe;
 pub mod params;
 pub mod paths;

@@ -148,6 +148,8 @@ impl Actor {
             ("subagents", agent.subagents),
             ("harness_tools", agent.harness_tools),
             ("human_input", agent.human_input),
+            ("knowledge", !agent.knowledge.is_empty()),
+            ("memory", agent.memory),
         ];
         lines
             .extend(switches.iter().filter(|(_, on)| *on).map(|(name, _)| format!("{name}: true")));

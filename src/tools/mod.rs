@@ -5,6 +5,7 @@ pub mod background;
 mod command_line;
 pub mod files;
 pub mod human;
+pub mod knowledge;
 pub mod mcp;
 pub mod names;
 pub mod permissions;

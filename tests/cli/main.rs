@@ -11,6 +11,7 @@ mod evals;
 mod examples;
 mod hooks;
 mod journal;
+mod knowledge;
 mod mcp;
 mod one_shot;
 mod permissions;

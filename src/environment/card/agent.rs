@@ -12,6 +12,7 @@ use super::Member;
 use super::link::Linker;
 use crate::environment::fields::{Fields, FromNode, choices};
 use crate::environment::hook::Python;
+use crate::environment::knowledge::Source;
 use crate::environment::params::{INTERNAL_PARAMS, Params};
 use crate::environment::plugin::UserCommand;
 use crate::environment::policy::{Glob, Permissions};
@@ -54,6 +55,8 @@ pub struct Agent {
     pub cwd: Option<Placed<String>>,
     /// `None` means the environment's skills.
     pub skills: Option<Vec<Placed<String>>>,
+    pub knowledge: Vec<Source>,
+    pub memory: bool,
     pub permissions: Permissions,
     pub python: Python,
     pub commands: Vec<UserCommand>,
@@ -176,7 +179,10 @@ impl Agent {
         };
         agent.python = Python::read(fields);
         agent.commands = UserCommand::read_all(fields);
-        fields.refuse(&["knowledge", "memory"]);
+        let sources: Vec<Placed<String>> = fields.or_default("knowledge");
+        let read = |source| fields.problems.note(Source::read(source, linker.paths));
+        agent.knowledge = sources.iter().filter_map(read).collect();
+        agent.memory = fields.or_default("memory");
         agent
     }
 

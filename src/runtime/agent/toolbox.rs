@@ -6,6 +6,7 @@ use indexmap::IndexMap;
 
 use super::delegate::Child;
 use super::harness::{GetResource, SlashCommand};
+use crate::knowledge::{Knowledge, Memories};
 use crate::message::ToolSpec;
 use crate::message::text::suggest;
 use crate::runtime::Conversation;
@@ -14,6 +15,7 @@ use crate::runtime::failure::Result;
 use crate::tools::ask::AskHuman;
 use crate::tools::background::Background;
 use crate::tools::files::{EditFile, ReadFile, WriteFile};
+use crate::tools::knowledge::{Recall, Remember, SearchKnowledge};
 use crate::tools::mcp::{McpTool, Server, Status, ToolInfo};
 use crate::tools::python::PythonTool;
 use crate::tools::shell::Execute;
@@ -144,6 +146,16 @@ fn built_in(conversation: &Conversation, actor: &Arc<Actor>) -> Vec<Box<dyn Tool
     }
     if !actor.skills.is_empty() {
         tools.push(Box::new(ReadSkill(actor.skills.clone())));
+    }
+    let paths = &conversation.runtime.environment.paths;
+    if !actor.agent.knowledge.is_empty() {
+        let sources = actor.agent.knowledge.clone();
+        tools.push(Box::new(SearchKnowledge(Knowledge { sources, paths: paths.clone() })));
+    }
+    if actor.agent.memory {
+        let memories = Memories::of(&actor.card.name, paths);
+        tools.push(Box::new(Remember(memories.clone(), conversation.runtime.secrets().clone())));
+        tools.push(Box::new(Recall(memories)));
     }
     if actor.agent.human_input {
         tools.push(Box::new(AskHuman { agent: actor.card.name.clone() }));

@@ -1,0 +1,50 @@
+//! Where an agent's documents are: the folders, files and globs of a card's `knowledge`.
+
+use std::path::{Path, PathBuf};
+
+use globset::{GlobBuilder, GlobMatcher};
+
+use super::paths::Paths;
+use super::{Diagnostic, Placed};
+
+#[derive(Clone, Debug)]
+pub struct Source {
+    /// A real path inside the workspace or the environment.
+    pub root: PathBuf,
+    /// Which files beneath the root. `None` is all of them.
+    glob: Option<GlobMatcher>,
+}
+
+impl Source {
+    pub fn read(written: &Placed<String>, paths: &Paths) -> Result<Self, Diagnostic> {
+        let text = written.value.as_str();
+        let is_literal = paths.workspace.join(text).exists();
+        let (root, glob) = match text.find(['*', '?', '[', '{']).filter(|_| !is_literal) {
+            Some(wildcard) => text.split_at(text[..wildcard].rfind('/').map_or(0, |at| at + 1)),
+            None => (text, ""),
+        };
+        let error = |why: String| written.place.error(why);
+        // Searches are not asked about, so a card must not be able to point them at any file.
+        let real = paths
+            .confine(Path::new(root))
+            .map_err(|why| error(why).help("copy the documents into the workspace"))?;
+        if !real.exists() {
+            return Err(error(format!("there is no `{root}`"))
+                .help("`knowledge` is relative to the workspace"));
+        }
+        let glob = (!glob.is_empty())
+            .then(|| GlobBuilder::new(glob).literal_separator(true).build())
+            .transpose()
+            .map_err(|why| error(why.to_string()))?;
+        Ok(Self { root: real, glob: glob.map(|glob| glob.compile_matcher()) })
+    }
+
+    pub fn pattern(&self) -> &str {
+        self.glob.as_ref().map_or("", |glob| glob.glob().glob())
+    }
+
+    pub fn includes(&self, file: &Path) -> bool {
+        file.strip_prefix(&self.root)
+            .is_ok_and(|inside| self.glob.as_ref().is_none_or(|glob| glob.is_match(inside)))
+    }
+}

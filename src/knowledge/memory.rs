@@ -1,0 +1,103 @@
+//! What an agent chose to remember. It is the user's data: a text file that fa only appends to.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use rusqlite::{Connection, params};
+use serde::{Deserialize, Serialize};
+
+use super::query;
+use crate::environment::paths::Paths;
+use crate::environment::shorten;
+
+#[derive(Clone)]
+pub struct Memories {
+    /// `None` without an environment.
+    file: Option<PathBuf>,
+}
+
+/// One line of the file.
+#[derive(Serialize, Deserialize)]
+pub struct Memory {
+    pub date: Option<String>,
+    pub text: String,
+}
+
+impl Memories {
+    pub fn of(agent: &str, paths: &Paths) -> Self {
+        let name = agent.replace('%', "%25").replace('/', "%2F");
+        Self { file: paths.in_home("memory").map(|folder| folder.join(format!("{name}.jsonl"))) }
+    }
+
+    /// Saying the same thing twice keeps it once.
+    pub fn add(&self, text: &str) -> Result<()> {
+        let path = self.file.as_ref().context("there is no environment to keep memories in")?;
+        let append = || -> std::io::Result<()> {
+            path.parent().map_or(Ok(()), fs::create_dir_all)?;
+            let mut file =
+                File::options().read(true).append(true).create(true).mode(0o600).open(path)?;
+            file.lock()?;
+            let mut earlier = Vec::new();
+            file.read_to_end(&mut earlier)?;
+            if parse(&earlier).iter().any(|memory| memory.text == text) {
+                return Ok(());
+            }
+            let memory = Memory {
+                date: Some(jiff::ZonedDateTime::now().date().to_string()),
+                text: text.into(),
+            };
+            let gap = if earlier.last().is_none_or(|last| *last == b'\n') { "" } else { "\n" };
+            file.write_all(format!("{gap}{}\n", serde_json::to_string(&memory)?).as_bytes())?;
+            file.sync_data()
+        };
+        append().with_context(|| format!("cannot write {}", shorten(path).display()))
+    }
+
+    /// Newest first.
+    pub fn all(&self) -> Result<Vec<Memory>> {
+        let Some(path) = &self.file else { return Ok(Vec::new()) };
+        match fs::read(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            read => {
+                let bytes =
+                    read.with_context(|| format!("cannot read {}", shorten(path).display()))?;
+                Ok(parse(&bytes).into_iter().rev().collect())
+            }
+        }
+    }
+
+    /// Those that share a word with `text`, best first.
+    pub fn matching(&self, text: &str) -> Result<Vec<Memory>> {
+        let Some(query) = query::any_word_of(text) else { return Ok(Vec::new()) };
+        let index = Connection::open_in_memory()?;
+        index.execute_batch(&format!(
+            "CREATE VIRTUAL TABLE notes USING fts5(date, text, tokenize = '{}'); BEGIN;",
+            query::TOKENIZER
+        ))?;
+        for Memory { date, text } in self.all()? {
+            index
+                .prepare_cached("INSERT INTO notes VALUES (?, ?)")?
+                .execute(params![date, text])?;
+        }
+        let mut search = index
+            .prepare("SELECT date, text FROM notes WHERE notes MATCH ? ORDER BY rank, rowid")?;
+        let found =
+            search.query_map([query], |row| Ok(Memory { date: row.get(0)?, text: row.get(1)? }))?;
+        Ok(found.collect::<Result<_, _>>()?)
+    }
+}
+
+/// A line that is not a record, because a person typed it or a crash cut it, counts as it stands.
+fn parse(bytes: &[u8]) -> Vec<Memory> {
+    let text = String::from_utf8_lossy(bytes);
+    let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim);
+    lines
+        .filter(|line| !line.is_empty())
+        .map(|line| {
+            serde_json::from_str(line).unwrap_or_else(|_| Memory { date: None, text: line.into() })
+        })
+        .collect()
+}

@@ -1,0 +1,139 @@
+//! Keyword search over an agent's documents, and its memories.
+
+mod index;
+mod memory;
+mod passages;
+mod query;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+pub use memory::Memories;
+
+use crate::environment::knowledge::Source;
+use crate::environment::paths::{CONFIG_NAMES, Paths, real_path};
+use crate::session::Digest;
+use index::Index;
+
+/// One card's documents.
+#[derive(Clone)]
+pub struct Knowledge {
+    pub sources: Vec<Source>,
+    pub paths: Paths,
+}
+
+#[derive(Serialize)]
+pub struct Found {
+    pub file: String,
+    /// Lines, or a PDF's page. HTML has neither.
+    pub place: Option<String>,
+    pub text: String,
+}
+
+impl fmt::Display for Found {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let place = self.place.as_ref().map(|place| format!(", {place}")).unwrap_or_default();
+        write!(out, "[{}{place}]\n{}", self.file, self.text)
+    }
+}
+
+/// An index that is up to date.
+pub struct Indexed {
+    index: Index,
+    pub files: usize,
+    pub changed: usize,
+}
+
+impl Indexed {
+    pub fn search(&self, query: &str, limit: usize) -> Result<Vec<Found>> {
+        Ok(self.index.search(query, limit)?)
+    }
+
+    /// Each file that gave no text, and why.
+    pub fn skipped(&self) -> Result<Vec<(String, String)>> {
+        Ok(self.index.skipped()?)
+    }
+}
+
+impl Knowledge {
+    /// Indexes the files that changed, telling `report` how many are done and how many there are.
+    /// It blocks, so it runs on a thread of its own.
+    fn refresh(&self, report: impl Fn(usize, usize)) -> Result<Indexed> {
+        let mut index = Index::open(self.index_file().as_deref())?;
+        let (mut known, files) = (index.stamps()?, self.files());
+        let mut changed: Vec<_> = files.iter().collect();
+        changed.retain(|(name, (_, stamp))| known.remove(*name).as_ref() != Some(stamp));
+        index.remove(known.keys())?;
+        // Each group is one transaction, so an interrupted first run keeps what it did.
+        const GROUP: usize = 32;
+        for (number, group) in changed.chunks(GROUP).enumerate() {
+            report(number * GROUP, changed.len());
+            let read = group.iter().map(|(name, (path, stamp))| (*name, stamp, passages::of(path)));
+            index.replace(read.collect())?;
+        }
+        Ok(Indexed { index, files: files.len(), changed: changed.len() })
+    }
+
+    pub async fn indexed(&self, progress: impl Fn(&str)) -> Result<Indexed> {
+        let (this, (sender, mut reports)) = (self.clone(), tokio::sync::mpsc::unbounded_channel());
+        let work = tokio::task::spawn_blocking(move || {
+            this.refresh(|done, total| drop(sender.send(format!("indexing {done}/{total} files"))))
+        });
+        while let Some(text) = reports.recv().await {
+            progress(&text);
+        }
+        work.await?.context(
+            "cannot update the search index (the environment's `knowledge-index` folder is safe to delete)",
+        )
+    }
+
+    /// Cards with the same sources share an index. Without an environment it lives in memory.
+    fn index_file(&self) -> Option<PathBuf> {
+        let name = self.sources.iter().fold(Digest::of(index::SCHEMA), |name, source| {
+            name.then(&*source.root.to_string_lossy()).then(source.pattern())
+        });
+        Some(self.paths.in_home("knowledge-index")?.join(format!("{name}.sqlite")))
+    }
+
+    /// Each document's name, its path, and a stamp that changes whenever it does.
+    fn files(&self) -> BTreeMap<String, (PathBuf, String)> {
+        let mut files = BTreeMap::new();
+        let settings: Vec<_> = self
+            .paths
+            .config
+            .iter()
+            .chain(&self.paths.secrets)
+            .map(|file| real_path(file))
+            .collect();
+        for source in &self.sources {
+            // A folder that the card names is wanted even if a .gitignore above it leaves it out.
+            let mut walk = ignore::WalkBuilder::new(&source.root);
+            for entry in walk.parents(false).require_git(false).git_global(false).build().flatten()
+            {
+                let path = entry.path();
+                let Some(file) = entry.metadata().ok().filter(|file| file.is_file()) else {
+                    continue;
+                };
+                if source.includes(path) && !may_hold_keys(path, &settings) {
+                    let name = path.strip_prefix(&self.paths.workspace).unwrap_or(path);
+                    let stamp = format!("{} {}.{}", file.len(), file.ctime(), file.ctime_nsec());
+                    files.insert(name.display().to_string(), (path.to_owned(), stamp));
+                }
+            }
+        }
+        files
+    }
+}
+
+fn may_hold_keys(path: &Path, settings: &[PathBuf]) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    name.contains(".secrets.")
+        || name.starts_with(".env")
+        || CONFIG_NAMES.contains(&&*name)
+        || settings.iter().any(|file| file == path)
+}

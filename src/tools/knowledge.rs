@@ -1,0 +1,120 @@
+//! The `search_knowledge`, `remember` and `recall` tools.
+
+use serde::Deserialize;
+
+use super::{Called, Host, Tool, parse_arguments, spec};
+use crate::knowledge::{Knowledge, Memories};
+use crate::message::{JsonObject, ToolOutput, ToolSpec};
+use crate::session::Secrets;
+
+const PASSAGES: usize = 6;
+const MEMORIES: usize = 20;
+
+fn explain(error: anyhow::Error) -> String {
+    format!("It failed: {error:#}.")
+}
+
+pub struct SearchKnowledge(pub Knowledge);
+
+impl Tool for SearchKnowledge {
+    fn spec(&self) -> ToolSpec {
+        spec(
+            "search_knowledge",
+            "Searches your documents by keyword, and returns the best passages, each under the \
+             file and place to cite. If none helps, try other words for the same thing.",
+            &[("query", "string", "Words that the passage is likely to contain.")],
+        )
+    }
+
+    fn is_repeatable(&self) -> bool {
+        true
+    }
+
+    fn call<'a>(&'a self, arguments: &'a JsonObject, host: &'a dyn Host) -> Called<'a> {
+        #[derive(Deserialize)]
+        struct Wanted {
+            query: String,
+        }
+        Box::pin(async move {
+            let Wanted { query } = parse_arguments(arguments)?;
+            let indexed = self.0.indexed(|text| host.progress(text)).await.map_err(explain)?;
+            let found = indexed.search(&query, PASSAGES).map_err(explain)?;
+            let found: Vec<_> = found.iter().map(ToString::to_string).collect();
+            Ok(ToolOutput::ok(match found.is_empty() {
+                true => "No passage has any of those words.".into(),
+                false => found.join("\n\n"),
+            }))
+        })
+    }
+}
+
+pub struct Remember(pub Memories, pub Secrets);
+
+impl Tool for Remember {
+    fn spec(&self) -> ToolSpec {
+        spec(
+            "remember",
+            "Saves a fact or a preference that will matter in later sessions.",
+            &[("text", "string", "One fact, in words that make sense on their own.")],
+        )
+    }
+
+    fn is_repeatable(&self) -> bool {
+        true
+    }
+
+    fn call<'a>(&'a self, arguments: &'a JsonObject, _: &'a dyn Host) -> Called<'a> {
+        #[derive(Deserialize)]
+        struct Fact {
+            text: String,
+        }
+        Box::pin(async move {
+            let Fact { text } = parse_arguments(arguments)?;
+            if text.trim().is_empty() {
+                return Err("The text is empty.".into());
+            }
+            self.0.add(&self.1.mask(text.trim())).map_err(explain)?;
+            Ok(ToolOutput::ok("Remembered."))
+        })
+    }
+}
+
+pub struct Recall(pub Memories);
+
+impl Tool for Recall {
+    fn spec(&self) -> ToolSpec {
+        spec(
+            "recall",
+            "Returns what you saved with `remember`, in this session or an earlier one. \
+             Where two memories disagree, the later one holds.",
+            &[("query?", "string", "Keywords. Leave it out for the latest memories.")],
+        )
+    }
+
+    fn is_repeatable(&self) -> bool {
+        true
+    }
+
+    fn call<'a>(&'a self, arguments: &'a JsonObject, _: &'a dyn Host) -> Called<'a> {
+        #[derive(Deserialize)]
+        struct Wanted {
+            query: Option<String>,
+        }
+        Box::pin(async move {
+            let Wanted { query } = parse_arguments(arguments)?;
+            let matching = self.0.matching(&query.unwrap_or_default()).map_err(explain)?;
+            // Keywords miss paraphrases, and the latest memories serve better than none.
+            let (title, memories) = match matching.is_empty() {
+                true => ("The latest memories, newest first:", self.0.all().map_err(explain)?),
+                false => ("The memories that match, best first:", matching),
+            };
+            if memories.is_empty() {
+                return Ok(ToolOutput::ok("You have no memories yet."));
+            }
+            let lines = memories.iter().take(MEMORIES).map(|memory| {
+                format!("\n- {}: {}", memory.date.as_deref().unwrap_or("undated"), memory.text)
+            });
+            Ok(ToolOutput::ok(format!("{title}{}", lines.collect::<String>())))
+        })
+    }
+}

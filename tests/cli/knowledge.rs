@@ -1,0 +1,125 @@
+//! Searching a card's documents, and memories across sessions.
+
+use serde_json::{Value, json};
+
+use crate::support::{KEY, Project, Reply, Text, fixture};
+
+/// The message is a tool's name and its arguments, and the answer is the tool's result.
+fn project(fields: &str) -> Project {
+    let project = Project::with_model(|request| {
+        let message = request.message().to_owned();
+        let (tool, arguments) = message.split_once(' ').unwrap();
+        match request.results().first() {
+            Some(result) => Reply::text(result),
+            None => Reply::call(tool, serde_json::from_str::<Value>(arguments).unwrap()),
+        }
+    });
+    project.card("a", fields);
+    project
+}
+
+fn call(project: &Project, tool: &str, arguments: Value) -> String {
+    project.ask("a", &format!("{tool} {arguments}")).ok()
+}
+
+fn search(project: &Project, query: &str) -> String {
+    call(project, "search_knowledge", json!({"query": query}))
+}
+
+#[test]
+fn passages_are_cited_and_follow_their_files() {
+    let project = project("knowledge: [kb]");
+    let filler = "Nothing of note happens here. ".repeat(45);
+    project.write(
+        "kb/a.md",
+        &format!("# Office\n\n{filler}\n\n# Returns\n\nWithin 30 days. {filler}\n"),
+    );
+    project.write("kb/b.txt", "Parking is free.");
+    search(&project, "returning").has("[kb/a.md, lines 5-7]").has("30 days").lacks("Office");
+
+    project.write("kb/a.md", "# Returns\n\nWithin two weeks.\n");
+    search(&project, "returning").has("two weeks").lacks("30 days");
+    assert_eq!(project.run(&["knowledge", "index"]).ok(), "a: 2 files, 0 new or changed");
+
+    std::fs::remove_file(project.path("kb/b.txt")).unwrap();
+    search(&project, "parking").has("No passage");
+}
+
+#[test]
+fn any_text_is_a_query() {
+    let project = project("knowledge: [kb]");
+    project.write("kb/a.txt", "The café has a gadget.");
+    for query in
+        ["\"gadget (AND", "title:gadget* NEAR/", "cafe\u{301}", "CAFE", "the", "gadget'; --"]
+    {
+        search(&project, query).has("has a gadget");
+    }
+    for query in ["", "*", "\0"] {
+        search(&project, query).has("No passage");
+    }
+}
+
+#[test]
+fn html_and_pdf_are_read_and_what_cannot_be_is_named() {
+    let project = project("knowledge: [kb]");
+    project.write("kb/a.html", "<script>hidden()</script><p>Fish &amp; chips</p>");
+    project.write("kb/broken.pdf", "%PDF-1.4 and no more");
+    std::fs::copy(fixture("handbook.pdf"), project.path("kb/handbook.pdf")).unwrap();
+    search(&project, "chips hidden").has("Fish & chips").lacks("hidden");
+    search(&project, "bicycle").has("[kb/handbook.pdf, page 2]").has("Bicycles go in the yard");
+    project.run(&["knowledge", "index"]).stderr.has("kb/broken.pdf is left out");
+}
+
+#[test]
+fn globs_choose_files_and_keys_are_never_indexed() {
+    let project = project("knowledge: ['kb/*.md', '*.yaml']");
+    for file in ["kb/a.md", "kb/b.txt", "kb/deep/c.md", "d.yaml", "old.secrets.yaml"] {
+        project.write(file, "gadget");
+    }
+    std::os::unix::fs::symlink(project.path("kb/b.txt"), project.path("kb/link.md")).unwrap();
+    let found = project.run(&["knowledge", "search", "gadget", "--json"]);
+    let file = |line| serde_json::from_str::<Value>(line).unwrap()["file"].clone();
+    assert_eq!(found.ok().lines().map(file).collect::<Value>(), json!(["d.yaml", "kb/a.md"]));
+}
+
+#[test]
+fn a_source_that_is_missing_or_outside_the_workspace_is_refused() {
+    project("knowledge: [kb]").ask("a", "x").fails(2).has("there is no `kb`");
+    project("knowledge: ['../../*.md']").ask("a", "x").fails(2).has("outside the workspace");
+}
+
+#[test]
+fn a_damaged_index_is_rebuilt() {
+    let project = project("knowledge: [kb]");
+    project.write("kb/a.txt", "gadget");
+    project.run(&["knowledge", "index"]).ok();
+    for file in std::fs::read_dir(project.path(".fast-agent/knowledge-index")).unwrap() {
+        std::fs::write(file.unwrap().path(), "not a database ".repeat(100)).unwrap();
+    }
+    search(&project, "gadget").has("kb/a.txt");
+}
+
+#[test]
+fn memories_outlive_sessions_once_each_and_without_keys() {
+    let project = project("memory: true");
+    call(&project, "recall", json!({})).has("no memories");
+    for text in ["Prefers tabs.", "Prefers tabs.", &format!("The key is {KEY}")] {
+        call(&project, "remember", json!({"text": text}));
+    }
+    call(&project, "recall", json!({"query": "tab"})).has("Prefers tabs.").lacks("The key");
+    call(&project, "recall", json!({"query": "indentation"})).has("Prefers tabs.");
+    assert_eq!(project.read(".fast-agent/memory/a.jsonl").lacks(KEY).lines().count(), 2);
+}
+
+#[test]
+fn a_memory_file_that_was_edited_by_a_person_opens_whole() {
+    let project = project("memory: true");
+    let earlier = "{\"date\":\"2026-12-21\",\"text\":\"Prefers tabs.\"}\r\nWorks on Sundays";
+    project.write(".fast-agent/memory/a.jsonl", earlier);
+    call(&project, "remember", json!({"text": "Likes tea."}));
+    call(&project, "recall", json!({}))
+        .has("- 2026-12-21: Prefers tabs.")
+        .has("- undated: Works on Sundays\n")
+        .has("Likes tea.");
+    assert!(project.read(".fast-agent/memory/a.jsonl").starts_with(earlier));
+}
