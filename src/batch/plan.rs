@@ -66,7 +66,7 @@ impl Plan {
         if let Some(name) = missing.first().filter(|_| count > 0) {
             let columns = || columns.iter().map(String::as_str);
             let help = if columns().next().is_none() {
-                "none of its rows could be read".into()
+                "none of its rows could be read; JSONL has one object on each line, with no array around them".into()
             } else {
                 suggest(name, columns())
             };

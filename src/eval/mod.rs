@@ -116,8 +116,10 @@ async fn attempt(
         .map(|failure| failure.message.trim_start_matches(&own_prefix).to_owned());
     let failure =
         failed.or_else(|| case.conduct.iter().find_map(|conduct| conduct.objection(agent)));
-    let culprit =
-        descendants(agent).into_iter().rfind(|span| span.error.is_some()).unwrap_or(agent);
+    let culprit = descendants(agent)
+        .into_iter()
+        .rfind(|span| span.error.is_some() && span.kind != "model")
+        .unwrap_or(agent);
     let mask = |text: &String| conversation.session.secrets().mask(text).into_owned();
     Ok(Attempt {
         passed: failure.is_none(),

@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::record::{
-    End, Header, HistoryChange, Millis, ModelCall, Record, RunStart, StepStart, Tolerated,
-    ToolStart,
+    End, FailedCall, Header, HistoryChange, Millis, ModelCall, Record, RunStart, StepStart,
+    Tolerated, ToolStart,
 };
 use super::{Change, Digest, Entry, History, StepKey};
 use crate::message::{Message, Spend};
@@ -54,6 +54,7 @@ pub struct Execution {
     pub steps: BTreeMap<StepKey, StepTrace>,
     /// The steps whose effects were performed or reused.
     pub effects: BTreeSet<StepKey>,
+    pub failed_calls: Vec<FailedCall>,
     pub reused: BTreeSet<StepKey>,
     pub tolerated: BTreeSet<StepKey>,
     changes: Vec<(StepKey, String, Change)>,
@@ -113,6 +114,7 @@ impl Ledger {
             Record::Note { step, text } => {
                 self.execution(&step)?.steps.get_mut(&step)?.notes.push(text)
             }
+            Record::ModelFailed(call) => self.execution(&call.step)?.failed_calls.push(call),
             Record::Model(call) => {
                 self.runs.get_mut(&call.step.run())?.paid.push(call.clone());
                 self.set_effect(

@@ -51,6 +51,8 @@ pub enum Record {
         text: String,
     },
     Model(Arc<ModelCall>),
+    /// Only for the trace: a resume makes the call again.
+    ModelFailed(FailedCall),
     /// Written and synced before the tool runs.
     ToolStart(Arc<ToolStart>),
     ToolEnd {
@@ -147,6 +149,18 @@ pub struct ModelCall {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replaced_input: Option<Digest>,
     /// Why each earlier attempt failed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub retries: Vec<String>,
+    pub at: Millis,
+    pub ms: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FailedCall {
+    pub step: StepKey,
+    /// The last model that was tried.
+    pub model: String,
+    pub error: String,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub retries: Vec<String>,
     pub at: Millis,

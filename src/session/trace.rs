@@ -93,6 +93,19 @@ pub fn run_span(ledger: &Ledger, run: &Run) -> Option<Span> {
         };
         spans.insert(key.clone(), span);
     }
+    for call in &run.latest.failed_calls {
+        let span = Span {
+            kind: "model".into(),
+            name: call.model.clone(),
+            status: "error".into(),
+            started_ms: call.at,
+            elapsed_ms: Some(call.ms),
+            retries: call.retries.clone(),
+            error: Some(call.error.clone()),
+            ..Span::default()
+        };
+        spans.insert(call.step.clone(), span);
+    }
     let mut last_instruction = None;
     for key in &run.latest.effects {
         let Some(effect) = ledger.effect(key) else { continue };

@@ -32,7 +32,7 @@ fn passages_are_cited_and_follow_their_files() {
     let filler = "Nothing of note happens here. ".repeat(45);
     project.write(
         "kb/a.md",
-        &format!("# Office\n\n{filler}\n\n# Returns\n\nWithin 30 days. {filler}\n"),
+        format!("# Office\n\n{filler}\n\n# Returns\n\nWithin 30 days. {filler}\n"),
     );
     project.write("kb/b.txt", "Parking is free.");
     search(&project, "returning").has("[kb/a.md, lines 5-7]").has("30 days").lacks("Office");

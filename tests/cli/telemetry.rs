@@ -101,10 +101,11 @@ fn content_is_sent_when_asked_for_but_never_a_key() {
 }
 
 #[test]
-fn a_failure_marks_the_agent_and_the_workflow_above_it() {
+fn a_failure_marks_the_call_the_agent_and_the_workflow_above_it() {
     let (_, body) = exported("", "fail", 1);
     let codes: Vec<_> = spans(&body).iter().map(|span| &span["status"]["code"]).collect();
-    assert_eq!(codes[..2], [2, 2]);
+    assert_eq!(codes, [2, 2, 2]);
+    assert_eq!(spans(&body)[2]["name"], "chat gpt-4.1");
     assert_ne!(attribute(&spans(&body)[1], "error.type"), "");
 }
 

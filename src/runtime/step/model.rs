@@ -18,7 +18,7 @@ use crate::runtime::failure::{Detail, Result};
 use crate::runtime::instruction::Instruction;
 use crate::runtime::task::Expect;
 use crate::runtime::{Event, Failure, FailureKind};
-use crate::session::record::{self, Fingerprint, ModelCall, Record};
+use crate::session::record::{self, FailedCall, Fingerprint, ModelCall, Record};
 use crate::session::{Digest, Effect, Entry, History, Session};
 
 /// All of a request but its history. One serves every round of a turn.
@@ -226,7 +226,16 @@ impl Slot {
                     } else {
                         FailureKind::Model
                     };
-                    return Err(step.failure(kind, format!("{}: {error}", model.id)));
+                    let failure = step.failure(kind, format!("{}: {error}", model.id));
+                    step.session().append_later(Record::ModelFailed(FailedCall {
+                        step: self.key.clone(),
+                        model: model.id.clone(),
+                        error: failure.message.clone(),
+                        retries,
+                        at,
+                        ms: millis(started.elapsed()),
+                    }));
+                    return Err(failure);
                 }
             };
             let Reply { message, stop, usage } = reply;
