@@ -1,43 +1,33 @@
-//! A live connection to an MCP server, over any transport and protocol revision.
+//! Starts or dials an MCP server, and agrees on a protocol revision with it.
 
 use std::path::Path;
 use std::process::Stdio;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use rmcp::model::{ClientRequest, ProtocolVersion, RequestId, SubscriptionFilter};
-use rmcp::service::{
-    ClientInitializeError, ClientLifecycleMode, ClientServiceExt, PeerRequestOptions,
-    RunningService,
-};
+use rmcp::model::{ProtocolVersion, SubscriptionFilter};
+use rmcp::service::{ClientInitializeError, ClientLifecycleMode, ClientServiceExt};
 use rmcp::transport::async_rw::AsyncRwTransport;
 use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
 use rmcp::transport::{IntoTransport, StreamableHttpClientTransport};
-use rmcp::{Peer, RoleClient, ServiceError};
-use serde_json::{Value, json};
+use rmcp::{Peer, RoleClient};
+use serde_json::json;
 use tokio::process::Command;
 use tokio::time::timeout;
 use url::Url;
 
-use super::callbacks::{Callbacks, Handler};
-use super::http::Http;
-use super::legacy_sse::LegacySse;
-use super::oauth::Login;
-use super::{Context, ToolInfo};
+use super::{Connection, PATIENCE, Problem, Service, cause_of, last_words};
 use crate::environment::paths;
 use crate::environment::server::{Endpoint, Program, ProtocolMode, Remote, ServerSpec};
-use crate::message::text::{INPUT_LIMIT, excerpt};
-use crate::tools::Host;
+use crate::message::text::INPUT_LIMIT;
+use crate::net;
+use crate::tools::mcp::Context;
+use crate::tools::mcp::callbacks::{Callbacks, Handler};
+use crate::tools::mcp::http::Http;
+use crate::tools::mcp::legacy_sse::LegacySse;
+use crate::tools::mcp::oauth::Login;
 use crate::tools::process::{Capture, Process, describe_exit};
-use crate::{Locked, net};
-
-type Service = RunningService<RoleClient, Handler>;
-
-/// How long a server gets to leave once its input is closed, and again after SIGTERM.
-const PATIENCE: Duration = Duration::from_millis(250);
-/// How often a server may answer a request by asking for input.
-const MOST_ROUNDS: usize = 20;
 
 /// The only variables that a server inherits, so that no key reaches it unasked.
 const INHERITED: [&str; 22] = [
@@ -64,29 +54,6 @@ const INHERITED: [&str; 22] = [
     "PYENV_VERSION",
     "XDG_CACHE_HOME",
 ];
-
-#[derive(Debug, thiserror::Error)]
-pub enum Problem {
-    /// The `WWW-Authenticate` header of a 401 or a 403.
-    #[error("refused the credentials; check its `headers`, or log in again with `fa auth login`")]
-    Challenge(String),
-    #[error("{0}")]
-    Hung(String),
-    /// The server was reached, and did not understand or was not understood.
-    #[error("failed its handshake: {0}")]
-    Handshake(String),
-    #[error("{0}")]
-    Other(String),
-}
-
-pub struct Connection {
-    peer: Peer<RoleClient>,
-    pub callbacks: Arc<Callbacks>,
-    pub tools: tokio::sync::Mutex<Option<Arc<[ToolInfo]>>>,
-    running: Mutex<Option<(Service, Option<Process>)>>,
-    stderr: Option<Capture>,
-    broken: AtomicBool,
-}
 
 impl Connection {
     pub async fn open(
@@ -128,149 +95,6 @@ impl Connection {
                 }
                 Err(first_problem.unwrap_or(Problem::Other("has no URL".into())))
             }
-        }
-    }
-
-    pub fn is_alive(&self) -> bool {
-        !self.broken.load(Ordering::Relaxed) && !self.peer.is_transport_closed()
-    }
-
-    pub fn offers(&self, capability: &str) -> bool {
-        self.peer.peer_info().is_some_and(|info| json!(info.capabilities).get(capability).is_some())
-    }
-
-    pub fn instructions(&self) -> Option<String> {
-        self.peer.peer_info()?.instructions.clone().filter(|text| !text.trim().is_empty())
-    }
-
-    /// Sends a request, and sends it again with the answers whenever the server asks for input.
-    pub async fn request(
-        &self,
-        method: &str,
-        mut params: Value,
-        limit: Option<Duration>,
-        host: Option<&dyn Host>,
-    ) -> Result<Value, Problem> {
-        for _ in 0..MOST_ROUNDS {
-            let mut result = self.exchange(method, &params, limit, host).await?;
-            if result["resultType"] != "input_required" {
-                return Ok(result);
-            }
-            let mut responses = serde_json::Map::new();
-            for (key, request) in result["inputRequests"].as_object().into_iter().flatten() {
-                let response = self
-                    .callbacks
-                    .answer(
-                        request["method"].as_str().unwrap_or_default(),
-                        &request["params"],
-                        host,
-                    )
-                    .await;
-                responses.insert(
-                    key.clone(),
-                    response.map_err(|why| Problem::Other(format!("asked for input: {why}")))?,
-                );
-            }
-            if responses.is_empty() {
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-            params["inputResponses"] =
-                if responses.is_empty() { Value::Null } else { responses.into() };
-            params["requestState"] = result["requestState"].take();
-            if let Some(params) = params.as_object_mut() {
-                params.retain(|_, value| !value.is_null());
-            }
-        }
-        Err(Problem::Other(format!("was still asking for input after {MOST_ROUNDS} rounds")))
-    }
-
-    /// `limit` bounds the server's silence: progress and time spent on its questions reset it.
-    async fn exchange(
-        &self,
-        method: &str,
-        params: &Value,
-        limit: Option<Duration>,
-        host: Option<&dyn Host>,
-    ) -> Result<Value, Problem> {
-        let request: ClientRequest =
-            serde_json::from_value(json!({"method": method, "params": params}))
-                .map_err(|error| Problem::Other(format!("cannot be sent this request: {error}")))?;
-        let handle = match self
-            .peer
-            .send_cancellable_request(request, PeerRequestOptions::no_options())
-            .await
-        {
-            Ok(handle) => handle,
-            Err(error) => return Err(self.explain(error).await),
-        };
-        let mut unanswered = CancelOnDrop(Some((self.peer.clone(), handle.id.clone())));
-        let mut inbox = self.callbacks.listen(json!(handle.progress_token), host.is_some());
-        let mut response = std::pin::pin!(handle.await_response());
-        loop {
-            tokio::select! {
-                biased;
-                Some(callback) = inbox.recv() => self.callbacks.handle(callback, host).await,
-                response = &mut response => {
-                    unanswered.0 = None;
-                    return match response {
-                        Ok(result) => Ok(json!(result)),
-                        Err(error) => Err(self.explain(error).await),
-                    };
-                }
-                () = tokio::time::sleep(limit.unwrap_or_default()), if limit.is_some() => {
-                    let seconds = limit.unwrap_or_default().as_secs_f64();
-                    return Err(Problem::Hung(format!("timed out: no answer in {seconds} s (`read_timeout_seconds`)")));
-                }
-            }
-        }
-    }
-
-    async fn explain(&self, error: ServiceError) -> Problem {
-        if let Some(challenge) = error.auth_challenge() {
-            return Problem::Challenge(challenge.into());
-        }
-        match error {
-            ServiceError::McpError(error) => {
-                Problem::Other(format!("answered with an error: {}", error.message))
-            }
-            ServiceError::TransportClosed | ServiceError::TransportSend(_) => {
-                self.broken.store(true, Ordering::Relaxed);
-                let cause = if self.stderr.is_some() {
-                    String::new()
-                } else {
-                    format!(" ({})", cause_of(&error))
-                };
-                let stderr = last_words(self.stderr.as_ref()).await;
-                Problem::Other(format!(
-                    "stopped before it answered{cause}, so the outcome is unknown; it restarts for the next call{stderr}"
-                ))
-            }
-            other => Problem::Other(format!("failed: {other}")),
-        }
-    }
-
-    pub async fn close(&self) {
-        let Some((service, process)) = self.running.locked().take() else { return };
-        timeout(PATIENCE, service.cancel()).await.ok();
-        if let Some(process) = process {
-            process.stop(PATIENCE).await;
-        }
-    }
-}
-
-/// Tells the server when fa stops waiting for an answer.
-struct CancelOnDrop(Option<(Peer<RoleClient>, RequestId)>);
-
-impl Drop for CancelOnDrop {
-    fn drop(&mut self) {
-        let (Some((peer, id)), Ok(runtime)) =
-            (self.0.take(), tokio::runtime::Handle::try_current())
-        else {
-            return;
-        };
-        if let Ok(notice) = serde_json::from_value(json!({"requestId": id, "reason": "cancelled"}))
-        {
-            runtime.spawn(async move { peer.notify_cancelled(notice).await.ok() });
         }
     }
 }
@@ -485,23 +309,5 @@ fn handshake_failure(error: ClientInitializeError) -> Problem {
             Problem::Other(format!("cannot be reached: {}", cause_of(&*error.error)))
         }
         other => Problem::Handshake(cause_of(&other)),
-    }
-}
-
-/// Transport errors quote whole URLs, whose query may hold a key.
-fn cause_of(error: &dyn std::error::Error) -> String {
-    let cause = net::root_cause(error);
-    let words = cause.split(' ').map(|word| {
-        if word.contains("://") { word.split('?').next().unwrap_or(word) } else { word }
-    });
-    excerpt(&words.collect::<Vec<_>>().join(" "), 300)
-}
-
-async fn last_words(stderr: Option<&Capture>) -> String {
-    let Some(stderr) = stderr else { return String::new() };
-    stderr.settle().await;
-    match stderr.text().trim() {
-        "" => String::new(),
-        text => format!(". Its stderr ended:\n{text}"),
     }
 }
