@@ -29,6 +29,7 @@ mod model;
 mod net;
 mod registry;
 mod runtime;
+mod serve;
 mod session;
 mod tools;
 mod tui;

@@ -1,15 +1,19 @@
 //! The HTTP clients, which every agent shares. Proxies come from the usual variables.
 
 use std::error::Error;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
+use futures::{Stream, TryStreamExt, stream};
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use reqwest::redirect::Policy;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{DigitallySignedStruct, SignatureScheme};
+use sse_stream::SseByteStream;
+use tokio::time::timeout;
 
 use crate::message::text::{INPUT_LIMIT, MIB};
 
@@ -50,6 +54,35 @@ pub async fn read_body(mut response: reqwest::Response) -> Result<Vec<u8>, Strin
         }
     }
     Ok(body)
+}
+
+/// The data of each server-sent event. `patience` is the longest silence, comments included.
+pub fn events(
+    response: reqwest::Response,
+    patience: Duration,
+) -> impl Stream<Item = Result<String, String>> {
+    let since_last_event = Arc::new(AtomicUsize::new(0));
+    let chunks =
+        stream::try_unfold((response, since_last_event.clone()), move |mut state| async move {
+            let chunk = timeout(patience, state.0.chunk()).await.map_err(|_| silence(patience))?;
+            let Some(chunk) = chunk.map_err(explain)? else { return Ok(None) };
+            match state.1.fetch_add(chunk.len(), Ordering::Relaxed) + chunk.len() > INPUT_LIMIT {
+                true => {
+                    Err(format!("an event is larger than the limit of {} MiB", INPUT_LIMIT / MIB))
+                }
+                false => Ok(Some((chunk, state))),
+            }
+        });
+    SseByteStream::new(chunks.map_err(std::io::Error::other))
+        .map_err(|error| root_cause(&error))
+        .try_filter_map(move |event| {
+            since_last_event.store(0, Ordering::Relaxed);
+            std::future::ready(Ok(event.data.filter(|data| !data.trim().is_empty())))
+        })
+}
+
+pub fn silence(patience: Duration) -> String {
+    format!("nothing arrived for {} s (`request_timeout_seconds`)", patience.as_secs_f64())
 }
 
 /// Errors name the header, never its value.

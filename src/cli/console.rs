@@ -5,8 +5,8 @@ use std::io::{self, ErrorKind, IsTerminal, Write};
 use anyhow::Result;
 
 use crate::environment::{Diagnostic, Diagnostics, Environment};
-use crate::message::text::printable;
-use crate::runtime::{Failure, FailureKind};
+use crate::message::text::{excerpt, printable};
+use crate::runtime::{Event, Failure, FailureKind};
 use crate::tui::text::Line;
 use crate::tui::{self, Ability};
 
@@ -60,6 +60,11 @@ impl Console {
         writeln!(io::stderr(), "{}", printable(text)).ok();
     }
 
+    /// For `-v`.
+    pub fn log(self, event: &Event) {
+        log_line(event).inspect(|line| self.note(line));
+    }
+
     pub fn warn(self, text: impl Into<String>) {
         self.diagnostics(&Diagnostic::new(text).into_warning().into());
     }
@@ -97,4 +102,31 @@ fn write_out(text: &str) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+fn log_line(event: &Event) -> Option<String> {
+    Some(match event {
+        Event::StepStarted { step, agent, kind, .. } => {
+            format!("[{step}] {agent} ({kind}) started")
+        }
+        Event::StepFinished { step, agent, status, elapsed_ms, .. } => {
+            format!("[{step}] {agent}: {status} in {elapsed_ms} ms")
+        }
+        Event::ModelFinished { step, model, usage, elapsed_ms, reused, .. } => {
+            format!(
+                "[{step}] {model}: {} in, {} out, {elapsed_ms} ms{}",
+                usage.input_tokens,
+                usage.output_tokens,
+                if *reused { " (reused)" } else { "" }
+            )
+        }
+        Event::Retry { step, reason, wait_ms } => {
+            format!("[{step}] retrying in {wait_ms} ms: {reason}")
+        }
+        Event::ToolFinished { step, name, text, elapsed_ms, .. } => {
+            format!("[{step}] {name}: {elapsed_ms} ms: {}", excerpt(text, 100))
+        }
+        Event::Note { step, agent, text } => format!("[{step}] {agent} {text}"),
+        _ => return None,
+    })
 }

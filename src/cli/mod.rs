@@ -11,6 +11,7 @@ mod init;
 mod knowledge;
 mod model;
 mod packages;
+mod serve;
 mod session;
 mod trace;
 mod trust;
@@ -18,6 +19,7 @@ mod trust;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
@@ -27,7 +29,7 @@ use crate::registry::Kind;
 use crate::runtime::{Control, Failure, FailureKind};
 use crate::tui::packages::Packages;
 use console::Console;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Runs agents and workflows that are written as Markdown cards.
 ///
@@ -74,6 +76,10 @@ struct Common {
 enum Command {
     /// Open the prompt, or run one message
     Go(Box<go::Go>),
+    /// Serve the agents to MCP, OpenAI, ACP or A2A clients
+    Serve(Box<serve::Serve>),
+    /// Serve the agents to an editor; short for `fa serve --transport acp`
+    Acp(Box<serve::Shared>),
     /// Write a starter environment, overwriting nothing
     Init,
     /// Find every problem in the config, cards and skills
@@ -199,6 +205,8 @@ async fn run(command: Command, common: &Common, console: Console) -> Result<u8> 
         Command::Plugins(request) => packages::run(request, Kind::Plugin, common, console).await?,
         Command::Skills(request) => packages::run(request, Kind::Skill, common, console).await?,
         Command::Knowledge(knowledge) => knowledge.run(common, console).await?,
+        Command::Serve(serve) => Box::pin(serve.run(common, console)).await?,
+        Command::Acp(flags) => Box::pin(flags.serve_editor(common, console)).await?,
         Command::Init => init::run(common, console)?,
         Command::Graph(graph) => graph.run(common, console)?,
         Command::Session(session) => session.run(common, console)?,
@@ -215,18 +223,35 @@ async fn run(command: Command, common: &Common, console: Console) -> Result<u8> 
     Ok(0)
 }
 
+/// The signals that ask fa to stop.
+struct Signals([Signal; 3]);
+
+impl Signals {
+    fn new() -> Result<Self> {
+        Ok(Self([
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::hangup())?,
+        ]))
+    }
+
+    async fn next(&mut self) {
+        futures::future::select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
+    }
+}
+
 fn cancel_on_signals(control: &Control) -> Result<()> {
-    let [mut interrupt, mut terminate, mut hang_up] = [
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::hangup())?,
-    ];
-    let cancel = control.cancel.clone();
+    let (mut signals, cancel) = (Signals::new()?, control.cancel.clone());
     tokio::spawn(async move {
-        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = hang_up.recv() => {} }
+        signals.next().await;
         cancel.cancel();
     });
     Ok(())
+}
+
+fn seconds(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse().ok().filter(|seconds: &f64| *seconds > 0.0 && *seconds < 1e9);
+    seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a number of seconds above 0".into())
 }
 
 /// One page for all the commands.

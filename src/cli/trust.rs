@@ -64,7 +64,7 @@ pub async fn require(environment: &Environment, is_trusted: bool, console: Conso
     if trust::Trust::was_declined(environment)
         && trust::Trust::of(environment).standing() == Standing::Declined
     {
-        bail!(setup::NOT_TRUSTED);
+        bail!(trust::NOT_TRUSTED);
     }
     Ok(())
 }

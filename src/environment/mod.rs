@@ -20,6 +20,7 @@ pub mod skill;
 pub mod template;
 pub mod trust;
 pub mod variables;
+mod watch;
 pub mod yaml;
 
 use std::path::PathBuf;
@@ -119,6 +120,7 @@ impl Environment {
         servers
             .flat_map(|server| server.secrets())
             .chain(agents.iter().filter_map(|agent| agent.api_key.clone()))
+            .chain(self.cards.valid().filter_map(|card| card.remote()).flat_map(|it| it.secrets()))
             .collect()
     }
 

@@ -17,6 +17,9 @@ use super::provider::OverlayKey;
 use super::server::{Endpoint, ServerSpec, names_a_key};
 use super::{Environment, Place, paths};
 
+pub const NOT_TRUSTED: &str =
+    "this folder is not trusted, so nothing in it was run; read its settings, then run `fa trust`";
+
 /// One setting that runs code or sends keys somewhere.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Power {
@@ -239,6 +242,12 @@ impl Survey {
                         command.value.clone(),
                     );
                 }
+            }
+            if let Some(remote) = card.remote().filter(|_| card.path.is_some())
+                && (!remote.headers.is_empty() || remote.card_url.place.may_use_variable())
+            {
+                let what = format!("send credentials to the remote agent `{}` at", card.name);
+                self.add(&remote.card_url.place, what, remote.origin());
             }
             if let Some(agent) = card.agent() {
                 self.python(agent.python.entrypoints());

@@ -19,6 +19,11 @@ pub fn from_file(path: &Path) -> io::Result<Part> {
 
 /// The content decides, not the name: `.ts` is more often TypeScript than video.
 pub fn from_bytes(name: &str, bytes: &[u8]) -> Part {
+    from_typed_bytes(name, None, bytes)
+}
+
+/// `claimed` is the type that the sender gave, for binary content that fa does not recognise.
+pub fn from_typed_bytes(name: &str, claimed: Option<&str>, bytes: &[u8]) -> Part {
     let media = |mime: &str| {
         Part::Media(Media {
             mime: mime.into(),
@@ -31,7 +36,7 @@ pub fn from_bytes(name: &str, bytes: &[u8]) -> Part {
     }
     match text::decode(bytes) {
         text if text.contains('\0') => {
-            media(mime_guess::from_path(name).first_or_octet_stream().as_ref())
+            media(claimed.unwrap_or(mime_guess::from_path(name).first_or_octet_stream().as_ref()))
         }
         text => Part::text(labelled(name, &text)),
     }

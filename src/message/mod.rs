@@ -2,6 +2,7 @@
 //!
 //! The serde form of these types is stored in journals: fields may be added, never renamed.
 
+pub mod a2a_content;
 pub mod attachment;
 pub mod history_json;
 pub mod mcp_content;

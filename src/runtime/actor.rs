@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::Conversation;
 use super::instruction::{Instruction, Sources};
+use super::{Conversation, FrontEnd};
 use crate::environment::card::{Agent, Card, Kind, Member};
 use crate::environment::fields::Problems;
 use crate::environment::server::ServerSpec;
@@ -176,15 +176,20 @@ impl Preparer<'_> {
             agent.subagent_model =
                 settings.subagent_model.clone().map(Placed::nowhere).or(agent.subagent_model);
             agent.shell = settings.shell.unwrap_or(agent.shell);
+            if let Some(tuning) = settings.tuning.get(&card.name) {
+                agent.params = agent.params.or(&tuning.clone().into());
+            }
         }
         let skills = self.skills(card, &agent);
         let instruction = Instruction::build(
             &Sources { conversation, card, agent: &agent, skills: &skills },
             self.problems,
         );
-        // A skill often has scripts to run, and a person at the terminal is asked before each.
-        let offered_shell =
-            !skills.is_empty() && conversation.human.is_some() && settings.shell.is_none();
+        // A skill often has scripts to run, and fa's own user is asked before each.
+        let offered_shell = !skills.is_empty()
+            && conversation.human.is_some()
+            && conversation.front_end != FrontEnd::Server
+            && settings.shell.is_none();
         let shell = (agent.shell || offered_shell).then(|| self.shell(&agent)).flatten();
         let servers = conversation
             .server_specs(card, self.problems)
@@ -300,6 +305,25 @@ impl Preparer<'_> {
 }
 
 impl Conversation {
+    /// The mistakes that would stop a run of `card` before it began.
+    pub fn check(&self, card: &Member) -> Result<(), Diagnostics> {
+        Cast::prepare(self, card, Needs::Everything).map(drop)
+    }
+
+    /// Changes an agent's model, or a workflow's default one, and says so.
+    pub fn use_model(&mut self, card: &Card, name: &str) -> Result<String, Diagnostic> {
+        let model =
+            self.runtime.models.resolve(&Placed::nowhere(name.into()), &Overrides::default())?;
+        model.ready()?;
+        Ok(if card.agent().is_some() {
+            self.settings.agent_models.insert(card.name.clone(), name.into());
+            format!("{} now uses {}", card.name, model.id)
+        } else {
+            self.settings.model = Some(name.into());
+            format!("Agents whose cards name no model now use {}", model.id)
+        })
+    }
+
     /// The model that `card` would use now.
     pub fn model_for(&self, card: &Card, problems: &Problems) -> Option<Arc<Model>> {
         let (models, agent) = (&self.runtime.models, card.agent()?);

@@ -17,7 +17,7 @@ use crate::environment::server::ServerSpec;
 use crate::message::Spend;
 use crate::message::text::suggest;
 use crate::session::record::{Redo, RunStart};
-use crate::session::{Ledger, Run, Session};
+use crate::session::{Change, Ledger, Run, Session};
 use crate::tools::background::Jobs;
 use crate::tools::human::Human;
 use crate::tools::mcp::Server;
@@ -33,11 +33,23 @@ pub struct Conversation {
     pub observer: Option<Observer>,
     /// `None` when nobody is there to ask.
     pub human: Option<Arc<dyn Human>>,
+    pub front_end: FrontEnd,
     pub(super) approvals: Arc<Mutex<Approvals>>,
     /// Held while a request for approval is open.
     pub(super) asking: Arc<tokio::sync::Mutex<()>>,
     pub(super) shared_meter: Option<Arc<Meter>>,
     pub(super) jobs: Arc<Jobs>,
+}
+
+/// Where a conversation's messages come from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum FrontEnd {
+    /// fa's own user, at a terminal or in a program.
+    Own,
+    /// The same person, through their editor.
+    Editor,
+    /// One of a server's callers, who has no say over this machine.
+    Server,
 }
 
 #[derive(Debug)]
@@ -64,6 +76,7 @@ impl Conversation {
             settings,
             observer: None,
             human: None,
+            front_end: FrontEnd::Own,
             approvals,
             asking,
             jobs,
@@ -94,6 +107,13 @@ impl Conversation {
     /// Summarises the older part of an agent's history now.
     pub async fn compact(&self, agent: &str, control: &Control) -> Outcome {
         self.send(agent, Task::default(), control).await
+    }
+
+    pub fn forget<'a>(&self, agents: impl Iterator<Item = &'a str>) {
+        let histories = self.session.read(Ledger::histories);
+        for agent in agents.filter(|agent| histories.contains_key(*agent)) {
+            self.session.change_history(None, agent, &Change::Replace(Vec::new()));
+        }
     }
 
     /// Finishes the last run, or gives its answer again if it has one.

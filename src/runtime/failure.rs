@@ -93,6 +93,14 @@ impl Failure {
         Self { detail, ..self }
     }
 
+    /// For someone other than the cards' author: it quotes none of their text.
+    pub(crate) fn brief(&self) -> String {
+        match self.detail {
+            Detail::Mistakes(_) => self.message.lines().next().unwrap_or_default().into(),
+            _ => self.message.clone(),
+        }
+    }
+
     pub(crate) fn interrupted() -> Self {
         Self::new(FailureKind::Interrupted, "the run was interrupted")
     }

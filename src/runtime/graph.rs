@@ -89,7 +89,7 @@ impl Counter {
             Kind::Agent(agent) if agent.subagents || !agent.delegation.agents.is_empty() => {
                 Turns::ONE.unbounded()
             }
-            Kind::Agent(_) => Turns::ONE,
+            Kind::Agent(_) | Kind::Remote(_) => Turns::ONE,
             Kind::Custom(_) => Turns::NONE.unbounded(),
             Kind::Chain(chain) => chain.links.iter().rev().fold(Turns::NONE, |rest, link| {
                 let gate = self.judges(&link.stop_if);

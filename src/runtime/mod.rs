@@ -26,24 +26,28 @@ mod workflow;
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 
-pub use conversation::{Conversation, Outcome};
+pub use agent::{input_schema, message_in};
+pub use conversation::{Conversation, FrontEnd, Outcome};
 pub use event::{Event, Observer};
 pub use failure::{Failure, FailureKind};
 pub use run::Control;
-pub use settings::Settings;
+pub use settings::{Settings, Tuning};
 pub use step::Step;
 pub use task::{Task, attach};
 pub use user_command::CommandResult;
 
 use crate::environment::card::Member;
-use crate::environment::{Diagnostic, Diagnostics, Environment};
+use crate::environment::{Diagnostic, Diagnostics, Environment, paths};
 use crate::message::text;
 use crate::model::{Models, PROVIDERS};
-use crate::session::{Secrets, Session, Store};
+use crate::session::{Secrets, Session, SessionError, Store};
 use crate::tools::mcp::Pool;
 use crate::tools::python::Python;
 use crate::{Locked, net};
 use extensions::Extensions;
+
+/// The variable with the token that `fa serve` asks of its callers.
+pub const SERVE_TOKEN: &str = "FA_SERVE_TOKEN";
 
 /// An environment, with the connections that all of its conversations share.
 pub struct Runtime {
@@ -91,6 +95,8 @@ impl Runtime {
         let mut secrets = Secrets::default();
         secrets.extend(models.secrets().into_iter().chain(environment.secrets()));
         secrets.variables.extend(PROVIDERS.iter().flat_map(|provider| provider.key_variables));
+        secrets.extend(paths::variable(SERVE_TOKEN));
+        secrets.variables.push(SERVE_TOKEN);
         let (started, exporter, log, fetched, warned) = Default::default();
         Self {
             environment,
@@ -116,10 +122,18 @@ impl Runtime {
         self.environment.paths.home.as_deref().map(Store::new)
     }
 
+    fn store_for_new_sessions(&self) -> Option<Store> {
+        self.store().filter(|_| self.environment.config.session_history)
+    }
+
     pub fn new_session(&self) -> Session {
-        self.store()
-            .filter(|_| self.environment.config.session_history)
-            .map_or_else(Session::in_memory, |store| store.create())
+        self.store_for_new_sessions().map_or_else(Session::in_memory, |store| store.create())
+    }
+
+    /// Goes on with the session that has this id, or begins it.
+    pub fn session_named(&self, id: &str) -> Result<Session, SessionError> {
+        self.store_for_new_sessions()
+            .map_or_else(|| Ok(Session::in_memory()), |it| it.open_named(id))
     }
 
     /// Stops all that runs, and prunes old sessions if the config asks for that. Returns warnings.
@@ -130,6 +144,11 @@ impl Runtime {
             self.exporter.flush()
         );
         warnings.extend(unsent);
+        self.prune_sessions();
+        warnings
+    }
+
+    pub fn prune_sessions(&self) {
         let window = self
             .environment
             .config
@@ -138,7 +157,6 @@ impl Runtime {
         if let Some((store, window)) = self.store().zip(window) {
             store.prune(window.get(), None);
         }
-        warnings
     }
 
     fn fetched(&self, url: &str) -> Option<String> {

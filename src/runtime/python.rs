@@ -191,7 +191,7 @@ pub(super) async fn tool_hook(
         history: &history,
         more: json!({"hook_type": hook_type, "iteration": iteration}),
     };
-    let caller = Caller::Hook { error_ends_run: hook_type != "before_tool_call" };
+    let caller = Caller::Runtime { error_ends_run: hook_type != "before_tool_call" };
     let entry = thread
         .next()
         .tool(Invocation { call: &call, tool: Ok(&tool), context: history.digest(), caller })

@@ -20,6 +20,24 @@ use crate::tools::Host;
 use crate::tools::mcp::{Listing, Server, Status};
 use crate::tools::process::is_installed;
 
+/// The report that a slash command of this name gives, if there is one.
+pub async fn named(
+    name: &str,
+    conversation: &Conversation,
+    card: &Member,
+) -> Option<Result<String>> {
+    Some(match name {
+        "agents" | "agent" => Ok(agents(conversation, &card.name)),
+        "tools" => tools(conversation, card).await,
+        "mcp" => Ok(servers(conversation, card).await),
+        "resources" => resources(conversation, card).await,
+        "skills" => Ok(skills(conversation, card)),
+        "system" => system(conversation, card).await,
+        "usage" => Ok(usage(conversation)),
+        _ => return None,
+    })
+}
+
 /// A Markdown table whose cells are shown as plain text, or `otherwise` if it has no rows.
 pub fn table<const N: usize>(
     headings: [&str; N],

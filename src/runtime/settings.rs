@@ -1,12 +1,14 @@
 //! What flags and slash commands lay over the cards. Each run's journal record stores them.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::environment::Options;
 use crate::environment::card::{Kind, Member};
+use crate::environment::params::Params;
 use crate::environment::policy::Budget;
 use crate::environment::server::ServerSpec;
 
@@ -18,6 +20,8 @@ pub struct Settings {
     /// Chosen for one agent at the prompt. It beats the card's.
     pub agent_models: BTreeMap<String, String>,
     pub variables: BTreeMap<String, String>,
+    /// What a caller asked of one agent's model. The card's own settings beat it.
+    pub tuning: BTreeMap<String, Tuning>,
     pub budget: Budget,
     /// Gives every agent a shell, or takes it from every agent.
     pub shell: Option<bool>,
@@ -38,6 +42,21 @@ pub struct Settings {
     #[serde(skip)]
     pub assume_yes: bool,
     pub environment: Options,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Tuning {
+    pub temperature: Option<f64>,
+    pub top_p: Option<f64>,
+    pub max_tokens: Option<NonZeroUsize>,
+    pub stop_sequences: Option<Vec<String>>,
+}
+
+impl From<Tuning> for Params {
+    fn from(Tuning { temperature, top_p, max_tokens, stop_sequences }: Tuning) -> Self {
+        Self { temperature, top_p, max_tokens, stop_sequences, ..Self::default() }
+    }
 }
 
 /// The agents that a flag or a command for `card` applies to: itself, or a workflow's agents.

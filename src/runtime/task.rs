@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::environment::schema::Schema;
 use crate::environment::{Diagnostic, paths};
-use crate::message::{Message, Part, Role, attachment};
+use crate::message::{Media, Message, Part, Role, attachment};
 use crate::net;
 use crate::session::{Digest, Entry};
 
@@ -36,10 +36,22 @@ impl Task {
         Self { input: self.input.clone(), expect: None }
     }
 
-    /// The messages that have not been answered yet.
-    fn request(&self) -> impl Iterator<Item = &Message> {
+    /// The turns that have their answers, and the messages that have none yet.
+    fn split(&self) -> (&[Entry], &[Entry]) {
         let answered = self.input.iter().rposition(|entry| entry.message.role == Role::Assistant);
-        self.input[answered.map_or(0, |last| last + 1)..].iter().map(|entry| &*entry.message)
+        self.input.split_at(answered.map_or(0, |last| last + 1))
+    }
+
+    pub fn earlier_turns(&self) -> impl Iterator<Item = &Message> {
+        self.split().0.iter().map(|entry| &*entry.message)
+    }
+
+    fn request(&self) -> impl Iterator<Item = &Message> {
+        self.split().1.iter().map(|entry| &*entry.message)
+    }
+
+    pub fn media(&self) -> impl Iterator<Item = &Media> {
+        self.request().flat_map(Message::media)
     }
 
     pub fn text(&self) -> String {
@@ -48,7 +60,7 @@ impl Task {
 
     /// A task with other words and the same attachments.
     pub fn reworded(&self, text: String) -> Self {
-        let media = self.request().flat_map(Message::media).cloned().map(Part::Media);
+        let media = self.media().cloned().map(Part::Media);
         Self::of([Message::new(Role::User, [Part::text(text)].into_iter().chain(media).collect())])
     }
 

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::python::{changed_history, notes_in};
-use super::{Control, Conversation, Task};
+use super::{Control, Conversation, FrontEnd, Runtime, Task};
 use crate::Locked;
 use crate::environment::hook::Entrypoint;
 use crate::environment::plugin::{Action, UserCommand};
@@ -38,10 +38,10 @@ impl CommandResult {
     }
 }
 
-impl Conversation {
+impl Runtime {
     /// The card's own commands beat the config's, and those beat plugins'.
     pub fn user_commands(&self, agent: &str) -> Vec<UserCommand> {
-        let environment = &self.runtime.environment;
+        let environment = &self.environment;
         let card = environment.cards.get(agent).ok();
         let own = card.iter().filter_map(|card| card.agent()).flat_map(|agent| &agent.commands);
         let by_name: indexmap::IndexMap<_, _> = environment
@@ -53,7 +53,9 @@ impl Conversation {
             .collect();
         by_name.into_values().cloned().collect()
     }
+}
 
+impl Conversation {
     pub async fn run_command(
         &mut self,
         agent: &str,
@@ -61,7 +63,8 @@ impl Conversation {
         arguments: &str,
         control: &Control,
     ) -> Result<CommandResult, String> {
-        let more = json!({"command_name": command.name, "arguments": arguments});
+        let is_acp = self.front_end == FrontEnd::Editor;
+        let more = json!({"command_name": command.name, "arguments": arguments, "is_acp": is_acp});
         let line = match &command.action {
             Action::Python(entrypoint) => {
                 return self.run_handler(agent, entrypoint, more, control).await;

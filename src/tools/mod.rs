@@ -1,5 +1,6 @@
 //! Everything that an agent can do besides talk.
 
+pub mod a2a;
 pub mod ask;
 pub mod background;
 mod command_line;
@@ -63,6 +64,9 @@ pub enum Access {
 /// What a running tool may ask of the step that called it.
 pub trait Host: Send + Sync {
     fn progress(&self, text: &str);
+
+    /// Tells a server's callers apart. `None` is fa's own user.
+    fn caller(&self) -> Option<&str>;
 
     /// Cancelled at once when nobody is there.
     fn fill(&self, form: Form) -> BoxFuture<'_, FormReply>;

@@ -38,6 +38,7 @@ pub fn complete(before_cursor: &str, state: &State, on_request: bool) -> Complet
             .chain(
                 state
                     .conversation
+                    .runtime
                     .user_commands(&state.agent)
                     .into_iter()
                     .map(|added| (format!("/{}", added.name), added.description)),

@@ -76,7 +76,9 @@ pub async fn run(
     });
     state.conversation.runtime.servers.allow_logins(ui.login_notice());
     state.start_servers();
-    let _watcher = watch.then(|| outside::watch(state.environment(), ui.clone())).transpose()?;
+    let watching = ui.clone();
+    let on_change = move || watching.request(handle::Request::FilesChanged);
+    let _watcher = watch.then(|| state.environment().watch(on_change)).transpose()?;
 
     ui.print([line([
         (concat!("fa ", env!("CARGO_PKG_VERSION")), BOLD),

@@ -1,15 +1,13 @@
-//! The person's own programs and files: their editor, shell and clipboard, and edits to cards.
+//! The person's own programs: their editor, shell and clipboard.
 
 use std::io::Write;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use notify::{RecursiveMode, Watcher};
 
-use super::handle::{Handle, Request};
 use crate::environment::Environment;
-use crate::environment::paths::{self, variable};
+use crate::environment::paths::variable;
 use crate::message::text::{self, INPUT_LIMIT};
 use crate::tools::process::describe_exit;
 
@@ -64,41 +62,4 @@ pub fn copy(text: &str) -> Option<String> {
     };
     let is_copied = variable("SSH_TTY").is_none() && PROGRAMS.iter().any(copies);
     (!is_copied).then(|| format!("\x1b]52;c;{}\x07", BASE64_STANDARD.encode(text)))
-}
-
-/// Reports changes to cards and configs for as long as the result is kept.
-pub fn watch(environment: &Environment, ui: Handle) -> Result<notify::RecommendedWatcher> {
-    let Environment { paths, options, .. } = environment;
-    let given: Vec<_> = options
-        .cards
-        .iter()
-        .chain(&options.tool_cards)
-        .map(|path| paths::locate(&paths.workspace, path))
-        .collect();
-    let in_home = ["", "agent-cards", "tool-cards", "model-overlays"]
-        .into_iter()
-        .filter_map(|folder| paths.in_home(folder));
-    let sources: Vec<_> = in_home
-        .chain(given)
-        .chain(paths.config.clone())
-        .chain(paths.secrets.clone())
-        .filter(|path| path.exists())
-        .collect();
-    // Editors save by replacing a file, so it is the folders that are watched.
-    let folders: Vec<_> = sources
-        .iter()
-        .filter_map(|path| if path.is_dir() { Some(path.as_path()) } else { path.parent() })
-        .map(std::path::Path::to_owned)
-        .collect();
-    let matters = move |path: &std::path::PathBuf| {
-        paths::has_extension(path, &["md", "markdown", "yaml", "yml"])
-            && sources.iter().any(|source| source == path || Some(&**source) == path.parent())
-    };
-    let mut watcher = notify::recommended_watcher(move |event: notify::Result<notify::Event>| {
-        if event.is_ok_and(|event| !event.kind.is_access() && event.paths.iter().any(&matters)) {
-            ui.request(Request::FilesChanged);
-        }
-    })?;
-    folders.iter().try_for_each(|folder| watcher.watch(folder, RecursiveMode::NonRecursive))?;
-    Ok(watcher)
 }

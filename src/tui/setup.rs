@@ -9,13 +9,10 @@ use super::dialog::{Choice, Dialog};
 use super::handle::{Handle, Signal};
 use super::text::{BOLD, DIM, PLAIN, line};
 use crate::environment::paths::{self, CONFIG_NAMES};
-use crate::environment::trust::{Standing, Trust};
+use crate::environment::trust::{NOT_TRUSTED, Standing, Trust};
 use crate::environment::{Environment, Placed, edit, shorten};
 use crate::model::{Models, Overrides, PROVIDERS, catalogue};
 use crate::runtime::Runtime;
-
-pub const NOT_TRUSTED: &str =
-    "this folder is not trusted, so nothing in it was run; read its settings, then run `fa trust`";
 
 /// Shows what the folder could do that the person has not agreed to, and asks.
 pub async fn confirm_trust(ui: &Handle, environment: &Environment) -> anyhow::Result<()> {

@@ -62,7 +62,7 @@ pub async fn submit(state: &mut State, line: &str) -> Result<()> {
         }
         Meaning::Command { name, arguments } => {
             // A command that the user added never hides one of fa's own.
-            let added = state.conversation.user_commands(&state.agent);
+            let added = state.conversation.runtime.user_commands(&state.agent);
             if let (Some(command), None) =
                 (added.iter().find(|command| command.name == name), commands::find(name))
             {

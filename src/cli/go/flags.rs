@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, ValueEnum};
+use clap::{ArgGroup, Args, ValueEnum};
 
 use crate::environment::policy::Budget;
 
@@ -12,22 +12,6 @@ pub struct Go {
     /// Run this one message and print the answer
     #[arg(short, long, allow_hyphen_values = true, value_name = "TEXT")]
     pub message: Option<String>,
-    /// The agent or workflow to talk to
-    #[arg(long, value_name = "NAME")]
-    pub agent: Option<String>,
-    /// The model for cards that name none; several, with commas, are compared side by side
-    #[arg(long, visible_alias = "models")]
-    pub model: Option<String>,
-    /// Send the model's requests to this URL
-    #[arg(long, value_name = "URL")]
-    pub base_url: Option<String>,
-    /// Read the cards again whenever they change
-    #[arg(long)]
-    pub watch: bool,
-    /// Accepted for fast-agent's scripts; /reload always works
-    #[arg(long, hide = true)]
-    pub reload: bool,
-
     /// Run the conversation in this file
     #[arg(short, long, value_name = "FILE", help_heading = "One run")]
     pub prompt_file: Option<PathBuf>,
@@ -57,16 +41,40 @@ pub struct Go {
     #[arg(long, requires = "resume", conflicts_with_all = ["message", "prompt_file"], value_name = "AGENT", help_heading = "Sessions")]
     pub redo: Option<String>,
     /// Run a recorded session against today's cards, offline
-    #[arg(long, conflicts_with_all = ["resume", "message", "prompt_file", "results"], value_name = "ID|FILE", help_heading = "Sessions")]
+    #[arg(long, conflicts_with_all = ["resume", "message", "prompt_file", "results", "pack"], value_name = "ID|FILE", help_heading = "Sessions")]
     pub replay: Option<String>,
 
+    #[command(flatten)]
+    pub setup: Setup,
+}
+
+/// The flags that choose and equip the agents, which `fa serve` has too.
+#[derive(Args)]
+#[command(next_help_heading = None, group = ArgGroup::new("remote").multiple(true))]
+pub struct Setup {
+    /// The agent or workflow to talk to
+    #[arg(long, value_name = "NAME")]
+    pub agent: Option<String>,
+    /// The model for cards that name none; several, with commas, are compared side by side
+    #[arg(long, visible_alias = "models")]
+    pub model: Option<String>,
+    /// Send the model's requests to this URL
+    #[arg(long, value_name = "URL")]
+    pub base_url: Option<String>,
+    /// Read the cards again whenever they change
+    #[arg(long)]
+    pub watch: bool,
+    /// Accepted for fast-agent's scripts; /reload always works
+    #[arg(long, hide = true)]
+    pub reload: bool,
+
     /// Stop a run after this long
-    #[arg(short, long, value_parser = super::seconds, value_name = "SECONDS", help_heading = "Limits")]
+    #[arg(short, long, value_parser = crate::cli::seconds, value_name = "SECONDS", help_heading = "Limits")]
     pub timeout: Option<Duration>,
     #[command(flatten)]
     pub budgets: Budgets,
     /// Approve whatever would ask
-    #[arg(short, long, help_heading = "Limits")]
+    #[arg(short, long, alias = "no-permissions", help_heading = "Limits")]
     pub yes: bool,
     /// Trust this folder for this run
     #[arg(long, help_heading = "Limits")]
@@ -76,7 +84,13 @@ pub struct Go {
     #[arg(long, visible_alias = "agent-cards", value_name = "PATH", help_heading = "Agents")]
     pub card: Vec<PathBuf>,
     /// Install this pack first, unless it is there
-    #[arg(long, alias = "card-pack", conflicts_with_all = ["no_home", "replay"], value_name = "NAME", help_heading = "Agents")]
+    #[arg(
+        long,
+        alias = "card-pack",
+        conflicts_with = "no_home",
+        value_name = "NAME",
+        help_heading = "Agents"
+    )]
     pub pack: Option<String>,
     /// The registry to take it from
     #[arg(long, requires = "pack", value_name = "REGISTRY", help_heading = "Agents")]
@@ -116,10 +130,10 @@ pub struct Go {
     #[arg(long, value_delimiter = ',', value_name = "NAMES", help_heading = "MCP servers")]
     pub servers: Vec<String>,
     /// Connect a server by its URL
-    #[arg(long, help_heading = "MCP servers")]
+    #[arg(long, group = "remote", help_heading = "MCP servers")]
     pub url: Vec<String>,
-    /// The bearer token for each --url
-    #[arg(long, requires = "url", value_name = "TOKEN", help_heading = "MCP servers")]
+    /// The bearer token for each --url and --a2a
+    #[arg(long, requires = "remote", value_name = "TOKEN", help_heading = "MCP servers")]
     pub auth: Option<String>,
     /// Start a server with this command line
     #[arg(long, value_name = "COMMAND", help_heading = "MCP servers")]
@@ -130,6 +144,13 @@ pub struct Go {
     /// Start a server with uvx
     #[arg(long, allow_hyphen_values = true, value_name = "PACKAGE", help_heading = "MCP servers")]
     pub uvx: Vec<String>,
+
+    /// Talk to a remote agent, by its URL
+    #[arg(long, group = "remote", value_name = "URL", help_heading = "Agents")]
+    pub a2a: Vec<String>,
+    /// How to reach it [default: as it prefers]
+    #[arg(long, requires = "a2a", value_parser = ["JSONRPC", "HTTP+JSON"], ignore_case = true, value_name = "BINDING", help_heading = "Agents")]
+    pub a2a_transport: Option<String>,
 }
 
 #[derive(Args)]
@@ -162,7 +183,7 @@ pub enum Format {
     Jsonl,
 }
 
-impl Go {
+impl Setup {
     pub fn models(&self) -> Vec<&str> {
         self.model
             .iter()

@@ -57,7 +57,7 @@ fn piped(flags: &Go, is_optional: bool, console: Console) -> Result<Option<Part>
         return Ok(None);
     }
     let bytes = match text::read_bytes(
-        Stdin { deadline: flags.timeout.map(|limit| Instant::now() + limit) },
+        Stdin { deadline: flags.setup.timeout.map(|limit| Instant::now() + limit) },
         INPUT_LIMIT,
     ) {
         Err(error) if error.kind() == io::ErrorKind::TimedOut => {

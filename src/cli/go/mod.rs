@@ -4,8 +4,7 @@ pub mod flags;
 mod input;
 mod one_shot;
 mod opening;
-
-use std::time::Duration;
+mod setup;
 
 use anyhow::{Result, bail};
 use serde_json::json;
@@ -18,7 +17,7 @@ use crate::environment::fields::Problems;
 use crate::environment::schema::Schema;
 use crate::environment::{Diagnostic, paths};
 use crate::runtime::{Control, Conversation, Runtime, attach};
-use crate::tui::{self, setup};
+use crate::tui;
 use flags::Format;
 use one_shot::{Action, OneShot};
 use opening::Opening;
@@ -36,10 +35,7 @@ impl Go {
     }
 
     async fn start(&self, common: &Common, console: Console) -> Result<u8> {
-        if let Some(pack) = &self.pack {
-            super::packages::ensure_pack(pack, self.pack_registry.as_ref(), common, console)
-                .await?;
-        }
+        self.setup.install_pack(common, console).await?;
         let Opening { environment, session, saved, agent } = Opening::new(self, common)?;
         let card = environment.cards.get(&agent)?;
         console.warnings_of(&environment);
@@ -54,7 +50,7 @@ impl Go {
         for source in &self.attach {
             attachments.push(attach(&workspace, source).await?);
         }
-        let control = Control { timeout: self.timeout, ..Control::default() };
+        let control = Control { timeout: self.setup.timeout, ..Control::default() };
         let action = match (&self.replay, &self.redo) {
             (Some(_), _) => Some(Action::Replay),
             (_, Some(agent)) => Some(Action::Redo(agent.clone())),
@@ -76,25 +72,34 @@ impl Go {
             self.refuse_flags_for_a_message(action.is_some())?;
         }
 
-        let is_trusted = self.trust || super::trust::is_granted_by_variable();
+        let is_trusted = self.setup.is_trusted();
         if self.replay.is_none() {
             super::trust::require(&environment, is_trusted, console).await?;
         }
         let runtime = Runtime::new(environment);
         let session = session.unwrap_or_else(|| runtime.new_session());
-        let settings =
-            self.settings(saved, &card, matches!(action, Some(Action::Finish | Action::Redo(_))))?;
+        let settings = self.setup.settings(
+            saved,
+            &card,
+            matches!(action, Some(Action::Finish | Action::Redo(_))),
+        )?;
         let mut conversation = Conversation::new(runtime, session, settings);
-        self.connect_servers(&mut conversation, &card, action.as_ref(), console)?;
+        self.setup.connect_servers(&mut conversation, &card)?;
+        opening::drop_lost_servers(
+            &mut conversation,
+            action.as_ref(),
+            &self.setup.servers,
+            console,
+        )?;
         if console.is_attended()
             && self.replay.is_none()
-            && self.models().is_empty()
+            && self.setup.models().is_empty()
             && lacks_a_model(&conversation, &card)
         {
             let runtime = &conversation.runtime;
             conversation.settings.model = Some(
                 tui::attend(console.stderr, true, async |ui| {
-                    setup::choose_default_model(&ui, runtime).await
+                    tui::setup::choose_default_model(&ui, runtime).await
                 })
                 .await?,
             );
@@ -115,7 +120,7 @@ impl Go {
                     attachments,
                     control,
                     ability: console.stderr,
-                    watch: self.watch,
+                    watch: self.setup.watch,
                     is_trusted,
                 })
                 .await
@@ -144,7 +149,7 @@ impl Go {
         first: Conversation,
         card: &crate::environment::card::Member,
     ) -> Result<Vec<Conversation>> {
-        let models = self.models();
+        let models = self.setup.models();
         if models.len() < 2 {
             return Ok(vec![first]);
         }
@@ -176,9 +181,4 @@ fn lacks_a_model(conversation: &Conversation, card: &crate::environment::card::M
         && card.reachable().iter().any(|card| {
             card.agent().is_some() && conversation.model_for(card, &Problems::default()).is_none()
         })
-}
-
-fn seconds(text: &str) -> Result<Duration, String> {
-    let seconds = text.parse().ok().filter(|seconds: &f64| *seconds > 0.0 && *seconds < 1e9);
-    seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a number of seconds above 0".into())
 }

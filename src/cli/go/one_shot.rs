@@ -12,7 +12,7 @@ use crate::Locked;
 use crate::cli::Common;
 use crate::cli::console::Console;
 use crate::environment::{Diagnostic, paths};
-use crate::message::text::{excerpt, replace_file};
+use crate::message::text::replace_file;
 use crate::message::{history_json, prompt_file};
 use crate::runtime::{Control, Conversation, Event, FailureKind, Observer, Outcome, Task};
 use crate::tui::compare::{self, Entrant};
@@ -107,7 +107,9 @@ impl OneShot<'_> {
                 };
                 conversation
                     .replay(
-                        |saved| self.flags.settings(saved.clone(), &card, true).unwrap_or(saved),
+                        |saved| {
+                            self.flags.setup.settings(saved.clone(), &card, true).unwrap_or(saved)
+                        },
                         control,
                     )
                     .await
@@ -123,8 +125,8 @@ impl OneShot<'_> {
             if streams {
                 console.line(json!(event)).ok();
             }
-            if let Some(line) = verbose.then(|| log_line(&event)).flatten() {
-                console.note(&line);
+            if verbose {
+                console.log(&event);
             }
             match (event, &screen) {
                 (Event::Source { title, url, .. }, _) => drop(sources.locked().insert(url, title)),
@@ -249,33 +251,5 @@ fn result_json(outcome: &Outcome, conversation: &Conversation) -> Value {
         "cost_usd": outcome.spend.cost_usd(),
         "session": conversation.session.saved_id(),
         "error": failure.map(|failure| &failure.message),
-    })
-}
-
-/// For `-v`.
-fn log_line(event: &Event) -> Option<String> {
-    Some(match event {
-        Event::StepStarted { step, agent, kind, .. } => {
-            format!("[{step}] {agent} ({kind}) started")
-        }
-        Event::StepFinished { step, agent, status, elapsed_ms, .. } => {
-            format!("[{step}] {agent}: {status} in {elapsed_ms} ms")
-        }
-        Event::ModelFinished { step, model, usage, elapsed_ms, reused, .. } => {
-            format!(
-                "[{step}] {model}: {} in, {} out, {elapsed_ms} ms{}",
-                usage.input_tokens,
-                usage.output_tokens,
-                if *reused { " (reused)" } else { "" }
-            )
-        }
-        Event::Retry { step, reason, wait_ms } => {
-            format!("[{step}] retrying in {wait_ms} ms: {reason}")
-        }
-        Event::ToolFinished { step, name, text, elapsed_ms, .. } => {
-            format!("[{step}] {name}: {elapsed_ms} ms: {}", excerpt(text, 100))
-        }
-        Event::Note { step, agent, text } => format!("[{step}] {agent} {text}"),
-        _ => return None,
     })
 }

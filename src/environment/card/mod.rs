@@ -7,6 +7,7 @@ mod agent;
 mod check;
 pub(super) mod file;
 pub(super) mod link;
+mod remote;
 mod workflow;
 
 use std::collections::HashSet;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 
 pub use agent::{Agent, Filter, HistorySource, MergeTarget, ToolResultMode};
 pub use check::Check;
+pub use remote::{Binding, RemoteAgent};
 pub use workflow::*;
 
 use super::policy::Budget;
@@ -51,6 +53,7 @@ pub enum Kind {
     Map(Map),
     Debate(Debate),
     TreeSearch(TreeSearch),
+    Remote(Box<RemoteAgent>),
     Custom(Custom),
 }
 
@@ -70,6 +73,7 @@ impl Card {
             Kind::Map(_) => "map",
             Kind::Debate(_) => "debate",
             Kind::TreeSearch(_) => "tree_search",
+            Kind::Remote(_) => "a2a",
             Kind::Custom(custom) => custom.type_name,
         }
     }
@@ -82,6 +86,18 @@ impl Card {
             | Kind::Planner(Planner { agent, .. }) => Some(agent),
             _ => None,
         }
+    }
+
+    pub fn remote(&self) -> Option<&RemoteAgent> {
+        match &self.kind {
+            Kind::Remote(remote) => Some(remote),
+            _ => None,
+        }
+    }
+
+    /// Whether its answers depend on its earlier turns.
+    pub fn uses_history(&self) -> bool {
+        self.remote().is_some() || self.agent().is_some_and(|agent| agent.use_history)
     }
 
     /// What another model is told about this card: its description, else its instruction.
@@ -126,6 +142,7 @@ impl Card {
                 each("evaluator", &it.evaluator),
             ]
             .concat(),
+            Kind::Remote(_) => Vec::new(),
             Kind::Custom(it) => each("member", &it.members),
             Kind::Planner(it) => each("worker", &it.members),
             Kind::Maker(it) => each("worker", [&it.worker]),

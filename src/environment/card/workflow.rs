@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use serde::{Deserialize, Serialize};
 
 use super::link::Linker;
-use super::{Agent, Check, Kind, Member};
+use super::{Agent, Check, Kind, Member, RemoteAgent};
 use crate::environment::Diagnostic;
 use crate::environment::fields::{Fields, FromNode, choices};
 use crate::environment::template::Template;
@@ -23,6 +23,7 @@ enum Type {
     Map,
     Debate,
     TreeSearch,
+    Remote,
 }
 choices!(Type {
     "agent" => Self::Agent { smart: false },
@@ -37,6 +38,7 @@ choices!(Type {
     "map" => Self::Map,
     "debate" => Self::Debate,
     "tree_search" => Self::TreeSearch,
+    "a2a" => Self::Remote,
 });
 
 /// Each reader asks for all of its fields before giving up, so that every mistake is reported.
@@ -55,13 +57,6 @@ pub(super) fn read_kind(
             members: linker.list(fields, "agents"),
             fields: fields.all(),
         }));
-    }
-    if written == "a2a" {
-        fields.ignore_the_rest();
-        fields.problems.add(
-            fields.required_node("type")?.place.error("fa does not support cards of type `a2a`"),
-        );
-        return None;
     }
     let card_type = fields.node("type").map_or(Ok(Type::Agent { smart: false }), Type::from_node);
     let Some(card_type) = fields.problems.note(card_type) else {
@@ -83,6 +78,7 @@ pub(super) fn read_kind(
         Type::Map => Kind::Map(Map::read(fields, linker)?),
         Type::Debate => Kind::Debate(Debate::read(fields, linker)?),
         Type::TreeSearch => Kind::TreeSearch(TreeSearch::read(fields, linker)?),
+        Type::Remote => Kind::Remote(RemoteAgent::read(fields)?.into()),
     })
 }
 

@@ -43,20 +43,39 @@ impl Child {
                 );
             }
         };
-        let message = (
-            "message",
-            "string",
-            "The task. The agent sees nothing else, so include all that it needs.",
-        );
-        let mut spec = spec(&format!("agent__{}", card.name), &card.summary(), &[message]);
-        if let Some(schema) = card.agent().and_then(|agent| agent.tool_input_schema.as_ref()) {
-            spec.schema = schema.json().clone();
-        }
+        let (name, description) = (format!("agent__{}", card.name), card.summary().trim().into());
+        let mut spec = ToolSpec { name, description, schema: input_schema(card) };
         if card.agent().is_some_and(|agent| agent.tool_result_mode == ToolResultMode::Selectable) {
             let about = "`passthrough` returns the agent's tool results as they are; `postprocess` has it write an answer.";
             spec.schema["properties"]["response_mode"] = json!({"type": "string", "enum": ["inherit", "postprocess", "passthrough"], "description": about});
         }
         spec
+    }
+}
+
+/// The arguments that a card takes as a tool.
+pub fn input_schema(card: &Card) -> Value {
+    let about = "The task. The agent sees nothing else, so include all that it needs.";
+    match card.agent().and_then(|agent| agent.tool_input_schema.as_ref()) {
+        Some(schema) => schema.json().clone(),
+        None => spec("", "", &[("message", "string", about)]).schema,
+    }
+}
+
+/// The message that those arguments make.
+pub fn message_in(card: &Card, arguments: JsonObject) -> std::result::Result<String, String> {
+    let schema = card.agent().and_then(|agent| agent.tool_input_schema.as_ref());
+    let arguments = Value::Object(arguments);
+    schema
+        .map_or(Ok(()), |schema| schema.validate(&arguments))
+        .map_err(|why| format!("Invalid arguments: {why}."))?;
+    let takes_only_message = schema.is_none_or(|schema| {
+        schema.json()["properties"].as_object().is_some_and(|names| names.keys().eq(["message"]))
+    });
+    match arguments["message"].as_str().filter(|_| takes_only_message) {
+        Some(message) => Ok(message.into()),
+        None if schema.is_some() => Ok(arguments.to_string()),
+        None => Err("Invalid arguments: give the task as a string in `message`.".into()),
     }
 }
 
@@ -187,21 +206,7 @@ impl<'a> Delegator<'a> {
         {
             Arc::make_mut(actor).agent.tool_result_mode = ToolResultMode::Passthrough;
         }
-        let schema = card.agent().and_then(|agent| agent.tool_input_schema.as_ref());
-        let arguments = Value::Object(arguments);
-        schema
-            .map_or(Ok(()), |schema| schema.validate(&arguments))
-            .map_err(|why| format!("Invalid arguments: {why}."))?;
-        let takes_only_message = schema.is_none_or(|schema| {
-            schema.json()["properties"]
-                .as_object()
-                .is_some_and(|names| names.keys().eq(["message"]))
-        });
-        let message = match arguments["message"].as_str().filter(|_| takes_only_message) {
-            Some(message) => message.into(),
-            None if schema.is_some() => arguments.to_string(),
-            None => return Err("Invalid arguments: give the task as a string in `message`.".into()),
-        };
+        let message = message_in(card, arguments)?;
         Ok(Errand { card: card.clone(), actor, message })
     }
 

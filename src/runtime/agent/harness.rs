@@ -43,20 +43,8 @@ impl Tool for SlashCommand {
         Box::pin(async move {
             let Line { command } = parse_arguments(arguments)?;
             let (conversation, card) = (&self.conversation, &self.card);
-            let report = match command
-                .trim()
-                .trim_start_matches('/')
-                .split(' ')
-                .next()
-                .unwrap_or_default()
-            {
-                "agents" | "agent" => Ok(report::agents(conversation, &card.name)),
-                "tools" => report::tools(conversation, card).await,
-                "mcp" => Ok(report::servers(conversation, card).await),
-                "resources" => report::resources(conversation, card).await,
-                "skills" => Ok(report::skills(conversation, card)),
-                "system" => report::system(conversation, card).await,
-                "usage" => Ok(report::usage(conversation)),
+            let name = command.trim().trim_start_matches('/').split(' ').next().unwrap_or_default();
+            let report = match name {
                 "check" => Ok(
                     match report::check(
                         conversation.runtime.environment.options.clone(),
@@ -71,7 +59,9 @@ impl Tool for SlashCommand {
                         found => found,
                     },
                 ),
-                _ => return Err(format!("Only these commands are open to you: {COMMANDS}.")),
+                _ => report::named(name, conversation, card)
+                    .await
+                    .ok_or_else(|| format!("Only these commands are open to you: {COMMANDS}."))?,
             };
             report.map(ToolOutput::ok).map_err(|failure| failure.message)
         })

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use serde_json::json;
 
 pub use compact::compact_now;
+pub use delegate::{input_schema, message_in};
 pub use toolbox::{Toolbox, system_prompt};
 
 use super::actor::Actor;

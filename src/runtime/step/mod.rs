@@ -26,7 +26,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use model::{Prompt, Replied};
 pub use replay::Recording;
-pub use tool::{Caller, Invocation, hook_arguments};
+pub use tool::{Caller, Invocation, hook_arguments, output_of};
 
 use super::actor::Actor;
 use super::failure::Result;
@@ -307,8 +307,7 @@ impl Slot {
         Box::pin(async move {
             let (step, started) = slot.begin(card, actor, &task)?;
             // Such a card never reads its history, but /history and --results show it.
-            let is_unrecorded_root =
-                slot.key.depth() == 0 && !card.agent().is_some_and(|agent| agent.use_history);
+            let is_unrecorded_root = slot.key.depth() == 0 && !card.uses_history();
             if is_unrecorded_root {
                 step.remember(&card.name, Change::append(task.input.clone()));
             }
@@ -486,6 +485,6 @@ impl Slot {
     }
 }
 
-fn millis(duration: Duration) -> u64 {
+pub fn millis(duration: Duration) -> u64 {
     duration.as_millis().try_into().unwrap_or(u64::MAX)
 }

@@ -16,8 +16,8 @@ use crate::environment::policy::Permissions;
 use crate::message::text::count;
 use crate::message::{Arguments, JsonObject, Message, Stop, ToolCall, ToolOutput};
 use crate::model::Overrides;
-use crate::runtime::Event;
 use crate::runtime::failure::Result;
+use crate::runtime::{Event, FrontEnd};
 use crate::session::record::{self, Record, ToolStart};
 use crate::session::{Change, Digest, Effect, Entry, History};
 use crate::tools::human::{Approval, Form, FormReply, Verdict};
@@ -46,7 +46,7 @@ pub enum Caller {
         error_ends_run: bool,
     },
     /// Its result is data for fa, and is neither shown nor shortened.
-    Hook {
+    Runtime {
         error_ends_run: bool,
     },
 }
@@ -66,9 +66,9 @@ impl Slot {
         }
         let error_ends_run = matches!(
             invocation.caller,
-            Caller::Check { error_ends_run: true } | Caller::Hook { error_ends_run: true }
+            Caller::Check { error_ends_run: true } | Caller::Runtime { error_ends_run: true }
         );
-        let is_shown = !matches!(invocation.caller, Caller::Hook { .. });
+        let is_shown = !matches!(invocation.caller, Caller::Runtime { .. });
         let recalled = self.recall(|effect| match effect {
             Effect::Tool { start, end } if start.input == input => match end {
                 Some((entry, _)) if error_ends_run && output_of(entry).is_error => None,
@@ -179,7 +179,7 @@ impl Slot {
             Err(why) => Err(why),
         }
         .unwrap_or_else(ToolOutput::error);
-        if !matches!(invocation.caller, Caller::Hook { .. }) {
+        if !matches!(invocation.caller, Caller::Runtime { .. }) {
             output.text = host.shorten(output.text, RESULT_LIMIT);
         }
         Ok(output)
@@ -294,7 +294,7 @@ pub async fn hook_arguments(
     Ok(hooked.facts["tool"]["arguments"].as_object().unwrap_or(arguments).clone())
 }
 
-fn output_of(entry: &Entry) -> ToolOutput {
+pub fn output_of(entry: &Entry) -> ToolOutput {
     entry.message.results().next().map(|result| result.output.clone()).unwrap_or_default()
 }
 
@@ -307,6 +307,10 @@ impl Host for Step {
     fn progress(&self, text: &str) {
         self.conversation()
             .emit(|| Event::ToolProgress { step: self.frame.key.clone(), text: text.into() });
+    }
+
+    fn caller(&self) -> Option<&str> {
+        (self.conversation().front_end == FrontEnd::Server).then(|| self.session().id.as_str())
     }
 
     fn fill(&self, form: Form) -> BoxFuture<'_, FormReply> {

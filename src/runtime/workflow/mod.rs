@@ -7,6 +7,7 @@ mod map;
 mod parallel;
 mod planner;
 mod refine;
+mod remote;
 mod router;
 mod tree_search;
 
@@ -30,6 +31,7 @@ pub fn run(step: &Step, task: Task) -> BoxFuture<'_, Result<Answer>> {
         Kind::Maker(card) => Box::pin(maker::run(step, card, task)),
         Kind::Map(card) => Box::pin(map::run(step, card, task)),
         Kind::Debate(card) => Box::pin(debate::run(step, card, task)),
+        Kind::Remote(card) => Box::pin(remote::run(step, card, task)),
         Kind::Custom(card) => {
             step.conversation().runtime.extensions.card_types[card.type_name](step.clone(), task)
         }

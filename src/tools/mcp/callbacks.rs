@@ -32,6 +32,7 @@ pub struct Callbacks {
 struct Listener {
     progress_token: Value,
     has_host: bool,
+    caller: Option<String>,
     inbox: mpsc::UnboundedSender<Callback>,
 }
 
@@ -50,12 +51,13 @@ impl Callbacks {
     pub fn listen(
         &self,
         progress_token: Value,
-        has_host: bool,
+        host: Option<&dyn Host>,
     ) -> mpsc::UnboundedReceiver<Callback> {
         let (inbox, receiver) = mpsc::unbounded_channel();
         let mut listeners = self.listeners.locked();
         listeners.retain(|listener| !listener.inbox.is_closed());
-        listeners.push(Listener { progress_token, has_host, inbox });
+        let caller = host.and_then(Host::caller).map(Into::into);
+        listeners.push(Listener { progress_token, has_host: host.is_some(), caller, inbox });
         receiver
     }
 
@@ -151,15 +153,25 @@ impl Callbacks {
     }
 
     /// Before the 2026-07-28 revision, a request does not say which call it belongs to. The
-    /// newest is the best guess.
+    /// newest is the best guess, but one caller must never be shown a question for another.
     async fn route(&self, method: String, params: Value) -> Result<Value, String> {
-        let Some(inbox) = self.inbox(|listener| listener.has_host).filter(|_| method != "ping")
-        else {
+        let is_for_a_host = match method.as_str() {
+            "ping" => false,
+            "elicitation/create" => self.has_one_caller(),
+            _ => true,
+        };
+        let Some(inbox) = self.inbox(|listener| listener.has_host).filter(|_| is_for_a_host) else {
             return self.answer(&method, &params, None).await;
         };
         let (reply, answer) = oneshot::channel();
         inbox.send(Callback::Request { method, params, reply }).ok();
         answer.await.unwrap_or_else(|_| Err("the tool call has ended".into()))
+    }
+
+    fn has_one_caller(&self) -> bool {
+        let listeners = self.listeners.locked();
+        let mut waiting = listeners.iter().filter(|it| it.has_host && !it.inbox.is_closed());
+        waiting.next().is_none_or(|first| waiting.all(|other| other.caller == first.caller))
     }
 
     fn report_progress(&self, params: &Value) {

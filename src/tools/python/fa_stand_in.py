@@ -158,7 +158,8 @@ class Context:
         self.is_turn_complete = self.hook_type == "after_turn_complete"
         self.command_name, self.arguments = given.get("command_name"), given.get("arguments", "")
         self.settings = Record(plugins=Record(config=given["plugin_config"]), default_model=given["default_model"])
-        self.session_cwd, self.is_tui, self.is_acp = Path.cwd(), "command_name" in given, False
+        self.session_cwd, self.is_acp = Path.cwd(), given.get("is_acp", False)
+        self.is_tui = "command_name" in given and not self.is_acp
         tokens = {f"cumulative_{name}": count for name, count in given["usage"].items()}
         self.usage = Record(**given["usage"], **tokens)
         self.runner = runners.pop(given.get("turn", ""), Record())

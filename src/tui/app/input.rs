@@ -42,7 +42,7 @@ impl App {
         let control = |letter| is_control(&key, letter);
         self.typed_at = Some(Instant::now());
         let State { conversation, agent, .. } = &self.state;
-        match (key.code, self.chord.press(key, || conversation.user_commands(agent))) {
+        match (key.code, self.chord.press(key, || conversation.runtime.user_commands(agent))) {
             _ if control('c') => self.interrupt(),
             (_, Pressed::Waiting) => {}
             (_, Pressed::Command(name)) => self.queue.push_back(format!("/{name}")),

@@ -3,9 +3,8 @@
 use anyhow::{Context, Result, ensure};
 
 use super::words;
-use crate::environment::{Diagnostics, Environment, Options, Placed, shorten, yaml};
+use crate::environment::{Diagnostics, Environment, Options, shorten, yaml};
 use crate::message::text::{count, suggest};
-use crate::model::Overrides;
 use crate::runtime::report;
 use crate::tui::handle::{Signal, columns};
 use crate::tui::painter::Output;
@@ -117,16 +116,7 @@ pub async fn model(state: &mut State, name: &str) -> Result<()> {
         Some(name.into())
     };
     let Some(name) = name else { return Ok(()) };
-    let model = runtime.models.resolve(&Placed::nowhere(name.clone()), &Overrides::default())?;
-    model.ready()?;
-    let settings = &mut state.conversation.settings;
-    if card.agent().is_some() {
-        settings.agent_models.insert(card.name.clone(), name);
-        state.ui.done(format!("{} now uses {}", card.name, model.id));
-    } else {
-        settings.model = Some(name);
-        state.ui.done(format!("Agents whose cards name no model now use {}", model.id));
-    }
+    state.ui.done(state.conversation.use_model(&card, &name)?);
     Ok(())
 }
 

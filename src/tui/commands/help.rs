@@ -24,7 +24,7 @@ pub async fn help(state: &mut State, _: &str) -> Result<()> {
     let commands = COMMANDS
         .iter()
         .map(|command| [format!("/{} {}", command.names[0], command.usage), command.about.into()]);
-    let added = state.conversation.user_commands(&state.agent).into_iter().map(|command| {
+    let added = state.conversation.runtime.user_commands(&state.agent).into_iter().map(|command| {
         let key = command.key.map(|key| format!(" ({key})")).unwrap_or_default();
         [format!("/{} {}", command.name, command.input_hint), command.description + &key]
     });

@@ -134,13 +134,7 @@ pub async fn clear(state: &mut State, which: &str) -> Result<()> {
         "all" => state.conversation.session.read(Ledger::histories).into_keys().collect(),
         other => bail!("/clear has no `{other}`; /history rewind drops only the last turn"),
     };
-    state.each(|conversation| {
-        let histories = conversation.session.read(Ledger::histories);
-        let remembering = agents.iter().filter(|agent| histories.contains_key(*agent));
-        remembering.for_each(|agent| {
-            conversation.session.change_history(None, agent, &Change::Replace(Vec::new()))
-        });
-    });
+    state.each(|conversation| conversation.forget(agents.iter().map(String::as_str)));
     state.ui.done(if which.is_empty() {
         format!("Cleared the history of {}", state.agent)
     } else {

@@ -123,7 +123,7 @@ impl Connection {
             Err(error) => return Err(self.explain(error).await),
         };
         let mut unanswered = CancelOnDrop(Some((self.peer.clone(), handle.id.clone())));
-        let mut inbox = self.callbacks.listen(json!(handle.progress_token), host.is_some());
+        let mut inbox = self.callbacks.listen(json!(handle.progress_token), host);
         let mut response = std::pin::pin!(handle.await_response());
         loop {
             tokio::select! {

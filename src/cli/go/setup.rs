@@ -1,0 +1,154 @@
+//! Turns the flags that choose and equip agents into an environment's options and its settings.
+
+use anyhow::{Result, anyhow, bail};
+use serde_json::{Value, json};
+
+use super::flags::Setup;
+use crate::cli::console::Console;
+use crate::cli::{Common, packages, trust};
+use crate::environment::card::{Kind, Member};
+use crate::environment::server::{Endpoint, ServerSpec};
+use crate::environment::{Diagnostic, Options, variables};
+use crate::runtime::{Conversation, Settings};
+
+impl Setup {
+    pub fn is_trusted(&self) -> bool {
+        self.trust || trust::is_granted_by_variable()
+    }
+
+    pub async fn install_pack(&self, common: &Common, console: Console) -> Result<()> {
+        let Some(pack) = &self.pack else { return Ok(()) };
+        packages::ensure_pack(pack, self.pack_registry.as_ref(), common, console).await
+    }
+
+    /// `before` is what a session saved, which holds wherever no flag is given.
+    pub fn options(&self, common: &Common, before: Options) -> Result<Options> {
+        if let Some(url) = self
+            .card
+            .iter()
+            .chain(&self.card_tool)
+            .find(|path| path.starts_with("https:") || path.starts_with("http:"))
+        {
+            bail!(
+                Diagnostic::new(format!("fa does not load cards from a URL: {}", url.display()))
+                    .help("download the card, read it, and give its path")
+            );
+        }
+        let or_saved = |given: &Vec<_>, saved| if given.is_empty() { saved } else { given.clone() };
+        Ok(Options {
+            config: common.config_path.clone().or(before.config),
+            cards: or_saved(&self.card, before.cards),
+            tool_cards: or_saved(&self.card_tool, before.tool_cards),
+            skills: or_saved(&self.skills, before.skills),
+            agent: self.agent.clone().or(before.agent),
+            name: self.name.clone().or(before.name),
+            instruction: self.instruction.clone().or(before.instruction),
+            inline_cards: self.remote_cards()?,
+            ..common.options()
+        })
+    }
+
+    fn remote_cards(&self) -> Result<Vec<(String, Value)>> {
+        let bearer = |token: String| format!("Bearer {}", token.trim_start_matches("Bearer "));
+        let headers = self.token()?.map(|token| json!({"Authorization": bearer(token)}));
+        let card = |(position, url): (usize, &String)| {
+            let suffix = if position == 0 { String::new() } else { format!("_{}", position + 1) };
+            let fields = json!({"type": "a2a", "url": url, "transport": self.a2a_transport, "default": position == 0, "headers": headers});
+            (format!("a2a_remote{suffix}"), fields)
+        };
+        if let Some(url) = self.a2a.iter().find(|url| !is_http(url)) {
+            bail!("--a2a {url} must start with https:// or http://");
+        }
+        Ok(self.a2a.iter().enumerate().map(card).collect())
+    }
+
+    fn token(&self) -> Result<Option<String>> {
+        let expand = |token: &String| {
+            let braced = token
+                .strip_prefix('$')
+                .filter(|name| !name.starts_with('{'))
+                .map_or_else(|| token.clone(), |name| format!("${{{name}}}"));
+            variables::expand_text(&braced, |name| std::env::var(name).ok())
+                .map_err(|name| anyhow!("--auth names the variable {name}, which is not set"))
+        };
+        self.auth.as_ref().map(expand).transpose()
+    }
+
+    /// A saved budget belongs to its run, so it carries over only when that run goes on.
+    pub fn settings(
+        &self,
+        mut settings: Settings,
+        card: &Member,
+        is_same_run: bool,
+    ) -> Result<Settings> {
+        let for_one_agent = [
+            ("--smart", self.smart),
+            ("--subagents", self.subagents),
+            ("--card-tool", !self.card_tool.is_empty()),
+        ];
+        if let Some((flag, _)) =
+            for_one_agent.iter().find(|(_, given)| *given && !matches!(card.kind, Kind::Agent(_)))
+        {
+            bail!(
+                "{flag} applies to an agent, and `{}` is a {}; choose one with --agent",
+                card.name,
+                card.type_name()
+            );
+        }
+        if let Some(model) = self.models().first() {
+            settings.model = Some(model.to_string());
+            settings.agent_models.clear();
+        }
+        let budget = self.budgets.budget();
+        settings.budget = if is_same_run { budget.or(settings.budget) } else { budget };
+        settings.variables.extend(self.var.iter().cloned());
+        settings.shell = (self.shell || self.no_shell).then_some(self.shell).or(settings.shell);
+        settings.smart.extend(self.smart.then(|| card.name.clone()));
+        settings.subagents.extend(self.subagents.then(|| card.name.clone()));
+        settings.subagent_model = self.subagent_model.clone().or(settings.subagent_model);
+        (settings.base_url, settings.assume_yes) = (self.base_url.clone(), self.yes);
+        Ok(settings)
+    }
+
+    pub fn connect_servers(&self, conversation: &mut Conversation, card: &Member) -> Result<()> {
+        for endpoint in self.endpoints()? {
+            let spec = conversation.name_uniquely(ServerSpec::new(None, endpoint), card);
+            conversation.connect(card, spec);
+        }
+        self.servers.iter().for_each(|name| conversation.settings.connect(card, name.trim()));
+        Ok(())
+    }
+
+    fn endpoints(&self) -> Result<Vec<Endpoint>> {
+        let token = self.token()?;
+        // A comma separates URLs only when another follows it.
+        let urls: Vec<String> = self
+            .url
+            .iter()
+            .flat_map(|list| {
+                list.replace(",http", "\nhttp").lines().map(String::from).collect::<Vec<_>>()
+            })
+            .collect();
+        if let Some(url) = urls.iter().find(|url| !is_http(url)) {
+            bail!("--url {url} must start with https:// or http://");
+        }
+        let launched = self
+            .npx
+            .iter()
+            .map(|package| format!("npx -y {package}"))
+            .chain(self.uvx.iter().map(|package| format!("uvx {package}")));
+        let endpoint = |target: String| {
+            let mut endpoint = Endpoint::from_target(&target)
+                .map_err(|why| anyhow!("cannot connect `{target}`: {why}"))?;
+            if let (Endpoint::Remote(remote), Some(token)) = (&mut endpoint, &token) {
+                remote.set_bearer(token);
+            }
+            Ok(endpoint)
+        };
+        urls.into_iter().chain(self.stdio.iter().cloned()).chain(launched).map(endpoint).collect()
+    }
+}
+
+fn is_http(url: &str) -> bool {
+    url.starts_with("http://") || url.starts_with("https://")
+}

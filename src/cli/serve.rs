@@ -1,0 +1,302 @@
+//! `fa serve` and `fa acp`: from flags to a server, and from a signal to its end.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use clap::{Args, ValueEnum};
+use tokio::io::{AsyncRead, AsyncWriteExt};
+use tokio_util::sync::CancellationToken;
+
+use super::console::Console;
+use super::go::flags::Setup;
+use super::{Common, Signals, seconds, trust};
+use crate::environment::{Diagnostic, Environment, Options, paths};
+use crate::message::text::count;
+use crate::runtime::{Conversation, Event, FrontEnd, Observer, Runtime, SERVE_TOKEN, Settings};
+use crate::serve::{self, Api, Consent, Folder, Guard, Listening, Runs, Scope, Service};
+use crate::session::Session;
+
+#[derive(Args)]
+#[command(after_help = "\
+Routes: /mcp, /v1/models and /v1/chat/completions (http); /.well-known/agent-card.json and
+/a2a/jsonrpc (a2a); /healthz and /metrics (both). With FA_SERVE_TOKEN set, all but /healthz need it as a
+bearer token.")]
+pub struct Serve {
+    /// The protocol to speak
+    #[arg(long, value_enum, default_value_t, help_heading = "Serving")]
+    transport: Transport,
+    /// The address to listen on; any but loopback needs FA_SERVE_TOKEN [default: 127.0.0.1]
+    #[arg(long, help_heading = "Serving")]
+    host: Option<String>,
+    /// The port to listen on; 0 picks a free one [default: 8000]
+    #[arg(long, help_heading = "Serving")]
+    port: Option<u16>,
+    /// Whose messages an agent remembers
+    #[arg(long, value_enum, default_value_t, value_name = "SCOPE", help_heading = "Serving")]
+    instance_scope: Scope,
+    /// Also answer to this host name
+    #[arg(long, value_name = "NAME", help_heading = "Serving")]
+    allow_host: Vec<String>,
+    /// Let pages from this site call the server, such as https://chat.example.com
+    #[arg(long, value_name = "ORIGIN", help_heading = "Serving")]
+    allow_origin: Vec<String>,
+    #[command(flatten)]
+    shared: Shared,
+}
+
+/// The flags that `fa acp` has too.
+#[derive(Args)]
+pub struct Shared {
+    /// Refuse a run while this many are in flight
+    #[arg(long, default_value = "1024", value_name = "N", help_heading = "Serving")]
+    max_runs: std::num::NonZeroUsize,
+    /// After SIGTERM or Ctrl-C, wait this long for runs to finish
+    #[arg(long, default_value = "25", value_parser = seconds, value_name = "SECONDS", help_heading = "Serving")]
+    drain_timeout: Duration,
+    #[command(flatten)]
+    setup: Setup,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
+enum Transport {
+    /// MCP and an OpenAI-compatible API, on one port
+    #[default]
+    Http,
+    /// MCP on stdin and stdout
+    Stdio,
+    /// The Agent Client Protocol, for editors
+    Acp,
+    /// The Agent2Agent protocol, for the default agent
+    A2a,
+}
+
+impl Serve {
+    pub(super) async fn run(self, common: &Common, console: Console) -> Result<()> {
+        let listens = self.host.is_some()
+            || self.port.is_some()
+            || !(self.allow_host.is_empty() && self.allow_origin.is_empty());
+        let api = match self.transport {
+            Transport::Http => Api::McpAndOpenAi,
+            Transport::A2a => Api::A2a,
+            _ if listens => bail!(
+                Diagnostic::new("this transport uses stdin and stdout, so it listens on no port")
+                    .help("leave out --host, --port, --allow-host and --allow-origin")
+            ),
+            Transport::Acp if self.instance_scope != Scope::Connection => {
+                bail!("each ACP session has its own conversation; leave out --instance-scope")
+            }
+            Transport::Acp => return self.shared.serve_editor(common, console).await,
+            Transport::Stdio => return self.serve_stdio(common, console).await,
+        };
+        let (address, guard) = self.address()?;
+        let (service, end) = self.service(common, console).await?;
+        let agents = match api {
+            Api::McpAndOpenAi => count(service.folder.cards().len(), "agent"),
+            Api::A2a => service.folder.default_card()?.name.clone(),
+        };
+        let listening = Listening::bind(address).map_err(|why| {
+            Diagnostic::new(format!("cannot listen on {address}: {why}"))
+                .help("choose another --port or --host")
+        })?;
+        let url = format!("http://{}", listening.address);
+        if !common.quiet {
+            console.note(&match api {
+                Api::McpAndOpenAi => {
+                    format!("Serving {agents}: MCP at {url}/mcp, OpenAI at {url}/v1")
+                }
+                Api::A2a => format!("Serving {agents}: A2A at {url}"),
+            });
+        }
+        let folder = service.folder.clone();
+        let serving = listening.serve(api, service, guard, end.close.clone());
+        end.after(async { Ok(serving.await?) }, || vec![folder]).await
+    }
+
+    async fn serve_stdio(self, common: &Common, console: Console) -> Result<()> {
+        let (service, end) = self.service(common, console).await?;
+        let folder = service.folder.clone();
+        let serving = serve::mcp_over_stdio(service, end.stdin(), end.close.clone());
+        end.after(serving, || vec![folder]).await
+    }
+
+    fn address(&self) -> Result<(SocketAddr, Guard)> {
+        let host = self.host.as_deref().unwrap_or("127.0.0.1").trim_matches(['[', ']']);
+        let found = (host, self.port.unwrap_or(8000)).to_socket_addrs().ok();
+        let address = found.and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+        let address = address.with_context(|| format!("--host {host} is not a known address"))?;
+        let token = paths::variable(SERVE_TOKEN).map(|token| token.trim().to_owned());
+        let token = token.filter(|token| !token.is_empty());
+        let is_loopback = address.ip().is_loopback();
+        if !is_loopback && token.is_none() {
+            let why = format!("anyone who can reach {host} could run your agents, at your cost");
+            let help =
+                format!("set {SERVE_TOKEN} to a long random text, which callers must then send");
+            bail!(Diagnostic::new(why).help(help));
+        }
+        let origin = |given: &String| {
+            let url = url::Url::parse(given).ok().filter(url::Url::has_host);
+            url.map(|url| url[..url::Position::AfterPort].to_owned()).with_context(|| {
+                format!("--allow-origin {given} is not an origin such as https://chat.example.com")
+            })
+        };
+        let origins = self.allow_origin.iter().map(origin).collect::<Result<_>>()?;
+        let hosts = self.allow_host.iter().cloned().chain([host.into()]).collect();
+        Ok((address, Guard { token, hosts, origins, is_loopback }))
+    }
+
+    async fn service(&self, common: &Common, console: Console) -> Result<(Service, End)> {
+        let setup = &self.shared.setup;
+        setup.install_pack(common, console).await?;
+        let consent = match (setup.is_trusted(), console.is_attended()) {
+            (true, _) => Consent::Given,
+            (false, true) => Consent::Needed,
+            (false, false) => Consent::Assumed,
+        };
+        let folder = self.shared.open(common, None, FrontEnd::Server, consent, console)?;
+        trust::require(&folder.runtime().environment, setup.is_trusted(), console).await?;
+        check_cards(&folder, console)?;
+        let end = self.shared.end(common, console)?;
+        let (folder, runs) = (Arc::new(folder), end.runs.clone());
+        Ok((Service { folder, runs, scope: self.instance_scope }, end))
+    }
+}
+
+/// A card that cannot run is a warning, unless no card can.
+fn check_cards(folder: &Folder, console: Console) -> Result<()> {
+    let (cards, conversation) = (folder.cards(), folder.conversation(Session::in_memory()));
+    let failed: Vec<_> = cards.iter().filter_map(|card| conversation.check(card).err()).collect();
+    let are_all = failed.len() == cards.len();
+    let mut mistakes: Vec<_> = failed.into_iter().flat_map(|mistakes| mistakes.0).collect();
+    if are_all && !mistakes.is_empty() {
+        bail!(crate::environment::Diagnostics(mistakes));
+    }
+    mistakes = mistakes.into_iter().map(Diagnostic::into_warning).collect();
+    console.diagnostics(&crate::environment::Diagnostics(mistakes));
+    Ok(())
+}
+
+impl Shared {
+    pub(super) async fn serve_editor(self, common: &Common, console: Console) -> Result<()> {
+        self.setup.install_pack(common, console).await?;
+        let (end, common) = (self.end(common, console)?, common.clone());
+        // Each session asks for the person's consent, through the editor.
+        let consent = if self.setup.is_trusted() { Consent::Given } else { Consent::Asked };
+        let open =
+            move |cwd: Option<&Path>| self.open(&common, cwd, FrontEnd::Editor, consent, console);
+        let agent = serve::AcpAgent::new(end.runs.clone(), Box::new(open));
+        let serving = agent.clone().serve(end.stdin(), end.close.clone());
+        end.after(serving, || agent.folders()).await
+    }
+
+    fn open(
+        &self,
+        common: &Common,
+        cwd: Option<&Path>,
+        front_end: FrontEnd,
+        consent: Consent,
+        console: Console,
+    ) -> Result<Folder> {
+        let setup = &self.setup;
+        if setup.models().len() > 1 {
+            bail!("a server compares no models; give --model one");
+        }
+        let workspace = common.workspace.clone().or(cwd.map(Into::into));
+        let options = setup.options(common, Options::default())?;
+        let environment = Environment::load(Options { workspace, ..options })?;
+        let card = environment.cards.get(environment.selected())?;
+        console.warnings_of(&environment);
+        let settings = setup.settings(Settings::default(), &card, false)?;
+        let mut template =
+            Conversation::new(Runtime::new(environment), Session::in_memory(), settings);
+        template.front_end = front_end;
+        setup.connect_servers(&mut template, &card)?;
+        let mut folder = Folder::new(template, consent);
+        if setup.watch {
+            folder.watch(log(common, console)).context("cannot watch the cards")?;
+        }
+        Ok(folder)
+    }
+
+    fn end(&self, common: &Common, console: Console) -> Result<End> {
+        Ok(End {
+            runs: Runs::new(self.max_runs.get(), self.setup.timeout, log(common, console)),
+            signals: Signals::new()?,
+            patience: self.drain_timeout,
+            hung_up: CancellationToken::new(),
+            close: CancellationToken::new(),
+            console,
+        })
+    }
+}
+
+fn log(common: &Common, console: Console) -> Observer {
+    let verbose = common.verbose;
+    Arc::new(move |event| match event {
+        Event::Warning { text } => console.warn(text),
+        event if verbose => console.log(&event),
+        _ => {}
+    })
+}
+
+/// How a server stops.
+struct End {
+    runs: Arc<Runs>,
+    signals: Signals,
+    patience: Duration,
+    /// Stdin has ended, so the client is gone.
+    hung_up: CancellationToken,
+    /// Tells the server to close its connections.
+    close: CancellationToken,
+    console: Console,
+}
+
+impl End {
+    fn stdin(&self) -> impl AsyncRead + Send + Unpin + use<> {
+        let ((mut relay, input), hung_up) = (tokio::io::duplex(64 * 1024), self.hung_up.clone());
+        tokio::spawn(async move {
+            tokio::io::copy(&mut tokio::io::stdin(), &mut relay).await.ok();
+            // A script that closes the pipe after its last request still gets quick answers.
+            tokio::time::sleep(Duration::from_millis(250)).await;
+            hung_up.cancel();
+            relay.shutdown().await.ok();
+        });
+        input
+    }
+
+    /// Serves until a signal, lets the runs finish, and stops what they started.
+    async fn after(
+        mut self,
+        serving: impl Future<Output = Result<()>>,
+        folders: impl FnOnce() -> Vec<Arc<Folder>>,
+    ) -> Result<()> {
+        let winding_up = async {
+            self.hung_up
+                .run_until_cancelled(async {
+                    self.signals.next().await;
+                    if self.runs.active() > 0 {
+                        let runs = count(self.runs.active(), "run");
+                        self.console.note(&format!("Waiting for {runs}; a second signal cancels."));
+                    }
+                    tokio::select! {
+                        _ = tokio::time::timeout(self.patience, self.runs.drain()) => {}
+                        () = self.signals.next() => {}
+                    }
+                })
+                .await;
+            self.runs.cancel().await;
+            // The last answers are still on their way out.
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            self.close.cancel();
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        };
+        let served = tokio::select! { served = serving => served, () = winding_up => Ok(()) };
+        self.runs.cancel().await;
+        for folder in folders() {
+            folder.runtime().shut_down().await.into_iter().for_each(|it| self.console.warn(it));
+        }
+        served
+    }
+}

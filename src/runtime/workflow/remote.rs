@@ -1,0 +1,122 @@
+//! An agent on another server answers. That server keeps the conversation, and fa its bookmark.
+
+use std::sync::Mutex;
+use std::time::Instant;
+
+use serde_json::{Value, json};
+
+use crate::Locked;
+use crate::environment::card::RemoteAgent;
+use crate::environment::template;
+use crate::message::{
+    Arguments, Message, Part, ToolCall, ToolOutput, Usage, a2a_content, mcp_content, prompt_file,
+};
+use crate::runtime::failure::Result;
+use crate::runtime::step::{Answer, Caller, Invocation, Slot, Step, millis, output_of};
+use crate::runtime::{Event, FailureKind, Task};
+use crate::session::{Change, Entry, History};
+use crate::tools::a2a::{Bookmark, Exchange, Reply};
+
+/// What events give as the model's name.
+const MODEL: &str = "a2a";
+
+pub async fn run(step: &Step, agent: &RemoteAgent, task: Task) -> Result<Answer> {
+    let (name, slot) = (&step.card().name, step.next());
+    let (history, text) = (step.history(name), text_for(&task));
+    let arguments = Arguments::Object([("message".into(), json!(text))].into_iter().collect());
+    let call = ToolCall { id: "a2a".into(), name: "a2a".into(), arguments, echo: Value::Null };
+    let media = task.media().filter_map(a2a_content::media_part);
+    let parts = [a2a::Part::text(text)].into_iter().chain(media).collect();
+
+    let screen = Screen { slot: &slot, shown: Mutex::default(), started: Instant::now() };
+    let on_text = |text: &str| screen.show(text);
+    let exchange = Exchange::new(agent, parts, bookmark_in(&history), &on_text);
+    let context = history.digest().then(task.digest().bytes());
+    let caller = Caller::Runtime { error_ends_run: true };
+    let result = slot.tool(Invocation { call: &call, tool: Ok(&exchange), context, caller }).await;
+    exchange.withdraw().await;
+
+    let failed = |why: &str| {
+        step.failure(FailureKind::Server, format!("the agent at {}: {why}", agent.origin()))
+    };
+    let Reply { text, bookmark } = match output_of(&result?) {
+        output if output == ToolOutput::interrupted() => {
+            return Err(failed(
+                "it may have acted on the message already; resume to send it again",
+            ));
+        }
+        ToolOutput { is_error: true, text, .. } => return Err(failed(&text)),
+        output => step.parse(&output.text)?,
+    };
+    screen.finish();
+    let mut reply = Message::assistant(&text);
+    reply.parts.push(Part::Native { echo: json!(bookmark) });
+    reply.origin = Some(MODEL.into());
+    step.remember(name, Change::append(task.input.into_iter().chain([Entry::new(reply)])));
+    Ok(text.into())
+}
+
+/// A2A has no place for earlier turns or for a schema, so they go in the text.
+fn text_for(task: &Task) -> String {
+    let earlier = prompt_file::render(task.earlier_turns());
+    let earlier = (task.earlier_turns().next().is_some())
+        .then(|| mcp_content::labelled("the conversation so far", &earlier));
+    let shape = task.expect.as_ref().map(|expect| {
+        template::fill(include_str!("remote_schema.md"), &[("schema", &expect.schema.to_string())])
+    });
+    earlier.into_iter().chain([task.text()]).chain(shape).collect::<Vec<_>>().join("\n\n")
+}
+
+fn bookmark_in(history: &History) -> Bookmark {
+    let mut parts = history.messages().last().into_iter().flat_map(|reply| &reply.parts);
+    let found = parts.find_map(|part| match part {
+        Part::Native { echo } => serde_json::from_value(echo.clone()).ok(),
+        _ => None,
+    });
+    found.unwrap_or_default()
+}
+
+/// Streams the remote agent's text to the front end, as if a model were writing it.
+struct Screen<'a> {
+    slot: &'a Slot,
+    shown: Mutex<Option<String>>,
+    started: Instant,
+}
+
+impl Screen<'_> {
+    fn show(&self, text: &str) {
+        let (parent, step) = (self.slot.parent(), || self.slot.key().clone());
+        let (conversation, mut shown) = (parent.conversation(), self.shown.locked());
+        if text == shown.as_deref().unwrap_or_default() {
+            return;
+        }
+        let shown = shown.get_or_insert_with(|| {
+            let (agent, model) = (parent.card().name.clone(), MODEL.into());
+            conversation.emit(|| Event::ModelStarted { step: step(), agent, model, aside: false });
+            String::new()
+        });
+        if !text.starts_with(shown.as_str()) {
+            let reason = "the agent rewrote its answer".into();
+            conversation.emit(|| Event::Retry { step: step(), reason, wait_ms: 0 });
+            shown.clear();
+        }
+        let more = &text[shown.len()..];
+        conversation.emit(|| Event::Text { step: step(), text: more.into() });
+        shown.push_str(more);
+    }
+
+    fn finish(&self) {
+        let parent = self.slot.parent();
+        if self.shown.locked().is_some() {
+            parent.conversation().emit(|| Event::ModelFinished {
+                step: self.slot.key().clone(),
+                agent: parent.card().name.clone(),
+                model: MODEL.into(),
+                usage: Usage::default(),
+                cost_usd: None,
+                elapsed_ms: millis(self.started.elapsed()),
+                reused: false,
+            });
+        }
+    }
+}

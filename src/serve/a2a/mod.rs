@@ -1,0 +1,216 @@
+//! One card as an A2A agent, over the protocol's JSON-RPC binding.
+
+mod tasks;
+
+use std::sync::Arc;
+
+use a2a::{A2AError, JsonRpcId, JsonRpcRequest, JsonRpcResponse, SendMessageRequest, methods};
+use axum::body::Bytes;
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use futures::stream;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tokio_util::sync::DropGuard;
+
+use super::draft::Draft;
+use super::folder::describe;
+use super::http::{Problem, event_stream};
+use super::runs::{Order, Refusal, Work};
+use super::threads::{Thread, Threads};
+use super::{Scope, Service};
+use crate::message::{Message, Role, a2a_content};
+use crate::runtime::Task;
+use crate::session::Digest;
+use tasks::{Tasks, Tracked};
+
+const RPC_PATH: &str = "/a2a/jsonrpc";
+
+struct Server {
+    service: Service,
+    needs_token: bool,
+    contexts: Threads,
+    tasks: Tasks,
+}
+
+#[derive(thiserror::Error, Debug)]
+enum Error {
+    #[error(transparent)]
+    Rpc(#[from] A2AError),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+}
+
+pub fn routes(service: &Service, needs_token: bool) -> Router {
+    let (contexts, tasks) = Default::default();
+    Router::new()
+        .route("/.well-known/agent-card.json", get(agent_card))
+        .route(RPC_PATH, post(call))
+        .with_state(Arc::new(Server { service: service.clone(), needs_token, contexts, tasks }))
+}
+
+async fn agent_card(
+    State(server): State<Arc<Server>>,
+    headers: HeaderMap,
+) -> Result<Json<Value>, Problem> {
+    let card = server.service.folder.default_card().map_err(|why| {
+        Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "config_error", why.to_string())
+    })?;
+    // The address that the caller used is the one that works for it, through any proxy.
+    let host = headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
+    let is_secure = headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
+    let url = format!("{}://{host}{RPC_PATH}", if is_secure { "https" } else { "http" });
+    let (name, description) = (&card.name, describe(&card));
+    let mut document = json!({
+        "name": name,
+        "description": description,
+        "version": env!("CARGO_PKG_VERSION"),
+        "supportedInterfaces": [a2a::AgentInterface::new(url, a2a::TRANSPORT_PROTOCOL_JSONRPC)],
+        "capabilities": {"streaming": true, "pushNotifications": false},
+        "defaultInputModes": ["text/plain", "application/json", "application/pdf", "image/*"],
+        "defaultOutputModes": ["text/plain"],
+        "skills": [{"id": name, "name": name, "description": description, "tags": [card.type_name()]}],
+    });
+    if server.needs_token {
+        document["securitySchemes"] =
+            json!({"bearer": {"httpAuthSecurityScheme": {"scheme": "bearer"}}});
+        document["securityRequirements"] = json!([{"schemes": {"bearer": {"list": []}}}]);
+    }
+    Ok(Json(document))
+}
+
+async fn call(State(server): State<Arc<Server>>, headers: HeaderMap, body: Bytes) -> Response {
+    let (id, answered) = match serde_json::from_slice::<JsonRpcRequest>(&{ body }) {
+        Ok(request) => (request.id.clone(), server.answer(request, &headers).await),
+        Err(why) if why.is_data() => {
+            (JsonRpcId::Null, Err(A2AError::invalid_request(why.to_string()).into()))
+        }
+        Err(why) => (JsonRpcId::Null, Err(A2AError::parse_error(why.to_string()).into())),
+    };
+    answered.unwrap_or_else(|error| match error {
+        Error::Rpc(error) => Json(JsonRpcResponse::error(id, error.into())).into_response(),
+        Error::Refused(refusal) => Problem::from(refusal).into_response(),
+    })
+}
+
+fn parse<T: DeserializeOwned>(params: Value) -> Result<T, A2AError> {
+    serde_json::from_value(params).map_err(|why| A2AError::invalid_params(why.to_string()))
+}
+
+impl Server {
+    async fn answer(
+        &self,
+        request: JsonRpcRequest,
+        headers: &HeaderMap,
+    ) -> Result<Response, Error> {
+        let version = headers.get(a2a::SVC_PARAM_VERSION).and_then(|value| value.to_str().ok());
+        if let Some(version) = version.filter(|version| version.split('.').next() != Some("1")) {
+            return Err(A2AError::version_not_supported(version).into());
+        }
+        let JsonRpcRequest { id, method, params, .. } = request;
+        let params = params.unwrap_or_default();
+        let named_task = || self.tasks.get(&parse::<a2a::GetTaskRequest>(params.clone())?.id);
+        let result = match method.as_str() {
+            methods::SEND_MESSAGE => {
+                let is_detached = params["configuration"]["returnImmediately"] == true;
+                let task = self.start(parse(params)?)?;
+                let _hang_up = (!is_detached).then(|| task.cancel.clone().drop_guard());
+                json!({"task": if is_detached { task.now() } else { task.ended().await }})
+            }
+            methods::SEND_STREAMING_MESSAGE => {
+                let task = self.start(parse(params)?)?;
+                return Ok(updates(id, &task, Some(task.cancel.clone().drop_guard())));
+            }
+            methods::SUBSCRIBE_TO_TASK => match named_task()? {
+                task if task.has_ended() => Err(A2AError::unsupported_operation(HAS_ENDED))?,
+                task => return Ok(updates(id, &task, None)),
+            },
+            methods::GET_TASK => json!(named_task()?.now()),
+            methods::CANCEL_TASK => match named_task()? {
+                task if task.has_ended() => Err(A2AError::task_not_cancelable(&task.now().id))?,
+                task => {
+                    task.cancel.cancel();
+                    json!(task.ended().await)
+                }
+            },
+            methods::LIST_TASKS => self.list(parse(params)?)?,
+            methods::GET_EXTENDED_AGENT_CARD => Err(A2AError::extended_card_not_configured())?,
+            other if methods::is_valid(other) => Err(A2AError::push_notification_not_supported())?,
+            other => Err(A2AError::method_not_found(other))?,
+        };
+        Ok(Json(JsonRpcResponse::success(id, result)).into_response())
+    }
+
+    fn start(&self, request: SendMessageRequest) -> Result<Arc<Tracked>, Error> {
+        let SendMessageRequest { message, configuration, .. } = request;
+        if configuration.is_some_and(|given| given.task_push_notification_config.is_some()) {
+            return Err(A2AError::push_notification_not_supported().into());
+        }
+        if let Some(id) = message.task_id.filter(|id| !id.is_empty()) {
+            self.tasks.get(&id)?;
+            let why = "a task takes one message; send the next with only its `contextId`";
+            return Err(A2AError::unsupported_operation(why).into());
+        }
+        if a2a_content::text_of(&message.parts).trim().is_empty() {
+            return Err(A2AError::invalid_params("the message is empty").into());
+        }
+        let card = self.service.folder.default_card();
+        let card = card.map_err(|why| A2AError::internal(why.to_string()))?;
+        let context = message.context_id.filter(|id| !id.is_empty());
+        let context = context.unwrap_or_else(|| uuid::Uuid::new_v4().to_string());
+        let parts = message.parts.iter().map(a2a_content::part_from).collect();
+        let work = Work::Send(Task::of([Message::new(Role::User, parts)]));
+        let order = Order { agent: card.name.clone(), work, is_attended: false };
+        let running = self.service.runs.start(self.thread(&context)?, order)?;
+        Ok(self.tasks.track(context, running, Draft::new(card, false)))
+    }
+
+    /// A context's session is named after it, so that it outlasts this server.
+    fn thread(&self, context: &str) -> Result<Thread, A2AError> {
+        let folder = &self.service.folder;
+        let fresh = || Ok(Thread::fresh(folder));
+        let name = format!("a2a-{}", Digest::of(context));
+        let reopen =
+            || Ok(Thread::new(folder, folder.conversation(folder.runtime().session_named(&name)?)));
+        let thread = match self.service.scope {
+            Scope::Shared => self.contexts.get_or_try("", fresh),
+            Scope::Connection => self.contexts.get_or_try(&name, reopen),
+            Scope::Request => fresh(),
+        };
+        thread.map_err(|why: crate::session::SessionError| A2AError::internal(why.to_string()))
+    }
+
+    /// Callers share one token, so a context's id is all that tells whose tasks are whose.
+    fn list(&self, request: a2a::ListTasksRequest) -> Result<Value, A2AError> {
+        let context = request.context_id.filter(|id| !id.is_empty());
+        let context = context.ok_or_else(|| A2AError::invalid_params("give a `contextId`"))?;
+        let mut tasks = self.tasks.of_context(&context);
+        let state = request.status.filter(|state| *state != a2a::TaskState::Unspecified);
+        tasks.retain(|task| {
+            state.as_ref().is_none_or(|state| *state == task.status.state)
+                && task.status.timestamp >= request.status_timestamp_after
+        });
+        let (total, size) = (tasks.len(), request.page_size.unwrap_or(50).clamp(1, 100) as usize);
+        let start = request.page_token.and_then(|token| token.parse().ok()).unwrap_or(0).min(total);
+        let shown = |task: a2a::Task| a2a::Task {
+            artifacts: task.artifacts.filter(|_| request.include_artifacts == Some(true)),
+            ..task
+        };
+        let page: Vec<_> = tasks.into_iter().skip(start).take(size).map(shown).collect();
+        let next = if start + size < total { (start + size).to_string() } else { String::new() };
+        Ok(json!({"tasks": page, "nextPageToken": next, "pageSize": size, "totalSize": total}))
+    }
+}
+
+const HAS_ENDED: &str = "the task has ended; GetTask gives its result";
+
+/// `hang_up` cancels the task when the stream is dropped.
+fn updates(id: JsonRpcId, task: &Tracked, hang_up: Option<DropGuard>) -> Response {
+    event_stream(stream::unfold((task.follow(), id, hang_up), async |mut state| {
+        let update = JsonRpcResponse::success(state.1.clone(), json!(state.0.recv().await?));
+        Some((json!(update).to_string(), state))
+    }))
+}

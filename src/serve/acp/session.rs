@@ -1,0 +1,228 @@
+//! One of an editor's sessions: its mode, its MCP servers and its turns.
+
+use std::sync::{Arc, Mutex};
+
+use agent_client_protocol::v1::schema::{
+    ContentBlock, HttpHeader, McpServer, SessionMode, SessionModeState, StopReason,
+};
+use anyhow::{Context, Result, anyhow, bail};
+use futures::future::join_all;
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use super::editor::Editor;
+use super::show::{self, Shower};
+use crate::Locked;
+use crate::environment::card::Member;
+use crate::environment::server::{Endpoint, Program, ServerSpec};
+use crate::environment::trust::{NOT_TRUSTED, Standing, Trust};
+use crate::message::{Message, Part, Role, mcp_content};
+use crate::runtime::{Conversation, FailureKind, Task};
+use crate::serve::draft::Draft;
+use crate::serve::runs::{Order, Update, Work};
+use crate::serve::threads::Thread;
+use crate::serve::{Consent, Folder, Runs};
+
+pub struct Session {
+    pub editor: Editor,
+    pub runs: Arc<Runs>,
+    pub thread: Thread,
+    journal: Arc<crate::session::Session>,
+    agent: Mutex<String>,
+    /// Cancels the prompts so far.
+    prompts: Mutex<CancellationToken>,
+    /// The editor's MCP servers, until the first prompt starts them.
+    unstarted: Mutex<Vec<ServerSpec>>,
+}
+
+impl Session {
+    pub fn new(
+        editor: Editor,
+        runs: Arc<Runs>,
+        folder: &Arc<Folder>,
+        mut conversation: Conversation,
+        servers: Vec<McpServer>,
+    ) -> Result<Self> {
+        let journal = conversation.session.clone();
+        if let Some(saved) = Conversation::saved_settings(&journal) {
+            conversation.settings.agent_models = saved.agent_models;
+        }
+        let last = journal.read(|ledger| folder.card(ledger.last_agent()?).ok());
+        let agent = last.map_or_else(|| folder.default_card(), Ok)?.name.clone().into();
+        let unstarted = servers.into_iter().map(spec_of).collect::<Result<Vec<_>>>()?.into();
+        let (thread, prompts) = (Thread::new(folder, conversation), Mutex::default());
+        Ok(Self { editor, runs, thread, journal, agent, prompts, unstarted })
+    }
+
+    pub fn card(&self) -> Result<Member> {
+        self.thread.folder.card(&self.agent.locked()).map_err(|why| anyhow!(why))
+    }
+
+    pub fn modes(&self) -> SessionModeState {
+        let mode = |card: Member| {
+            SessionMode::new(card.name.clone(), &card.name).description(card.description.clone())
+        };
+        let modes = self.thread.folder.cards().into_iter().map(mode).collect();
+        SessionModeState::new(self.agent.locked().clone(), modes)
+    }
+
+    pub fn switch_to(&self, agent: &str) -> Result<()> {
+        let card = self.thread.folder.card(agent).map_err(|why| anyhow!(why))?;
+        *self.agent.locked() = card.name.clone();
+        self.announce_commands();
+        Ok(())
+    }
+
+    /// Shows what the current agent remembers.
+    pub fn replay(&self) {
+        let (history, runtime) =
+            (self.journal.history(&self.agent.locked()), self.thread.folder.runtime());
+        let mut replies = 0;
+        for message in history.messages() {
+            replies += usize::from(message.role == Role::Assistant);
+            show::replay(&self.editor, &runtime.environment.paths.workspace, message, replies);
+        }
+    }
+
+    pub fn turn(&self) -> CancellationToken {
+        self.prompts.locked().child_token()
+    }
+
+    pub fn cancel(&self) {
+        std::mem::take(&mut *self.prompts.locked()).cancel();
+    }
+
+    pub async fn prompt(
+        &self,
+        blocks: Vec<ContentBlock>,
+        cancel: &CancellationToken,
+    ) -> Result<StopReason> {
+        // A link stays a link: the agent's own tools, under their rules, can open it.
+        let message = Message::new(Role::User, mcp_content::parts_from(&json!(blocks)));
+        if message.describe().trim().is_empty() {
+            bail!("the prompt is empty");
+        }
+        let prepared = async {
+            self.require_trust().await?;
+            self.start_servers().await;
+            anyhow::Ok(())
+        };
+        if cancel.run_until_cancelled(prepared).await.transpose()?.is_none() {
+            return Ok(StopReason::Cancelled);
+        }
+        if let Some(Part::Text { text, .. }) = message.parts.first()
+            && let Some(reason) = self.command(text, cancel).await?
+        {
+            return Ok(reason);
+        }
+        self.run(self.card()?, Work::Send(Task::of([message])), cancel).await
+    }
+
+    pub async fn run(
+        &self,
+        card: Member,
+        work: Work,
+        cancel: &CancellationToken,
+    ) -> Result<StopReason> {
+        let runtime = self.thread.folder.runtime();
+        let order = Order { agent: card.name.clone(), work, is_attended: true };
+        let mut running = self.runs.start(self.thread.clone(), order)?;
+        let workspace = &runtime.environment.paths.workspace;
+        let mut shower = Shower::new(&self.editor, workspace, Draft::new(card, false));
+        let outcome = loop {
+            let update = match cancel.run_until_cancelled(running.next()).await {
+                Some(update) => update,
+                None => {
+                    running.cancel.cancel();
+                    running.next().await
+                }
+            };
+            match update {
+                Update::Event(event) => shower.show(event),
+                Update::Question(question) => drop(tokio::spawn(self.editor.clone().ask(question))),
+                Update::Done(outcome) => break outcome,
+            }
+        };
+        let failure = match outcome.answer {
+            Ok(answer) => {
+                shower.finish(&answer);
+                return Ok(if cancel.is_cancelled() {
+                    StopReason::Cancelled
+                } else {
+                    StopReason::EndTurn
+                });
+            }
+            Err(failure) => failure,
+        };
+        let reason = match failure.kind {
+            FailureKind::Interrupted => return Ok(StopReason::Cancelled),
+            FailureKind::Truncated => StopReason::MaxTokens,
+            FailureKind::Refused => StopReason::Refusal,
+            FailureKind::MaxIterations | FailureKind::Budget => StopReason::MaxTurnRequests,
+            _ if outcome.began => bail!("{failure}\n/resume tries again from where it stopped"),
+            _ => bail!(failure),
+        };
+        self.editor.say(format!("\n\n{}", show::fenced("", &failure.message)));
+        Ok(reason)
+    }
+
+    /// Opening a folder in an editor is not agreeing to run what its settings say.
+    async fn require_trust(&self) -> Result<()> {
+        let folder = &self.thread.folder;
+        let trust = Trust::of(&folder.runtime().environment);
+        if folder.consent == Consent::Given || trust.standing() == Standing::Trusted {
+            return Ok(());
+        }
+        match self.editor.confirm(&trust).await {
+            Some(true) => trust.grant().context("cannot save that the folder is trusted"),
+            Some(false) => trust.decline().context(NOT_TRUSTED).and(Err(anyhow!(NOT_TRUSTED))),
+            None => bail!(NOT_TRUSTED),
+        }
+    }
+
+    /// An editor sends all the servers that it knows, so one that fails must not stop the session.
+    async fn start_servers(&self) {
+        let mut conversation = self.thread.conversation.lock().await;
+        let (cards, specs) = (self.thread.folder.cards(), self.unstarted.locked().clone());
+        let name = |spec| {
+            cards.iter().fold(spec, |spec, card| {
+                Arc::unwrap_or_clone(conversation.name_uniquely(spec, card))
+            })
+        };
+        let pool = &conversation.runtime.servers;
+        let servers: Vec<_> =
+            specs.into_iter().map(|spec| pool.server(&name(spec).into())).collect();
+        let started = join_all(servers.iter().map(|server| server.tools())).await;
+        for (server, started) in servers.iter().zip(started) {
+            match started {
+                Ok(_) => {
+                    cards.iter().for_each(|card| conversation.connect(card, server.spec.clone()))
+                }
+                Err(why) => self.editor.think(format!("Going on without it: {why}\n\n")),
+            }
+        }
+        self.unstarted.locked().clear();
+    }
+}
+
+fn spec_of(server: McpServer) -> Result<ServerSpec> {
+    let remote = |url: &str, headers: Vec<HttpHeader>, legacy_sse| {
+        let Ok(Endpoint::Remote(mut remote)) = Endpoint::from_target(url) else {
+            bail!("the URL of one of the editor's MCP servers is not an http:// or https:// URL");
+        };
+        remote.headers = headers.into_iter().map(|header| (header.name, header.value)).collect();
+        remote.legacy_sse = legacy_sse;
+        Ok(Endpoint::Remote(remote))
+    };
+    let (name, endpoint) = match server {
+        McpServer::Http(it) => (it.name, remote(&it.url, it.headers, false)?),
+        McpServer::Sse(it) => (it.name, remote(&it.url, it.headers, true)?),
+        McpServer::Stdio(it) => {
+            let command = it.command.to_string_lossy().into();
+            let env = it.env.into_iter().map(|variable| (variable.name, variable.value)).collect();
+            (it.name, Endpoint::Stdio(Program { command, args: it.args, env, cwd: None }))
+        }
+        _ => bail!("fa reaches MCP servers over stdio, HTTP and SSE only"),
+    };
+    Ok(ServerSpec::new(Some(name), endpoint))
+}

@@ -1,0 +1,152 @@
+//! Picks out, from a run's events, the text that will be its answer.
+//!
+//! What has been streamed to a caller cannot be taken back. So only the step whose answer is sure
+//! to be the run's is streamed, and any other answer is sent whole at the end.
+
+use crate::environment::card::{Kind, Member, ToolResultMode};
+use crate::runtime::Event;
+use crate::session::StepKey;
+
+pub struct Draft {
+    /// The innermost step so far whose answer will be the run's.
+    step: Option<StepKey>,
+    card: Member,
+    /// The names of the members that this step has started.
+    started: Vec<String>,
+    /// The answer will be cut out of the reply, to fit a schema.
+    is_shaped: bool,
+    /// The model call that is being passed on, and what it has written.
+    call: Option<StepKey>,
+    sent: String,
+    /// The call started over, and may not write the same again.
+    is_held: bool,
+    /// An earlier call wrote something, on its way to a tool.
+    has_preamble: bool,
+}
+
+pub enum Piece {
+    Text(String),
+    Reasoning(String),
+}
+
+/// How to finish, once the answer is known.
+#[derive(Debug, PartialEq)]
+pub enum Rest {
+    /// This completes what was sent.
+    Tail(String),
+    /// What was sent is not the start of the answer.
+    Diverged,
+}
+
+impl Draft {
+    pub fn new(card: Member, is_shaped: bool) -> Self {
+        let (step, started, call, sent, is_held, has_preamble) = Default::default();
+        Self { step, card, started, is_shaped, call, sent, is_held, has_preamble }
+    }
+
+    /// Whether the step's answer is the run's, as far as is known yet.
+    pub fn is_answering(&self, step: &StepKey) -> bool {
+        self.step.as_ref().is_some_and(|own| own.is_within(step))
+    }
+
+    /// Whether the model that writes the answer has been called.
+    pub fn has_reached_the_answer(&self) -> bool {
+        self.call.is_some()
+    }
+
+    pub fn feed(&mut self, event: &Event) -> Option<Piece> {
+        match event {
+            Event::StepStarted { step, agent, instance: false, .. } => self.enter(step, agent),
+            Event::ModelStarted { step, aside: false, .. }
+                if self.is_own(step) && self.call.as_ref() != Some(step) =>
+            {
+                self.has_preamble |= !std::mem::take(&mut self.sent).is_empty();
+                (self.call, self.is_held) = (Some(step.clone()), false);
+            }
+            Event::Retry { step, .. } if self.call.as_ref() == Some(step) => {
+                self.is_held = !self.sent.is_empty();
+            }
+            Event::Reasoning { step, text } if self.call.as_ref() == Some(step) => {
+                return Some(Piece::Reasoning(text.clone()));
+            }
+            Event::Text { step, text } if self.call.as_ref() == Some(step) && self.may_stream() => {
+                let piece = self.separated(text);
+                self.sent.push_str(text);
+                return Some(Piece::Text(piece));
+            }
+            _ => {}
+        }
+        None
+    }
+
+    pub fn finish(&mut self, answer: &str) -> Rest {
+        match answer.strip_prefix(&self.sent) {
+            Some(tail) => Rest::Tail(self.separated(tail)),
+            None => Rest::Diverged,
+        }
+    }
+
+    fn separated(&mut self, text: &str) -> String {
+        let needs_gap = !text.is_empty() && std::mem::take(&mut self.has_preamble);
+        [if needs_gap { "\n\n" } else { "" }, text].concat()
+    }
+
+    fn is_own(&self, child: &StepKey) -> bool {
+        self.step.is_some() && child.parent() == self.step
+    }
+
+    fn enter(&mut self, step: &StepKey, agent: &str) {
+        if step.depth() == 0 {
+            self.step = Some(step.clone());
+        } else if self.is_own(step) {
+            self.started.push(agent.into());
+            if let Some(member) = self.answering_member(agent) {
+                (self.step, self.card) = (Some(step.clone()), member);
+                self.started.clear();
+            }
+        }
+    }
+
+    /// The member that has just started, if it has the last word.
+    fn answering_member(&self, name: &str) -> Option<Member> {
+        let members = self.card.members();
+        let mut roles = members.iter().map(|(_, member)| *member).filter(|it| it.name == name);
+        let last = match &self.card.kind {
+            Kind::Router(_) => return roles.next().cloned(),
+            Kind::Chain(chain) if !chain.cumulative => {
+                &chain.links.last().filter(|link| link.require.is_empty())?.agent
+            }
+            Kind::Parallel(parallel) => parallel.fan_in.as_ref()?,
+            Kind::Map(map) => map.fan_in.as_ref()?,
+            _ => return None,
+        };
+        // The same card may also have had earlier roles.
+        let turns = || self.started.iter().filter(|started| *started == name).count();
+        (last.name == name && turns() == roles.count()).then(|| last.clone())
+    }
+
+    fn may_stream(&self) -> bool {
+        let is_said_as_written = match &self.card.kind {
+            Kind::Agent(agent) => {
+                agent.output_schema.is_none()
+                    && agent.tool_result_mode != ToolResultMode::Passthrough
+                    && agent.python.hook("after_llm_call").is_none()
+            }
+            kind => matches!(kind, Kind::Remote(_)),
+        };
+        is_said_as_written && !self.is_shaped && !self.is_held
+    }
+}
+
+/// A line for a caller who waits on a workflow.
+pub fn progress_line(event: &Event) -> Option<String> {
+    match event {
+        Event::StepStarted { agent, .. } => Some(format!("{agent} started")),
+        Event::StepFinished { step, agent, status, .. } if step.depth() > 0 => {
+            Some(format!("{agent} {}", if *status == "ok" { "finished" } else { "failed" }))
+        }
+        Event::ToolStarted { agent, name, .. } => Some(format!("{agent} calls {name}")),
+        Event::Note { agent, text, .. } => Some(format!("{agent} {text}")),
+        _ => None,
+    }
+}

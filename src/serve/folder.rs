@@ -1,0 +1,147 @@
+//! The environment that is served, and which of its cards callers can reach.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+
+use crate::Locked;
+use crate::environment::card::Member;
+use crate::environment::trust::{Standing, Trust};
+use crate::environment::{Diagnostic, Diagnostics, Environment};
+use crate::message::text::suggest;
+use crate::runtime::{Conversation, Event, FrontEnd, Observer, Runtime, Settings};
+use crate::session::Session;
+
+/// What it takes for the folder's settings to run code.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Consent {
+    /// By a flag or a variable.
+    Given,
+    /// A person is at the terminal, so they must have agreed.
+    Needed,
+    /// A person is asked, through their editor, before each run.
+    Asked,
+    /// Nobody is there, so it is enough that nobody has declined.
+    Assumed,
+}
+
+pub struct Folder {
+    runtime: Mutex<Arc<Runtime>>,
+    settings: Settings,
+    front_end: FrontEnd,
+    pub consent: Consent,
+    watch: Option<Watch>,
+}
+
+struct Watch {
+    has_changed: Arc<AtomicBool>,
+    log: Observer,
+    _watcher: notify::RecommendedWatcher,
+}
+
+impl Folder {
+    /// Each conversation will be made like `template`.
+    pub fn new(template: Conversation, consent: Consent) -> Self {
+        let Conversation { runtime, settings, front_end, .. } = template;
+        Self { runtime: Mutex::new(runtime), settings, front_end, consent, watch: None }
+    }
+
+    /// Reads the cards again, for the next request, whenever they change.
+    pub fn watch(&mut self, log: Observer) -> notify::Result<()> {
+        let has_changed = Arc::new(AtomicBool::default());
+        let flag = has_changed.clone();
+        let watcher = self.runtime().environment.watch(move || flag.store(true, Ordering::Relaxed));
+        self.watch = Some(Watch { has_changed, log, _watcher: watcher? });
+        Ok(())
+    }
+
+    pub fn runtime(&self) -> Arc<Runtime> {
+        if let Some(Watch { has_changed, log, .. }) = &self.watch
+            && has_changed.swap(false, Ordering::Relaxed)
+            && let Err(why) = self.reload()
+        {
+            log(Event::Warning { text: format!("nothing was reloaded: {why}") });
+        }
+        self.runtime.locked().clone()
+    }
+
+    /// Runs that are in flight go on with the cards that they began with.
+    pub fn reload(&self) -> Result<(), Diagnostics> {
+        let mut runtime = self.runtime.locked();
+        *runtime = runtime.reloaded(self.reread(&runtime.environment)?);
+        Ok(())
+    }
+
+    fn reread(&self, earlier: &Environment) -> Result<Environment, Diagnostics> {
+        let environment = Environment::load(earlier.options.clone())?;
+        let mistakes = environment
+            .cards
+            .mistakes()
+            .filter(|new| !earlier.cards.mistakes().any(|known| known.message == new.message));
+        Diagnostics(mistakes.cloned().collect()).into_result()?;
+        match (self.consent, Trust::of(&environment).standing()) {
+            (Consent::Needed, Standing::Undecided)
+            | (Consent::Needed | Consent::Assumed, Standing::Declined) => {
+                let error = Diagnostic::new("the folder's new settings are not trusted");
+                Err(error.help("read them, run `fa trust`, and save the file again").into())
+            }
+            _ => Ok(environment),
+        }
+    }
+
+    /// It shares no history and no approval with any other.
+    pub fn conversation(&self, session: Session) -> Conversation {
+        let mut conversation = Conversation::new(self.runtime(), session, self.settings.clone());
+        conversation.front_end = self.front_end;
+        conversation
+    }
+
+    pub fn new_conversation(&self) -> Conversation {
+        self.conversation(self.runtime().new_session())
+    }
+
+    /// The one that `--agent` names, or else all that are not only tools.
+    pub fn cards(&self) -> Vec<Member> {
+        let Runtime { environment, .. } = &*self.runtime();
+        if let Some(name) = &environment.options.agent {
+            return environment.cards.get(name).into_iter().collect();
+        }
+        let all = || environment.cards.valid().filter(|card| !card.tool_only).cloned();
+        let chosen: Vec<_> = all().filter(|card| self.is_wanted(card, environment)).collect();
+        if chosen.is_empty() { all().collect() } else { chosen }
+    }
+
+    /// The built-in agent stands in for a missing default. It is not served beside the user's own
+    /// cards unless something was set for it.
+    fn is_wanted(&self, card: &Member, environment: &Environment) -> bool {
+        let (options, settings) = (&environment.options, &self.settings);
+        let Some(agent) = card.agent().filter(|_| card.path.is_none()) else { return true };
+        self.front_end == FrontEnd::Editor
+            || options.name.is_some()
+            || options.instruction.is_some()
+            || !agent.delegation.agents.is_empty()
+            || settings.connected.contains_key(&card.name)
+            || settings.smart.contains(&card.name)
+            || settings.subagents.contains(&card.name)
+    }
+
+    pub fn card(&self, name: &str) -> Result<Member, String> {
+        let cards = self.cards();
+        cards.iter().find(|card| card.name == name).cloned().ok_or_else(|| {
+            let names = cards.iter().map(|card| card.name.as_str());
+            format!("no agent named `{name}` is served here; {}", suggest(name, names))
+        })
+    }
+
+    pub fn default_card(&self) -> Result<Member, Diagnostics> {
+        let Runtime { environment, .. } = &*self.runtime();
+        let card = environment.cards.get(environment.selected())?;
+        let error = Diagnostic::new("no card is the default, and A2A serves one agent");
+        self.card(&card.name).map_err(|_| error.help("choose it with --agent").into())
+    }
+}
+
+/// What callers are told about a card. Its instruction is not theirs to read.
+pub fn describe(card: &Member) -> String {
+    let kind = if card.type_name() == "agent" { "agent" } else { "workflow" };
+    card.description.clone().unwrap_or_else(|| format!("Asks the {kind} {}.", card.name))
+}

@@ -1,0 +1,144 @@
+//! What an HTTP request must pass before any protocol sees it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::header::{self, HeaderName};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use futures::StreamExt;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+use tokio::time::{Duration, timeout};
+
+use super::http::Problem;
+use crate::message::text::{INPUT_LIMIT, MIB};
+
+/// The longest pause in the middle of a request's body.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Guard {
+    pub token: Option<String>,
+    /// The names by which callers may know this server, besides `localhost`.
+    pub hosts: Vec<String>,
+    /// The other sites whose pages may call it.
+    pub origins: Vec<String>,
+    pub is_loopback: bool,
+}
+
+pub(super) async fn check(
+    State(guard): State<Arc<Guard>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let origin = match guard.check_source(request.headers()) {
+        Ok(origin) => origin,
+        Err(problem) => return refuse(request, problem).await,
+    };
+    let mut response = if origin.is_some() && request.method() == Method::OPTIONS {
+        preflight(request.headers())
+    } else if !guard.has_token(request.headers()) && request.uri().path() != "/healthz" {
+        let advice = "send the server's FA_SERVE_TOKEN, as `Authorization: Bearer TOKEN`";
+        refuse(request, Problem::new(StatusCode::UNAUTHORIZED, "invalid_api_key", advice)).await
+    } else {
+        let (head, body) = request.into_parts();
+        match read(body).await {
+            Ok(bytes) => next.run(Request::from_parts(head, bytes.into())).await,
+            Err(problem) => problem.into_response(),
+        }
+    };
+    if let Some(origin) = origin {
+        response.headers_mut().extend([
+            (header::ACCESS_CONTROL_ALLOW_ORIGIN, origin),
+            (header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("*")),
+            (header::VARY, HeaderValue::from_static("origin")),
+        ]);
+    }
+    response
+}
+
+impl Guard {
+    /// A page in a browser can reach any local port, and can point its own host name at one.
+    /// Returns the origin of a page on another site that is allowed.
+    fn check_source(&self, headers: &HeaderMap) -> Result<Option<HeaderValue>, Problem> {
+        let forbidden = |why: String| Err(Problem::new(StatusCode::FORBIDDEN, "forbidden", why));
+        let host = text(headers, header::HOST).unwrap_or_default();
+        if !host.parse().is_ok_and(|host: Authority| self.is_own(host.host())) {
+            return forbidden(format!(
+                "this server does not go by `{host}`; start it with --allow-host to add a name"
+            ));
+        }
+        let Some(origin) = headers.get(header::ORIGIN) else { return Ok(None) };
+        let site = origin.to_str().unwrap_or_default();
+        if self.origins.iter().any(|allowed| allowed.eq_ignore_ascii_case(site)) {
+            Ok(Some(origin.clone()))
+        } else if site.split_once("://").is_some_and(|(_, own)| own.eq_ignore_ascii_case(host)) {
+            Ok(None)
+        } else {
+            forbidden(format!(
+                "pages from `{site}` may not call this server; start it with --allow-origin to let them"
+            ))
+        }
+    }
+
+    fn is_own(&self, host: &str) -> bool {
+        let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+        let names = self.hosts.iter().map(String::as_str);
+        address.is_ok_and(|address| address.is_loopback() || !self.is_loopback)
+            || names.chain(["localhost"]).any(|name| name.eq_ignore_ascii_case(host))
+    }
+
+    fn has_token(&self, headers: &HeaderMap) -> bool {
+        let Some(token) = &self.token else { return true };
+        let given = text(headers, header::AUTHORIZATION).and_then(|value| value.split_once(' '));
+        // Digests are compared, so that the time tells nothing of the token's length either.
+        given.is_some_and(|(scheme, given)| {
+            scheme.eq_ignore_ascii_case("bearer")
+                && Sha256::digest(given.trim()).ct_eq(&Sha256::digest(token)).into()
+        })
+    }
+}
+
+fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+fn preflight(headers: &HeaderMap) -> Response {
+    let asked = text(headers, header::ACCESS_CONTROL_REQUEST_HEADERS).unwrap_or_default();
+    let allowed = [
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, DELETE"),
+        (header::ACCESS_CONTROL_ALLOW_HEADERS, asked),
+    ];
+    (StatusCode::NO_CONTENT, allowed).into_response()
+}
+
+async fn refuse(request: Request, problem: Problem) -> Response {
+    discard(request.into_body().into_data_stream()).await;
+    problem.into_response()
+}
+
+/// A client that is cut off while it sends sees a broken pipe instead of the reason.
+async fn discard(body: axum::body::BodyDataStream) {
+    let rest = body.take_while(|chunk| std::future::ready(chunk.is_ok())).count();
+    timeout(Duration::from_secs(2), rest).await.ok();
+}
+
+async fn read(body: Body) -> Result<Vec<u8>, Problem> {
+    let announced = axum::body::HttpBody::size_hint(&body).lower();
+    let (mut chunks, mut bytes) = (body.into_data_stream(), Vec::new());
+    while announced <= INPUT_LIMIT as u64 && bytes.len() <= INPUT_LIMIT {
+        match timeout(PATIENCE, chunks.next()).await {
+            Ok(None) => return Ok(bytes),
+            Ok(Some(Ok(chunk))) => bytes.extend_from_slice(&chunk),
+            _ => return Err(Problem::bad_request("the request's body broke off")),
+        }
+    }
+    drop(bytes);
+    discard(chunks).await;
+    let why = format!("the request is larger than the limit of {} MiB", INPUT_LIMIT / MIB);
+    Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "request_too_large", why))
+}

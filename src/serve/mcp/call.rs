@@ -1,0 +1,166 @@
+//! One tool call: its progress, its questions and its result.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axum::http::request::Parts;
+use rmcp::RoleServer;
+use rmcp::model::{
+    CallToolResponse, CallToolResult, ContentBlock, ElicitRequest, InputRequest,
+    InputRequiredResult, InputResponses, ProgressNotificationParam, ServerRequest,
+};
+use rmcp::service::RequestContext;
+use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::Locked;
+use crate::runtime::Outcome;
+use crate::serve::draft::progress_line;
+use crate::serve::elicit::Abilities;
+use crate::serve::runs::{Question, Running, Update};
+
+/// How long a run waits for a client that was sent away with a question.
+const PATIENCE: Duration = Duration::from_secs(600);
+const QUESTION_KEY: &str = "question";
+
+type Lot = Arc<Mutex<HashMap<String, Parked>>>;
+
+/// The request that a call is being answered on.
+pub struct Client {
+    context: RequestContext<RoleServer>,
+    pub abilities: Abilities,
+}
+
+impl Client {
+    pub fn new(context: RequestContext<RoleServer>) -> Self {
+        let abilities = Abilities::of(&json!(context.client_capabilities())["elicitation"]);
+        Self { context, abilities }
+    }
+
+    /// Before the 2026-07-28 revision, a server could send requests of its own.
+    fn takes_requests(&self) -> bool {
+        self.context.protocol_version().is_none_or(|version| version.has_initialize())
+    }
+
+    async fn gone(&self) {
+        let head = self.context.extensions.get::<Parts>();
+        let hung_up = head.and_then(|head| head.extensions.get::<CancellationToken>());
+        hung_up.unwrap_or(&self.context.ct).run_until_cancelled(self.context.ct.cancelled()).await;
+    }
+
+    async fn report(&self, count: u32, line: String) {
+        if let Some(token) = self.context.meta.get_progress_token() {
+            let progress = ProgressNotificationParam::new(token, count.into()).with_message(line);
+            self.context.peer.notify_progress(progress).await.ok();
+        }
+    }
+
+    async fn ask(&self, mut question: Question, request: ElicitRequest) {
+        let asked = self.context.peer.send_request(ServerRequest::ElicitRequest(request));
+        tokio::select! {
+            result = asked => question.settle(&result.map_or(Value::Null, |result| json!(result))),
+            () = question.withdrawn() => {}
+        }
+    }
+}
+
+pub struct Call {
+    running: Running,
+    is_structured: bool,
+    /// Progress must grow with each report.
+    reports: u32,
+}
+
+impl Call {
+    pub fn new(running: Running, is_structured: bool) -> Self {
+        Self { running, is_structured, reports: 0 }
+    }
+
+    pub async fn attend(self, client: &Client, lot: &Lot) -> CallToolResponse {
+        tokio::select! {
+            response = self.follow(client, lot) => response,
+            () = client.gone() => failed("the call was cancelled".into()),
+        }
+    }
+
+    async fn follow(mut self, client: &Client, lot: &Lot) -> CallToolResponse {
+        loop {
+            match self.running.next().await {
+                Update::Done(outcome) => return self.result(outcome),
+                Update::Event(event) => {
+                    if let Some(line) = progress_line(&event) {
+                        self.reports += 1;
+                        client.report(self.reports, line).await;
+                    }
+                }
+                Update::Question(question) => {
+                    let params = question.elicitation(client.abilities);
+                    let params = params.and_then(|params| serde_json::from_value(params).ok());
+                    match params.map(ElicitRequest::new) {
+                        Some(request) if client.takes_requests() => {
+                            client.ask(question, request).await
+                        }
+                        Some(request) => return Parked::leave(lot, self, question, request),
+                        None => {}
+                    }
+                }
+            }
+        }
+    }
+
+    fn result(&self, outcome: Outcome) -> CallToolResponse {
+        match outcome.answer {
+            Ok(text) => {
+                let mut result = CallToolResult::success(vec![ContentBlock::text(&*text)]);
+                if self.is_structured {
+                    result.structured_content = serde_json::from_str(&text).ok();
+                }
+                result.into()
+            }
+            Err(failure) => failed(failure.brief()),
+        }
+    }
+}
+
+pub fn failed(why: String) -> CallToolResponse {
+    CallToolResult::error(vec![ContentBlock::text(why)]).into()
+}
+
+/// A run that waits while its client fetches an answer and calls again, with its ticket.
+pub struct Parked {
+    call: Call,
+    question: Question,
+    _expiry: AbortOnDropHandle<()>,
+}
+
+impl Parked {
+    fn leave(
+        lot: &Lot,
+        call: Call,
+        question: Question,
+        request: ElicitRequest,
+    ) -> CallToolResponse {
+        let ticket = uuid::Uuid::new_v4().to_string();
+        let expiry = tokio::spawn({
+            let (lot, ticket, cancel) = (lot.clone(), ticket.clone(), call.running.cancel.clone());
+            async move {
+                tokio::time::timeout(PATIENCE, cancel.cancelled()).await.ok();
+                lot.locked().remove(&ticket);
+            }
+        });
+        let parked = Self { call, question, _expiry: AbortOnDropHandle::new(expiry) };
+        lot.locked().insert(ticket.clone(), parked);
+        let requests = [(QUESTION_KEY.into(), InputRequest::Elicitation(request))].into();
+        CallToolResponse::InputRequired(InputRequiredResult::new(Some(requests), Some(ticket)))
+    }
+
+    pub fn take(lot: &Lot, ticket: &str, answers: Option<InputResponses>) -> Result<Call, String> {
+        let parked = lot.locked().remove(ticket);
+        let Self { call, question, .. } =
+            parked.ok_or("the run no longer waits for this answer; call the tool again")?;
+        question.settle(&json!(answers)[QUESTION_KEY]);
+        Ok(call)
+    }
+}

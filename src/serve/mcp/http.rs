@@ -1,0 +1,76 @@
+//! MCP's streamable HTTP transport, at /mcp.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::{Body, Bytes};
+use axum::extract::{Request, State};
+use axum::http::request::Parts;
+use axum::response::Response;
+use axum::routing::any;
+use futures::StreamExt;
+use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
+use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use tokio_util::sync::CancellationToken;
+
+use super::{Connection, Server};
+use crate::message::text::INPUT_LIMIT;
+use crate::serve::http::Problem;
+use crate::serve::{Runs, Service};
+
+/// A session with no open stream is forgotten after this long.
+const IDLE_LIMIT: Duration = Duration::from_secs(3600);
+
+type Transport = StreamableHttpService<Connection, LocalSessionManager>;
+
+pub fn routes(service: &Service) -> Router {
+    let server = Server::new(service.clone());
+    let mut sessions = LocalSessionManager::default();
+    sessions.session_config.keep_alive = Some(IDLE_LIMIT);
+    // The guard has checked the host already, for all routes alike.
+    let config = StreamableHttpServerConfig::default()
+        .disable_allowed_hosts()
+        .with_max_request_body_bytes(INPUT_LIMIT);
+    let connect = move || Ok(Connection::to(server.clone()));
+    let state = (Arc::new(Transport::new(connect, sessions.into(), config)), service.runs.clone());
+    Router::new().route("/mcp", any(handle)).route("/mcp/", any(handle)).with_state(state)
+}
+
+async fn handle(
+    State((transport, runs)): State<(Arc<Transport>, Arc<Runs>)>,
+    mut head: Parts,
+    body: Bytes,
+) -> Result<Response, Problem> {
+    if starts_a_run(&body) {
+        runs.has_room()?;
+    }
+    // Left to itself, a session would go on with a call whose stream has closed.
+    let hung_up = CancellationToken::new();
+    head.extensions.insert(hung_up.clone());
+    let while_open = hung_up.drop_guard();
+    let response = transport.handle(Request::from_parts(head, Body::from(body))).await;
+    Ok(response.map(|body| {
+        Body::from_stream(Body::new(body).into_data_stream().inspect(move |_| {
+            let _held = &while_open;
+        }))
+    }))
+}
+
+fn starts_a_run(body: &[u8]) -> bool {
+    #[derive(Deserialize)]
+    struct Message {
+        method: String,
+        params: Params,
+    }
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Params {
+        request_state: Option<IgnoredAny>,
+    }
+    serde_json::from_slice(body).is_ok_and(|Message { method, params }| {
+        method == "tools/call" && params.request_state.is_none()
+    })
+}

@@ -1,0 +1,151 @@
+//! An MCP server with a tool for each card.
+
+mod call;
+mod http;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use rmcp::model::{
+    CallToolRequestParams, CallToolResponse, ErrorData, Implementation, ListToolsResult,
+    PaginatedRequestParams, ServerCapabilities, ServerConfig, Tool,
+};
+use rmcp::service::{RequestContext, ServerInitializeError};
+use rmcp::{RoleServer, ServerHandler, ServiceExt};
+use tokio::io::AsyncRead;
+use tokio_util::sync::CancellationToken;
+
+pub use http::routes;
+
+use super::folder::describe;
+use super::runs::{Order, Work};
+use super::threads::{Thread, Threads};
+use super::{Scope, Service};
+use crate::environment::card::Member;
+use crate::message::JsonObject;
+use crate::runtime::{Task, input_schema, message_in};
+use crate::tools::names::legalize;
+use call::{Call, Parked};
+
+/// Serves one client, until it hangs up or `close` is cancelled.
+pub async fn serve_stdio(
+    service: Service,
+    input: impl AsyncRead + Send + Unpin + 'static,
+    close: CancellationToken,
+) -> anyhow::Result<()> {
+    let connection = Connection::to(Server::new(service));
+    match connection.serve_with_ct((input, tokio::io::stdout()), close).await {
+        Ok(serving) => drop(serving.waiting().await?),
+        Err(ServerInitializeError::ConnectionClosed(_) | ServerInitializeError::Cancelled) => {}
+        Err(error) => anyhow::bail!("the client did not begin as an MCP client does: {error}"),
+    }
+    Ok(())
+}
+
+/// What all connections share.
+struct Server {
+    service: Service,
+    /// For `--instance-scope shared`.
+    threads: Threads,
+    parked: Arc<Mutex<HashMap<String, Parked>>>,
+}
+
+impl Server {
+    fn new(service: Service) -> Arc<Self> {
+        Arc::new(Self { service, threads: Threads::default(), parked: Arc::default() })
+    }
+
+    /// Each card, with its name as a tool.
+    fn tools(&self) -> impl Iterator<Item = (String, Member)> {
+        let cards = self.service.folder.cards();
+        let names: Vec<_> = cards.iter().map(|card| card.name.clone()).collect();
+        legalize(&names).into_iter().zip(cards)
+    }
+}
+
+struct Connection {
+    server: Arc<Server>,
+    /// One for each card, so that different tools can run at once.
+    threads: Threads,
+}
+
+impl Connection {
+    fn to(server: Arc<Server>) -> Self {
+        Self { server, threads: Threads::default() }
+    }
+
+    fn thread(&self, card: &Member) -> Thread {
+        let fresh = || Thread::fresh(&self.server.service.folder);
+        match self.server.service.scope {
+            Scope::Shared => self.server.threads.get_or_open(&card.name, fresh),
+            Scope::Connection => self.threads.get_or_open(&card.name, fresh),
+            Scope::Request => fresh(),
+        }
+    }
+
+    fn start(
+        &self,
+        card: Member,
+        arguments: JsonObject,
+        is_attended: bool,
+    ) -> Result<Call, String> {
+        let work = Work::Send(Task::new(message_in(&card, arguments)?));
+        let order = Order { agent: card.name.clone(), work, is_attended };
+        let running = self.server.service.runs.start(self.thread(&card), order);
+        Ok(Call::new(
+            running.map_err(|refusal| refusal.to_string())?,
+            output_schema(&card).is_some(),
+        ))
+    }
+}
+
+fn output_schema(card: &Member) -> Option<JsonObject> {
+    let schema = card.agent()?.output_schema.as_ref()?.json();
+    schema.as_object().filter(|_| schema["type"] == "object").cloned()
+}
+
+impl ServerHandler for Connection {
+    fn get_info(&self) -> ServerConfig {
+        ServerConfig::new(ServerCapabilities::builder().enable_tools().build())
+            .with_server_info(Implementation::new("fa", env!("CARGO_PKG_VERSION")))
+    }
+
+    async fn list_tools(
+        &self,
+        _: Option<PaginatedRequestParams>,
+        _: RequestContext<RoleServer>,
+    ) -> Result<ListToolsResult, ErrorData> {
+        let tools = self.server.tools().map(|(name, card)| {
+            let mut tool =
+                Tool::new(name, describe(&card), rmcp::model::object(input_schema(&card)));
+            tool.output_schema = output_schema(&card).map(Arc::new);
+            tool
+        });
+        Ok(ListToolsResult::with_all_items(tools.collect()))
+    }
+
+    async fn call_tool(
+        &self,
+        request: CallToolRequestParams,
+        context: RequestContext<RoleServer>,
+    ) -> Result<CallToolResponse, ErrorData> {
+        let client = call::Client::new(context);
+        let call = match &request.request_state {
+            Some(ticket) => Parked::take(&self.server.parked, ticket, request.input_responses),
+            None => {
+                let (_, card) =
+                    self.server.tools().find(|(name, _)| *name == request.name).ok_or_else(
+                        || {
+                            let why = format!("there is no tool named `{}`", request.name);
+                            ErrorData::invalid_params(why, None)
+                        },
+                    )?;
+                self.start(card, request.arguments.unwrap_or_default(), client.abilities.forms)
+            }
+        };
+        Ok(match call {
+            Ok(call) => call.attend(&client, &self.server.parked).await,
+            Err(why) => call::failed(why),
+        })
+    }
+}

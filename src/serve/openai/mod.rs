@@ -1,0 +1,202 @@
+//! OpenAI's Chat Completions API, with each card as a model.
+
+mod request;
+
+use axum::body::Bytes;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use futures::{StreamExt, stream};
+use serde_json::{Value, json};
+
+use super::draft::{Draft, Piece, Rest};
+use super::folder::describe;
+use super::http::{Problem, Service, event_stream};
+use super::runs::{Order, Running, Update, Work};
+use super::threads::Thread;
+use crate::environment::card::Member;
+use crate::message::Spend;
+use crate::runtime::{Failure, FailureKind, Outcome};
+use request::Request;
+
+pub fn routes(service: &Service) -> Router {
+    Router::new()
+        .route("/v1/models", get(models))
+        .route("/v1/models/{*name}", get(model))
+        .route("/v1/chat/completions", post(complete))
+        .with_state(service.clone())
+}
+
+fn listing(card: &Member) -> Value {
+    json!({"id": card.name, "object": "model", "created": 0, "owned_by": "fa", "description": describe(card)})
+}
+
+fn find(service: &Service, name: &str) -> Result<Member, Problem> {
+    let unknown = |why| Problem::new(StatusCode::NOT_FOUND, "model_not_found", why);
+    service.folder.card(name).map_err(unknown)
+}
+
+async fn models(State(service): State<Service>) -> Json<Value> {
+    let data: Value = service.folder.cards().iter().map(listing).collect();
+    Json(json!({"object": "list", "data": data}))
+}
+
+async fn model(
+    State(service): State<Service>,
+    Path(name): Path<String>,
+) -> Result<Json<Value>, Problem> {
+    Ok(Json(listing(&find(&service, &name)?)))
+}
+
+async fn complete(State(service): State<Service>, body: Bytes) -> Result<Response, Problem> {
+    let request = Request::parse(&{ body }).map_err(Problem::bad_request)?;
+    let card = find(&service, &request.model)?;
+    let (is_streamed, wants_usage_chunk) = (request.is_streamed(), request.wants_usage_chunk());
+    let mut conversation = service.folder.new_conversation();
+    conversation.settings.tuning.insert(card.name.clone(), request.tuning());
+    let task = request.into_task().map_err(Problem::bad_request)?;
+    let head = json!({
+        "id": format!("chatcmpl-{}", conversation.session.id),
+        "object": if is_streamed { "chat.completion.chunk" } else { "chat.completion" },
+        "created": jiff::Timestamp::now().as_second(),
+        "model": card.name,
+    });
+    let draft = Draft::new(card.clone(), task.expect.is_some());
+    let order = Order { agent: card.name.clone(), work: Work::Send(task), is_attended: false };
+    let running = service.runs.start(Thread::new(&service.folder, conversation), order)?;
+    let completion = Completion { head, running, draft, wants_usage_chunk };
+    if is_streamed { completion.stream().await } else { completion.whole().await }
+}
+
+struct Completion {
+    /// The fields that the answer, or each chunk of it, begins with.
+    head: Value,
+    running: Running,
+    draft: Draft,
+    wants_usage_chunk: bool,
+}
+
+/// How a run ended, when that is something that a completion can say.
+struct Ending<'a> {
+    text: &'a str,
+    refusal: Option<&'a str>,
+    reason: &'static str,
+}
+
+impl Completion {
+    async fn whole(mut self) -> Result<Response, Problem> {
+        let outcome = loop {
+            if let Update::Done(outcome) = self.running.next().await {
+                break outcome;
+            }
+        };
+        let Ending { text, refusal, reason } = self.ending(&outcome)?;
+        let content = refusal.is_none().then_some(text);
+        let message = json!({"role": "assistant", "content": content, "refusal": refusal});
+        let mut body = self.with_choice("message", message, Some(reason));
+        body["usage"] = usage(&outcome.spend);
+        Ok(Json(body).into_response())
+    }
+
+    async fn stream(mut self) -> Result<Response, Problem> {
+        let opening = self.delta(json!({"role": "assistant", "content": ""}), None).to_string();
+        // Until something is sent, a failure can still have a status code of its own.
+        let first = tokio::time::timeout(std::time::Duration::from_secs(10), self.next()).await;
+        let (first, is_last) = first.unwrap_or(Ok((Vec::new(), false)))?;
+        let rest = stream::unfold((!is_last).then_some(self), async |completion| {
+            let mut completion = completion?;
+            let failed = |problem: Problem| (vec![problem.json().to_string()], true);
+            let (chunks, is_last) = completion.next().await.unwrap_or_else(failed);
+            Some((stream::iter(chunks), (!is_last).then_some(completion)))
+        });
+        Ok(event_stream(stream::iter([opening].into_iter().chain(first)).chain(rest.flatten())))
+    }
+
+    /// The next chunks, and whether they are the last.
+    async fn next(&mut self) -> Result<(Vec<String>, bool), Problem> {
+        loop {
+            let delta = match self.running.next().await {
+                Update::Done(outcome) => return Ok((self.last_chunks(&outcome)?, true)),
+                Update::Event(event) => match self.draft.feed(&event) {
+                    Some(Piece::Text(text)) => json!({"content": text}),
+                    Some(Piece::Reasoning(text)) => json!({"reasoning_content": text}),
+                    None => continue,
+                },
+                Update::Question(_) => continue,
+            };
+            return Ok((vec![self.delta(delta, None).to_string()], false));
+        }
+    }
+
+    fn last_chunks(&mut self, outcome: &Outcome) -> Result<Vec<String>, Problem> {
+        let Ending { text, refusal, reason } = self.ending(outcome)?;
+        let delta = match (refusal, self.draft.finish(text)) {
+            (Some(refusal), _) => Some(json!({"refusal": refusal})),
+            (None, Rest::Tail(tail)) => (!tail.is_empty()).then(|| json!({"content": tail})),
+            (None, Rest::Diverged) => {
+                let why = "the model broke off and answered anew, so what was streamed is void; ask again";
+                return Err(Problem::new(StatusCode::BAD_GATEWAY, "model_error", why));
+            }
+        };
+        let mut chunks: Vec<_> = delta.map(|delta| self.delta(delta, None)).into_iter().collect();
+        let mut last = self.delta(json!({}), Some(reason));
+        if self.wants_usage_chunk {
+            chunks.push(last.clone());
+            last["choices"] = json!([]);
+        }
+        last["usage"] = usage(&outcome.spend);
+        Ok(chunks.iter().chain([&last]).map(Value::to_string).chain(["[DONE]".into()]).collect())
+    }
+
+    fn ending<'a>(&self, outcome: &'a Outcome) -> Result<Ending<'a>, Problem> {
+        let failure = match &outcome.answer {
+            Ok(text) => return Ok(Ending { text, refusal: None, reason: "stop" }),
+            Err(failure) => failure,
+        };
+        match failure.kind {
+            // A workflow's earlier step that is cut off has not written a part of the answer.
+            FailureKind::Truncated if self.draft.has_reached_the_answer() => {
+                let text = failure.partial().unwrap_or_default();
+                Ok(Ending { text, refusal: None, reason: "length" })
+            }
+            FailureKind::Refused => {
+                Ok(Ending { text: "", refusal: Some(&failure.message), reason: "content_filter" })
+            }
+            _ => Err(problem(failure)),
+        }
+    }
+
+    fn delta(&self, delta: Value, reason: Option<&str>) -> Value {
+        self.with_choice("delta", delta, reason)
+    }
+
+    fn with_choice(&self, field: &str, content: Value, reason: Option<&str>) -> Value {
+        let mut body = self.head.clone();
+        body["choices"] = json!([{"index": 0, field: content, "finish_reason": reason}]);
+        body
+    }
+}
+
+fn usage(spend: &Spend) -> Value {
+    json!({
+        "prompt_tokens": spend.usage.input_tokens,
+        "completion_tokens": spend.usage.output_tokens,
+        "total_tokens": spend.usage.total(),
+        "prompt_tokens_details": {"cached_tokens": spend.usage.cache_read_tokens},
+        "cost_usd": spend.cost_usd(),
+    })
+}
+
+fn problem(failure: &Failure) -> Problem {
+    let status = match failure.kind {
+        FailureKind::ContextOverflow | FailureKind::Config => StatusCode::BAD_REQUEST,
+        FailureKind::Budget => StatusCode::PAYMENT_REQUIRED,
+        FailureKind::Model | FailureKind::Server => StatusCode::BAD_GATEWAY,
+        FailureKind::Interrupted => StatusCode::SERVICE_UNAVAILABLE,
+        FailureKind::Timeout => StatusCode::GATEWAY_TIMEOUT,
+        _ => StatusCode::INTERNAL_SERVER_ERROR,
+    };
+    Problem::new(status, failure.kind.status(), failure.brief())
+}

@@ -1,0 +1,194 @@
+//! Asks an agent on another server, with the A2A protocol.
+
+mod link;
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use a2a::{Artifact, Role, StreamResponse, TaskState, TaskStatus, methods};
+use futures::StreamExt;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{Called, Host, Tool, spec};
+use crate::Locked;
+use crate::environment::card::RemoteAgent;
+use crate::message::a2a_content::text_of;
+use crate::message::{JsonObject, ToolOutput, ToolSpec};
+use link::Link;
+
+/// Where a conversation stands on the other server. Histories and journals store it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Bookmark {
+    pub context: Option<String>,
+    /// The task that waits for the next message, after the agent asked a question.
+    pub open_task: Option<String>,
+}
+
+/// The call's result, as JSON.
+#[derive(Serialize, Deserialize)]
+pub struct Reply {
+    pub text: String,
+    #[serde(flatten)]
+    pub bookmark: Bookmark,
+}
+
+/// One message and its reply. It is a tool so that it is journaled like any other effect.
+pub struct Exchange<'a> {
+    agent: &'a RemoteAgent,
+    message: a2a::Message,
+    /// Is given the answer so far, whenever that changes.
+    on_text: &'a (dyn Fn(&str) + Sync),
+    /// The task that is still at work on the other server.
+    unfinished: Mutex<Option<(Link, String)>>,
+}
+
+impl<'a> Exchange<'a> {
+    pub fn new(
+        agent: &'a RemoteAgent,
+        parts: Vec<a2a::Part>,
+        Bookmark { context, open_task }: Bookmark,
+        on_text: &'a (dyn Fn(&str) + Sync),
+    ) -> Self {
+        let message = a2a::Message::new(Role::User, parts);
+        let message = a2a::Message { context_id: context, task_id: open_task, ..message };
+        Self { agent, message, on_text, unfinished: Mutex::default() }
+    }
+
+    /// Asks the agent to stop work that nobody waits for any more.
+    pub async fn withdraw(&self) {
+        let Some((link, id)) = self.unfinished.locked().take() else { return };
+        let cancel = link.call::<a2a::Task>(methods::CANCEL_TASK, json!({"id": id}));
+        tokio::time::timeout(Duration::from_secs(2), cancel).await.ok();
+    }
+
+    async fn perform(&self) -> Result<Reply, String> {
+        let (agent, link) = (self.agent, Link::open(self.agent).await?);
+        let configuration = json!({
+            "acceptedOutputModes": agent.accepted_output_modes,
+            "returnImmediately": agent.polling,
+        });
+        let params = json!({"message": self.message, "configuration": configuration});
+        let mut progress = Progress::default();
+        if agent.streaming && link.can_stream && !agent.polling {
+            let mut updates = link.stream(methods::SEND_STREAMING_MESSAGE, params).await?;
+            while let Some(update) = updates.next().await {
+                // The task that a message continues comes first, still in its old state.
+                let is_first = progress.task.is_none() && self.message.task_id.is_some();
+                self.note(&mut progress, update?, &link);
+                if progress.is_settled() && !is_first {
+                    break;
+                }
+            }
+        } else {
+            self.note(&mut progress, link.call(methods::SEND_MESSAGE, params).await?, &link);
+        }
+        let mut wait = Duration::from_millis(50);
+        while !progress.is_settled() {
+            let id = progress.task.as_ref().ok_or("it ended its reply without an answer")?;
+            tokio::time::sleep(wait).await;
+            wait = (wait * 2).min(Duration::from_secs(2));
+            let task = link.call(methods::GET_TASK, json!({"id": id})).await?;
+            self.note(&mut progress, StreamResponse::Task(task), &link);
+        }
+        progress.into_reply()
+    }
+
+    fn note(&self, progress: &mut Progress, update: StreamResponse, link: &Link) {
+        progress.apply(update);
+        let task = progress.task.clone().filter(|_| !progress.is_settled());
+        *self.unfinished.locked() = task.map(|id| (link.clone(), id));
+        (self.on_text)(&progress.text());
+    }
+}
+
+impl Tool for Exchange<'_> {
+    fn spec(&self) -> ToolSpec {
+        spec("a2a", "Sends a message to a remote agent.", &[("message", "string", "Its text.")])
+    }
+
+    fn call<'a>(&'a self, _: &'a JsonObject, _: &'a dyn Host) -> Called<'a> {
+        Box::pin(async move { Ok(ToolOutput::ok(json!(self.perform().await?).to_string())) })
+    }
+}
+
+/// What the agent's updates add up to.
+#[derive(Default)]
+struct Progress {
+    task: Option<String>,
+    context: Option<String>,
+    state: TaskState,
+    /// The text that came with the last change of state.
+    remark: String,
+    /// Each artifact's text, by its id.
+    artifacts: indexmap::IndexMap<String, String>,
+}
+
+impl Progress {
+    fn apply(&mut self, update: StreamResponse) {
+        let (task, context) = match update {
+            StreamResponse::Message(message) => {
+                (self.state, self.remark) = (TaskState::Completed, text_of(&message.parts));
+                self.context = message.context_id.or(self.context.take());
+                return;
+            }
+            StreamResponse::Task(task) => {
+                self.artifacts.clear();
+                task.artifacts.into_iter().flatten().for_each(|it| self.add(it, false));
+                self.set(task.status);
+                (task.id, task.context_id)
+            }
+            StreamResponse::StatusUpdate(update) => {
+                self.set(update.status);
+                (update.task_id, update.context_id)
+            }
+            StreamResponse::ArtifactUpdate(update) => {
+                self.add(update.artifact, update.append == Some(true));
+                (update.task_id, update.context_id)
+            }
+        };
+        (self.task, self.context) = (Some(task), Some(context));
+    }
+
+    fn set(&mut self, TaskStatus { state, message, .. }: TaskStatus) {
+        self.state = state;
+        self.remark = message.map(|message| text_of(&message.parts)).unwrap_or_default();
+    }
+
+    fn add(&mut self, artifact: Artifact, is_more: bool) {
+        let text = self.artifacts.entry(artifact.artifact_id).or_default();
+        if !is_more {
+            text.clear();
+        }
+        text.push_str(&text_of(&artifact.parts));
+    }
+
+    fn is_settled(&self) -> bool {
+        !matches!(self.state, TaskState::Unspecified | TaskState::Submitted | TaskState::Working)
+    }
+
+    fn text(&self) -> String {
+        let artifacts = self.artifacts.values().map(String::as_str);
+        let mut texts: Vec<_> = artifacts.filter(|text| !text.is_empty()).collect();
+        let is_the_answer = self.state == TaskState::Completed && texts.is_empty();
+        if is_the_answer || self.state == TaskState::InputRequired {
+            texts.push(&self.remark);
+        }
+        texts.join("\n\n")
+    }
+
+    fn into_reply(self) -> Result<Reply, String> {
+        let text = self.text();
+        let failed = |what| Err(format!("{what}: {}", self.remark).trim_end_matches(": ").into());
+        let open_task = match self.state {
+            TaskState::Completed => None,
+            TaskState::InputRequired => self.task,
+            TaskState::AuthRequired => return failed("it needs a login"),
+            TaskState::Rejected => return failed("it refused the task"),
+            TaskState::Canceled => return failed("its task was cancelled"),
+            _ => return failed("its task failed"),
+        };
+        Ok(Reply { text, bookmark: Bookmark { context: self.context, open_task } })
+    }
+}
