@@ -22,6 +22,7 @@ mod replay;
 mod resume;
 mod resume_anywhere;
 mod safeguards;
+mod serve;
 mod sessions;
 mod shell;
 mod strategies;

@@ -14,9 +14,10 @@ use crate::runtime::{CommandResult, report};
 use crate::serve::runs::Work;
 
 /// Each one's name, what it does, and a hint at its argument.
-const BUILT_IN: [(&str, &str, Option<&str>); 11] = [
+const BUILT_IN: [(&str, &str, Option<&str>); 12] = [
     ("agent", "List the agents, or switch to one", Some("name")),
     ("model", "Change this agent's model", Some("model")),
+    ("reload", "Read the cards and the config again", None),
     ("system", "Show the instruction as the model gets it", None),
     ("tools", "List this agent's tools", None),
     ("skills", "List the skills", None),
@@ -94,6 +95,11 @@ impl Session {
             "model" => {
                 ensure!(!argument.is_empty(), "give the model's name, as in `/model sonnet`");
                 conversation.use_model(&card, argument)?
+            }
+            "reload" => {
+                self.thread.folder.reload()?;
+                self.announce_commands();
+                "Reloaded. New agents are among the modes of the next session.".into()
             }
             "clear" => {
                 conversation.forget(card.reachable().iter().map(|card| card.name.as_str()));

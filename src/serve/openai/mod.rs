@@ -88,8 +88,10 @@ struct Ending<'a> {
 impl Completion {
     async fn whole(mut self) -> Result<Response, Problem> {
         let outcome = loop {
-            if let Update::Done(outcome) = self.running.next().await {
-                break outcome;
+            match self.running.next().await {
+                Update::Done(outcome) => break outcome,
+                Update::Event(event) => drop(self.draft.feed(&event)),
+                Update::Question(_) => {}
             }
         };
         let Ending { text, refusal, reason } = self.ending(&outcome)?;

@@ -7,12 +7,12 @@ mod server;
 
 use std::time::{Duration, Instant};
 
-pub use project::{Project, fixture};
+pub use project::{Project, Running, fixture};
 pub use reply::{Ending, Reply};
 pub use request::{Item, Request, Wire};
 
 /// Only a hang takes this long, however busy the machine is.
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// The key that every project is given for every provider.
 pub const KEY: &str = "sk-test-4f9a1c77e2b8d035";

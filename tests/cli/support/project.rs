@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::{Read, Seek, Write};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
@@ -189,20 +190,29 @@ impl Running {
         Self { child: command.spawn().unwrap(), streams }
     }
 
+    /// Stdout and stderr, as far as they have been written.
+    pub fn so_far(&self) -> [String; 2] {
+        self.streams.each_ref().map(|file| {
+            let mut bytes = vec![0; file.metadata().unwrap().len() as usize];
+            file.read_exact_at(&mut bytes, 0).unwrap();
+            String::from_utf8_lossy(&bytes).into()
+        })
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
     #[track_caller]
     pub fn stop(self, signal: Signal) -> Output {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        self.signal(signal);
         self.wait()
     }
 
     #[track_caller]
     pub fn wait(mut self) -> Output {
         wait_until("fa has ended", || self.child.try_wait().unwrap().is_some());
-        let [stdout, stderr] = self.streams.each_mut().map(|file| {
-            let mut text = String::new();
-            file.rewind().and_then(|()| file.read_to_string(&mut text)).unwrap();
-            text
-        });
+        let [stdout, stderr] = self.so_far();
         Output { code: self.child.wait().unwrap().code(), stdout, stderr }
     }
 }
