@@ -92,6 +92,15 @@ impl Endpoint {
         url
     }
 
+    /// Azure lists its models beside its deployments, not inside one.
+    pub fn models_url(&self) -> Url {
+        let mut url = self.url("models");
+        if let Some((root, _)) = self.base.path().split_once("/openai/deployments/") {
+            url.set_path(&format!("{root}/openai/models"));
+        }
+        url
+    }
+
     pub fn origin(&self) -> String {
         self.base.origin().ascii_serialization()
     }
@@ -171,4 +180,11 @@ fn base_url(
     };
     url.set_path(&path);
     Ok(url)
+}
+
+#[test]
+fn azure_lists_its_models_outside_the_deployment() {
+    let base = Url::parse("http://localhost/openai/deployments/d?api-version=1").unwrap();
+    let endpoint = Endpoint { base, headers: HeaderMap::new(), key_source: String::new() };
+    assert_eq!(endpoint.models_url().as_str(), "http://localhost/openai/models?api-version=1");
 }

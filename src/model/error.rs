@@ -54,38 +54,48 @@ impl ModelError {
         // Gemini's OpenAI-compatible endpoint wraps its error in a list.
         let json = json.get(0).unwrap_or(&json);
         let mut error = Self::from_json(json.get("error").unwrap_or(json), Some(status.as_u16()));
+        if error.message.is_empty() {
+            error.message = status.canonical_reason().unwrap_or("no reason was given").into();
+        }
         error.message = format!("HTTP {}: {}", status.as_u16(), error.message);
         error.retry_after = retry_after(headers).or(error.retry_after);
         error
     }
 
+    /// Reads a stream event that holds an error, or is one.
+    pub fn from_event(event: &Value) -> Self {
+        Self::from_json(event.get("error").filter(|error| !error.is_null()).unwrap_or(event), None)
+    }
+
     /// Reads an API's error object. Inside a stream there is no status.
     pub fn from_json(error: &Value, status: Option<u16>) -> Self {
-        let message = error
+        let mut message = error
             .as_str()
             .or(error["message"].as_str())
             .map_or_else(|| error.to_string(), Into::into);
+        // OpenRouter says only that the provider behind it failed, and keeps the reason here.
+        if let Some(upstream) = error["metadata"]["raw"].as_str() {
+            message = format!("{message}: {upstream}");
+        }
         let clues = format!("{} {} {} {message}", error["type"], error["code"], error["status"])
             .to_lowercase();
         let says = |words: &[&str]| words.iter().any(|word| clues.contains(word));
         let status = status.or(error["code"].as_u64().and_then(|code| code.try_into().ok()));
         let kind = match status {
-            _ if says(&["insufficient_quota", "credit balance"]) => ErrorKind::OutOfCredit,
+            _ if says(NO_CREDIT) => ErrorKind::OutOfCredit,
             Some(402) => ErrorKind::OutOfCredit,
             Some(429) => ErrorKind::RateLimited,
             Some(401 | 403) => ErrorKind::Unauthorized,
-            _ if says(&OVERFLOW) => ErrorKind::ContextOverflow,
+            Some(413) => ErrorKind::ContextOverflow,
+            _ if says(OVERFLOW) => ErrorKind::ContextOverflow,
             Some(408 | 500..=599) => ErrorKind::Transient,
+            _ if says(BAD_KEY) => ErrorKind::Unauthorized,
+            _ if says(STALE_REASONING) => ErrorKind::BadSignature,
             Some(404) => ErrorKind::NotFound,
-            _ if says(&["api key not valid", "authentication_error", "invalid_api_key"]) => {
-                ErrorKind::Unauthorized
-            }
-            _ if says(&STALE_REASONING) => ErrorKind::BadSignature,
             Some(300..=499) => ErrorKind::Rejected,
             _ if says(&["rate_limit", "resource_exhausted"]) => ErrorKind::RateLimited,
-            _ if says(&["invalid", "permission", "not_found", "policy", "billing"]) => {
-                ErrorKind::Rejected
-            }
+            _ if says(&["server_error", "api_error", "overloaded"]) => ErrorKind::Transient,
+            _ if says(LASTING) => ErrorKind::Rejected,
             _ => ErrorKind::Transient,
         };
         let delay = |detail: &Value| seconds(detail["retryDelay"].as_str()?.strip_suffix('s')?);
@@ -95,24 +105,65 @@ impl ModelError {
     }
 }
 
-const OVERFLOW: [&str; 8] = [
+const NO_CREDIT: &[&str] = &[
+    "insufficient_quota",
+    "exceeded_current_quota",
+    "billing_error",
+    "credit balance",
+    "insufficient balance",
+];
+
+const BAD_KEY: &[&str] = &[
+    "authentication_error",
+    "invalid_api_key",
+    "api key not valid",
+    "api key expired",
+    "incorrect api key",
+];
+
+const OVERFLOW: &[&str] = &[
     "context_length_exceeded",
     "prompt is too long",
+    "prompt too long",
+    "input is too long",
+    "prompt exceeds max length",
     "exceed context limit",
     "maximum context length",
+    "than the context length",
+    "than the model's context length",
     "exceeds the context window",
     "exceeds the available context",
+    "exceeded model token limit",
+    "reduce the length of the messages",
+    "range of input length",
     "input token count",
     "maximum prompt length",
 ];
 
-const STALE_REASONING: [&str; 6] = [
+const STALE_REASONING: &[&str] = &[
     "signature",
     "encrypted",
     "thinking block",
     "`thinking` block",
     "reasoning item",
+    "'reasoning' item",
+    "required following item",
+    "items are not persisted",
     "reasoning_content",
+    "reasoning_details",
+    "'reasoning' is unsupported",
+];
+
+/// Errors inside a stream that another attempt would meet again.
+const LASTING: &[&str] = &[
+    "invalid",
+    "permission",
+    "not_found",
+    "policy",
+    "billing",
+    "content_filter",
+    "image",
+    "data_residency",
 ];
 
 fn seconds(text: &str) -> Option<Duration> {
@@ -162,9 +213,43 @@ mod tests {
                 ErrorKind::BadSignature,
             ),
             (Some(400), json!({"message": "API key not valid."}), ErrorKind::Unauthorized),
+            (Some(400), json!("Incorrect API key provided"), ErrorKind::Unauthorized),
+            (None, json!({"type": "billing_error"}), ErrorKind::OutOfCredit),
+            (Some(429), json!({"type": "exceeded_current_quota_error"}), ErrorKind::OutOfCredit),
+            (None, json!({"code": "image_too_large"}), ErrorKind::Rejected),
+            (None, json!({"code": "server_error", "message": "invalid"}), ErrorKind::Transient),
+            (Some(404), json!("Items are not persisted"), ErrorKind::BadSignature),
+            (Some(413), json!({"type": "request_too_large"}), ErrorKind::ContextOverflow),
         ] {
             assert_eq!(ModelError::from_json(&error, status).kind, kind, "{error}");
         }
+    }
+
+    #[test]
+    fn each_providers_overflow_is_recognised() {
+        for message in [
+            "Your request exceeded model token limit: 262144",
+            "Please reduce the length of the messages or completion",
+            "Range of input length should be [1, 30720]",
+            "Prompt exceeds max length",
+            "The input (9 tokens) is longer than the model's context length (8 tokens)",
+            "The number of tokens to keep from the initial prompt is greater than the context length",
+        ] {
+            let passed_on =
+                json!({"message": "Provider returned error", "metadata": {"raw": message}});
+            for error in [json!({"message": message}), passed_on] {
+                let error = ModelError::from_json(&error, Some(400));
+                assert!(
+                    error.kind == ErrorKind::ContextOverflow && error.message.contains(message)
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn an_error_with_no_body_is_named_by_its_status() {
+        let error = ModelError::from_response(StatusCode::BAD_GATEWAY, &HeaderMap::new(), b"");
+        assert_eq!(error.message, "HTTP 502: Bad Gateway");
     }
 
     #[test]

@@ -59,6 +59,7 @@ struct Remote {
     cache: Cache,
     web: WebOptions,
     reasoning_field: Option<String>,
+    refused: std::sync::Mutex<wire::Refused>,
 }
 
 #[derive(Clone, Copy)]
@@ -84,6 +85,8 @@ pub struct Reply {
 pub enum Delta<'a> {
     Text(&'a str),
     Reasoning(&'a str),
+    /// The request goes on without something that the provider refused.
+    Warning(&'a str),
     /// The attempt failed, and what it streamed is void.
     Retry {
         reason: &'a str,
@@ -134,12 +137,15 @@ impl Model {
             && match api {
                 Api::Messages => asked_to_reason,
                 _ => {
+                    let by_default =
+                        params.reasoning.is_none() && self.facts.has(Quirk::ThinksByDefault);
                     provider.has(Trait::OpenAi)
-                        && (asked_to_reason || !self.facts.has_effort_none())
+                        && (asked_to_reason || by_default || !self.facts.has_effort_none())
                 }
             };
         if self.facts.has(Quirk::NoSampling) || reasoning_forbids_sampling {
             (params.temperature, params.top_p, params.top_k) = (None, None, None);
+            (params.presence_penalty, params.frequency_penalty) = (None, None);
         }
         if !provider.has(Trait::ExtraSampling) {
             (params.min_p, params.repetition_penalty) = (None, None);
@@ -151,9 +157,14 @@ impl Model {
         params
             .reasoning
             .take_if(|_| self.facts.thinking == Thinking::None && remote.reasoning_field.is_none());
-        params.stop_sequences.take_if(|_| api == Api::Responses);
+        let has_effort = self.facts.thinking == Thinking::Effort;
+        params
+            .stop_sequences
+            .take_if(|_| api == Api::Responses || (has_effort && provider.has(Trait::OpenAi)));
         params.verbosity.take_if(|_| {
-            matches!(api, Api::Messages | Api::Gemini) || self.facts.thinking == Thinking::None
+            let may_take_it = self.facts.thinking == Thinking::Unknown
+                || (has_effort && self.name.starts_with("gpt-"));
+            matches!(api, Api::Messages | Api::Gemini) || !may_take_it
         });
         params.web_search.take_if(|on| *on && api == Api::Chat);
         params.web_fetch.take_if(|on| {

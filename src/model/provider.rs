@@ -30,6 +30,8 @@ pub enum Trait {
     XSearch,
     /// It wants a signature on every tool call, as Gemini does.
     SignsCalls,
+    /// It wants reasoning on every turn that has a tool call.
+    ReasonsBeforeCalls,
 }
 
 #[derive(Debug)]
@@ -129,7 +131,7 @@ pub static PROVIDERS: [Provider; 17] = {
             .with(&[NoReasoningSummary, XSearch]),
         Provider::new("deepseek", Responses, "https://api.deepseek.com", &["DEEPSEEK_API_KEY"])
             .model("deepseek-flash")
-            .with(&[PlainReasoning, NoReasoningSummary]),
+            .with(&[PlainReasoning, NoReasoningSummary, ReasonsBeforeCalls]),
         Provider::new(
             "openresponses",
             Responses,
@@ -153,7 +155,7 @@ pub static PROVIDERS: [Provider; 17] = {
             .with(&[ExtraSampling]),
         Provider::new("moonshot", Chat, "https://api.moonshot.ai/v1", &["MOONSHOT_API_KEY"])
             .model("kimi-k3")
-            .with(&[MaxCompletionTokens]),
+            .with(&[MaxCompletionTokens, ReasonsBeforeCalls]),
         Provider::new("zai", Chat, "https://api.z.ai/api/paas/v4", &["ZAI_API_KEY"])
             .model("glm-5.2")
             .with(&[JsonObjectOnly]),

@@ -148,6 +148,7 @@ impl Models {
             cache: own.cache,
             web: own.web,
             reasoning_field: overlay.and_then(|overlay| overlay.reasoning_field.clone()),
+            refused: Mutex::default(),
         };
         let (id, backend) =
             (format!("{}.{name}", provider.name), Backend::Remote(Box::new(remote)));

@@ -27,8 +27,8 @@ pub async fn complete(
     sink: Sink<'_>,
 ) -> Result<Reply, ModelError> {
     let endpoint = endpoint_of(remote)?;
-    let mut call = Call::new(model, remote, request, true);
-    let (mut retries, mut stripped) = (0, false);
+    let mut call = Call::new(model, remote, request);
+    let mut retries = 0;
     loop {
         let permit = remote.gate.enter().await;
         let error = match attempt(&call, endpoint, sink).await {
@@ -40,8 +40,7 @@ pub async fn complete(
             remote.gate.pause(wait);
         }
         drop(permit);
-        if error.kind == ErrorKind::BadSignature && !stripped && call.echoes() {
-            (call, stripped) = (Call::new(model, remote, request, false), true);
+        if call.concede(&error, sink) {
             sink(Delta::Retry { reason: &error.message, wait: Duration::ZERO });
         } else if error.is_retryable() && retries < remote.retries && wait <= LONGEST_WAIT {
             retries += 1;
@@ -228,7 +227,7 @@ async fn read_events(
 
 pub async fn list_models(remote: &Remote) -> Result<Vec<String>, ModelError> {
     let endpoint = endpoint_of(remote)?;
-    let get = net::api_client().map_err(ModelError::transient)?.get(endpoint.url("models"));
+    let get = net::api_client().map_err(ModelError::transient)?.get(endpoint.models_url());
     let get = get
         .header(wire::ANTHROPIC_VERSION.0, wire::ANTHROPIC_VERSION.1)
         .headers(endpoint.headers.clone());

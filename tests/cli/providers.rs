@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{KEY, Project, Reply, Text, Wire};
+use crate::support::{Item, KEY, Project, Reply, Text, Wire};
 
 #[test]
 fn every_provider_reaches_its_route_with_its_key() {
@@ -69,6 +69,74 @@ fn settings_in_the_model_string_reach_the_request() {
     assert_eq!([&chat.body["temperature"], &chat.body["max_completion_tokens"]], [0.25, 64.0]);
     assert_eq!(responses.body["reasoning"]["effort"], "high");
     assert_eq!(responses.body["store"], false);
+}
+
+#[test]
+fn a_setting_that_the_model_would_refuse_is_left_out_with_a_warning() {
+    for (model, setting, field) in [
+        ("gpt-5.6", "temperature: 0.2", "temperature"),
+        ("openai.gpt-5-mini", "presence_penalty: 0.2", "presence_penalty"),
+        ("openai.gpt-5-mini", "stop_sequences: [END]", "stop"),
+        ("o3", "verbosity: low", "text"),
+    ] {
+        let project = Project::new();
+        project.card("picky", &format!("model: {model}\nrequest_params: {{{setting}}}"));
+        project.ask("picky", "hi").fails(0).has("does not take");
+        assert_eq!(project.requests()[0].body.get(field), None, "{model}");
+    }
+}
+
+#[test]
+fn a_setting_becomes_the_nearest_value_that_the_model_has() {
+    let level = "/generationConfig/thinkingConfig/thinkingLevel";
+    let budget = "/generationConfig/thinkingConfig/thinkingBudget";
+    for (model, field, value) in [
+        ("gemini-3-pro-preview?reasoning=off", level, json!("LOW")),
+        ("gemini-unlisted?reasoning=max", level, json!("HIGH")),
+        ("gemini-unlisted?reasoning=2000", budget, json!(2000)),
+        ("gemini-unlisted?service_tier=auto", "/serviceTier", json!("standard")),
+        ("claude-unlisted?reasoning=minimal", "/output_config/effort", json!("low")),
+        ("claude-unlisted?service_tier=flex", "/service_tier", json!("standard_only")),
+        ("o1?reasoning=off", "/reasoning/effort", json!("low")),
+        ("generic.gemini-2.5-pro?reasoning=off", "/reasoning_effort", json!("minimal")),
+        ("gpt-5.6?reasoning=off&temperature=0.5", "/temperature", json!(0.5)),
+    ] {
+        let project = Project::new();
+        project.run(&["--model", model, "-m", "hi"]).ok();
+        assert_eq!(project.requests()[0].body.pointer(field), Some(&value), "{model}");
+    }
+}
+
+#[test]
+fn another_models_calls_get_reasoning_where_that_is_required() {
+    for provider in ["moonshot", "deepseek"] {
+        let call = [("read_text_file", json!({"path": "a.txt"}))];
+        let project = Project::with_model(move |request| Reply::in_turn(request, &call));
+        let url = project.server.url();
+        project.config(&format!("{provider}: {{base_url: '{url}', api_key: {KEY}}}"));
+        project.run(&["-x", "-m", "read"]).ok();
+        project.run(&["--resume", "--model", provider, "-m", "again"]).ok();
+        let items = &project.requests()[2].items;
+        assert!(matches!(items[1..3], [Item::Signature(_), Item::Call { .. }]), "{items:?}");
+    }
+}
+
+#[test]
+fn gemini_gets_a_tools_recording_after_the_result_and_its_image_inside() {
+    let content = [("image", "image/png"), ("audio", "audio/wav")]
+        .map(|(kind, mime)| json!({"type": kind, "mimeType": mime, "data": "AAAA"}));
+    let history = json!([
+        {"role": "user", "content": "record"},
+        {"role": "assistant", "tool_calls": {"c": {"params": {"name": "record"}}}},
+        {"role": "user", "tool_results": {"c": {"content": content}}},
+    ]);
+    let project = Project::new();
+    project.write(".fast-agent/agent-cards/past.json", history.to_string());
+    project.card("ear", &format!("model: {}\nmessages: past.json", Wire::Gemini.model()));
+    project.ask("ear", "listen").ok();
+    let contents = &project.requests()[0].body["contents"];
+    contents[2].to_string().has("functionResponse").has("image/png").lacks("audio/wav");
+    contents[3].to_string().has("audio/wav");
 }
 
 #[test]

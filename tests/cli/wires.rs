@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::support::{Ending, Item, KEY, Project, Reply, Request, Text, Wire};
+use crate::support::{Ending, Item, KEY, Project, Reply, Request, Text, Wire, wait_until};
 
 macro_rules! on_every_wire {
     ($($test:ident),+ $(,)?) => {
@@ -35,6 +36,10 @@ on_every_wire!(
     a_refusal_fails_the_run,
     an_answer_cut_at_the_token_limit_is_shown_but_fails,
     an_empty_answer_does_not_spoil_the_conversation,
+    an_answer_cut_while_reasoning_does_not_spoil_the_conversation,
+    the_calls_of_a_refused_reply_are_neither_run_nor_sent_back,
+    a_call_that_was_interrupted_gets_a_result,
+    an_overflow_leads_to_compaction,
     an_image_in_a_tool_result_reaches_the_model,
     attached_images_and_documents_reach_the_model,
     awkward_tool_names_and_schemas_are_made_legal,
@@ -181,6 +186,51 @@ fn an_empty_answer_does_not_spoil_the_conversation(wire: Wire) {
     assert_eq!(project.run(&["--resume", "-m", "second"]).ok(), "here");
 }
 
+fn an_answer_cut_while_reasoning_does_not_spoil_the_conversation(wire: Wire) {
+    let project = project(wire, |request| match request.number {
+        0 => Reply::text("").thinking("where to begin").ending(Ending::MaxTokens),
+        _ => Reply::text("here"),
+    });
+    project.run(&["-m", "first"]).fails(1).has("max_tokens");
+    assert_eq!(project.run(&["--resume", "-m", "second"]).ok(), "here");
+    assert!(!has_signature(&project.requests()[1]));
+}
+
+fn the_calls_of_a_refused_reply_are_neither_run_nor_sent_back(wire: Wire) {
+    let project = project(wire, |request| match request.number {
+        0 => Reply::call("execute", json!({"command": "rm a.txt"})).ending(Ending::Refusal),
+        _ => Reply::in_turn(request, &[]),
+    });
+    project.run(&["-x", "-m", "first"]).fails(1).has("refused");
+    assert_eq!(project.run(&["--resume", "-m", "second"]).ok(), "[]");
+    assert_eq!(project.read("a.txt"), "apples");
+}
+
+fn a_call_that_was_interrupted_gets_a_result(wire: Wire) {
+    let call = [("execute", json!({"command": "echo yes > begun; sleep 60"}))];
+    let project = project(wire, move |request| Reply::in_turn(request, &call));
+    let running = project.spawn(&["-x", "-m", "first"]);
+    wait_until("the command has begun", || !project.read("begun").is_empty());
+    running.stop(Signal::INT).fails(130);
+    project.run(&["--resume", "-m", "second"]).ok().has("interrupted");
+}
+
+fn an_overflow_leads_to_compaction(wire: Wire) {
+    let complaint = match wire {
+        Wire::Messages => "prompt is too long: 9 tokens > 8 maximum",
+        Wire::Chat => "This model's maximum context length is 8 tokens",
+        Wire::Responses => "Your input exceeds the context window of this model",
+        Wire::Gemini => "The input token count (9) exceeds the maximum number of tokens allowed",
+    };
+    let project = project(wire, move |request| match request.number {
+        0 => read_both_files(request),
+        1 => Reply::error(400, complaint),
+        2 => Reply::text("two foods"),
+        _ => Reply::text(request.texts().join(" ")),
+    });
+    project.run(&["-x", "-m", "read"]).ok().has("two foods").has("read");
+}
+
 fn an_image_in_a_tool_result_reaches_the_model(wire: Wire) {
     let project = project(wire, |request| Reply::in_turn(request, &[("kit__picture", json!({}))]));
     project.mcp(&[], "").run(&["--servers", "kit", "-m", "look"]).ok();
@@ -204,7 +254,11 @@ fn awkward_tool_names_and_schemas_are_made_legal(wire: Wire) {
     });
     let answer = project.mcp(&["odd"], "").run(&["--servers", "kit", "-m", "go"]).ok();
     answer.has("ran notes.add").has("ran notes/add").has(&"long".repeat(20));
-    assert!(project.requests()[0].tools.contains_key("kit__either"));
+    let either = &project.requests()[0].tools["kit__either"];
+    assert_eq!(either["properties"]["a"]["$ref"], "#/$defs/word");
+    assert_eq!(either["$defs"]["word"]["type"], "string");
+    let constant = if wire == Wire::Gemini { json!({"enum": [1]}) } else { json!({"const": 1}) };
+    assert_eq!(either["properties"]["b"], constant);
 }
 
 fn a_refused_key_is_not_retried(wire: Wire) {

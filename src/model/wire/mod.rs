@@ -2,6 +2,8 @@
 
 mod anthropic;
 mod chat;
+mod concessions;
+mod ending;
 mod gemini;
 mod responses;
 mod schema;
@@ -12,23 +14,36 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::provider::Api;
+pub use concessions::Refused;
+
+use super::catalogue::Quirk;
+use super::provider::{Api, Trait};
 use super::{Model, ModelError, Remote, Reply, Request, Sink};
+use crate::Locked;
 use crate::environment::params::{Effort, Params, Reasoning};
 use crate::environment::template;
 use crate::message::{Part, ToolSpec};
 use turns::{Said, Turn};
 
 pub const ANTHROPIC_VERSION: (&str, &str) = ("anthropic-version", "2023-06-01");
+/// Parts two passages of one reply. As a part of its own it is blank, and so is never sent back.
+const PARAGRAPH: &str = "\n\n";
 
 /// A request with its history repaired and its settings settled.
 pub struct Call<'a> {
     model: &'a Model,
     remote: &'a Remote,
-    system: &'a str,
+    request: Request<'a>,
     turns: Vec<Turn<'a>>,
-    tools: &'a [ToolSpec],
+    tools: Vec<&'a ToolSpec>,
+    /// The schema for the API to enforce.
     schema: Option<&'a Value>,
+    /// With this off, the model's own earlier reasoning is left out as if it were another's.
+    echo: bool,
+    /// Whether a summary of the reasoning may be asked for.
+    summary: bool,
+    /// Media in the messages before this position is left out.
+    media_from: usize,
     pub params: Params,
 }
 
@@ -64,43 +79,61 @@ pub fn prepare(call: &Call) -> Prepared {
 }
 
 impl<'a> Call<'a> {
-    /// With `echo` off, the model's own earlier reasoning is left out as if it were another's.
-    pub(super) fn new(
-        model: &'a Model,
-        remote: &'a Remote,
-        request: Request<'a>,
-        echo: bool,
-    ) -> Self {
-        let turns =
-            turns::repair(request.messages, echo.then_some(&model.id), &|kind| model.accepts(kind));
-        let Request { system, tools, schema, params, .. } = request;
-        Self { model, remote, system, turns, tools, schema, params: model.effective(params) }
+    pub(super) fn new(model: &'a Model, remote: &'a Remote, request: Request<'a>) -> Self {
+        let refused = remote.refused.locked();
+        let mut call = Self {
+            model,
+            remote,
+            request,
+            turns: Vec::new(),
+            tools: request.tools.iter().filter(|tool| !refused.tools.contains(tool)).collect(),
+            schema: request.schema,
+            echo: true,
+            summary: !refused.reasoning_summary && !remote.provider.has(Trait::NoReasoningSummary),
+            media_from: 0,
+            params: model.effective(request.params),
+        };
+        drop(refused);
+        call.repair_history();
+        call
+    }
+
+    fn repair_history(&mut self) {
+        let (model, media_from) = (self.model, self.media_from);
+        let accepts = |position, kind| position >= media_from && model.accepts(kind);
+        self.turns = turns::repair(self.request.messages, self.echo.then_some(&model.id), &accepts);
     }
 
     /// Whether any provider-specific data is being sent back.
-    pub fn echoes(&self) -> bool {
+    fn echoes(&self) -> bool {
         let has_echo = |said: &Said| match said {
             Said::Text { echo, .. }
             | Said::Reasoning { echo, .. }
             | Said::Call { echo, .. }
             | Said::Native(echo) => !echo.is_null(),
         };
-        self.turns
-            .iter()
-            .any(|turn| matches!(turn, Turn::Assistant(parts) if parts.iter().any(has_echo)))
+        self.turns.iter().flat_map(Turn::said).any(has_echo)
+    }
+
+    /// Some providers refuse calls that come with no reasoning, as another model's do.
+    fn stand_in_reasoning(&self, said: &[Said]) -> Option<&'static str> {
+        let is_needed = self.remote.provider.has(Trait::ReasonsBeforeCalls)
+            && said.iter().any(|said| matches!(said, Said::Call { .. }))
+            && !said.iter().any(Said::is_reasoning);
+        is_needed.then_some("(not recorded)")
     }
 
     /// The instruction, with the schema spelt out when the API will not enforce it.
     fn system(&self, enforced: bool) -> Cow<'a, str> {
-        match self.schema.filter(|_| !enforced) {
+        match self.request.schema.filter(|_| !enforced) {
             Some(schema) => {
                 let demand = template::fill(
                     include_str!("answer_in_json.md"),
                     &[("schema", &schema.to_string())],
                 );
-                format!("{}\n\n{demand}", self.system).trim_start().to_owned().into()
+                format!("{}\n\n{demand}", self.request.system).trim_start().to_owned().into()
             }
-            None => self.system.into(),
+            None => self.request.system.into(),
         }
     }
 
@@ -119,8 +152,11 @@ impl<'a> Call<'a> {
 
     /// The same for OpenAI's APIs, where many models have a level named `none`.
     fn effort_or_none(&self) -> Option<Value> {
+        let facts = &self.model.facts;
         match self.params.reasoning? {
-            Reasoning::Off if self.model.facts.has_effort_none() => Some("none".into()),
+            Reasoning::Off if facts.has_effort_none() && !facts.has(Quirk::AlwaysThinks) => {
+                Some("none".into())
+            }
             _ => serde_json::to_value(self.effort()?).ok(),
         }
     }
@@ -162,6 +198,19 @@ fn parse_frame<'a, T: Deserialize<'a>>(data: &'a str) -> Result<T, ModelError> {
 
 fn text_of(value: &Value) -> String {
     value.as_str().unwrap_or_default().into()
+}
+
+fn list(value: &Value) -> impl Iterator<Item = &Value> {
+    value.as_array().into_iter().flatten()
+}
+
+/// A call's arguments come as JSON text from some servers, and as an object from others.
+fn arguments_text(arguments: &Value) -> Cow<'_, str> {
+    match arguments {
+        Value::String(text) => text.into(),
+        Value::Null => "".into(),
+        whole => whole.to_string().into(),
+    }
 }
 
 fn tokens(value: &Value) -> u64 {

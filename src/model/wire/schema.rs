@@ -4,12 +4,13 @@
 
 use serde_json::{Value, json};
 
+use super::list;
 use crate::message::JsonObject;
 
 const COMBINATORS: [&str; 3] = ["oneOf", "anyOf", "allOf"];
 
 /// A tool's parameters as a plain object schema: every API refuses a combinator or a `$ref` at
-/// the top, and OpenAI an array with no `items`.
+/// the top, and OpenAI an array with no `items`. Older drafts' spellings are brought up to date.
 pub fn for_tool(schema: &Value) -> Value {
     let mut root = schema.as_object().cloned().unwrap_or_default();
     let mut properties = JsonObject::new();
@@ -25,12 +26,41 @@ pub fn for_tool(schema: &Value) -> Value {
         root.insert("required".into(), required.into());
     }
     let mut root = Value::Object(root);
+    let mut references = Vec::new();
     visit(&mut root, &mut |node| {
+        modernise(node);
         if has_type(node, "array") {
             node.entry("items").or_insert_with(|| json!({}));
         }
+        references.extend(node.get("$ref").cloned());
     });
+    // One may lead to another document, or into a branch that was flattened away.
+    references.retain(|reference| resolve(&json!({"$ref": reference}), &root).is_none());
+    if !references.is_empty() {
+        visit(&mut root, &mut |node| {
+            node.retain(|key, value| key != "$ref" || !references.contains(value))
+        });
+    }
     root
+}
+
+/// Anthropic checks a schema against draft 2020-12, and OpenAI refuses the same old forms.
+fn modernise(node: &mut JsonObject) {
+    if let Some(tuple) = node.get_mut("items").filter(|items| items.is_array()) {
+        let tuple = std::mem::replace(tuple, json!({}));
+        node.insert("prefixItems".into(), tuple);
+    }
+    for (flag, bound) in [("exclusiveMinimum", "minimum"), ("exclusiveMaximum", "maximum")] {
+        if node.get(flag).is_some_and(|flag| *flag == true) {
+            node[flag] = node.shift_remove(bound).unwrap_or_default();
+        }
+    }
+    node.retain(|key, value| match key.as_str() {
+        "const" | "default" => true,
+        "required" => value.is_array(),
+        "exclusiveMinimum" | "exclusiveMaximum" => value.is_number(),
+        _ => !value.is_null(),
+    });
 }
 
 fn flatten(
@@ -79,19 +109,25 @@ fn has_type(node: &JsonObject, name: &str) -> bool {
 }
 
 /// Calls `each` on a schema and on the schemas inside it, but not on look-alikes such as a
-/// property that is named `type`.
+/// property that is named `type`. The schema `true` becomes `{}`, which more servers can read.
 fn visit(schema: &mut Value, each: &mut dyn FnMut(&mut JsonObject)) {
+    if *schema == true {
+        *schema = json!({});
+    }
     let Some(node) = schema.as_object_mut() else { return };
     each(node);
     for (key, value) in node {
         match (key.as_str(), value) {
-            ("properties" | "$defs" | "definitions", Value::Object(named)) => {
-                named.values_mut().for_each(|inner| visit(inner, each))
-            }
+            (
+                "properties" | "patternProperties" | "$defs" | "definitions",
+                Value::Object(named),
+            ) => named.values_mut().for_each(|inner| visit(inner, each)),
             ("oneOf" | "anyOf" | "allOf" | "prefixItems", Value::Array(list)) => {
                 list.iter_mut().for_each(|inner| visit(inner, each))
             }
-            ("items" | "additionalProperties", inner) => visit(inner, each),
+            ("items", inner) | ("additionalProperties", inner @ Value::Object(_)) => {
+                visit(inner, each)
+            }
             _ => {}
         }
     }
@@ -99,7 +135,7 @@ fn visit(schema: &mut Value, each: &mut dyn FnMut(&mut JsonObject)) {
 
 /// The schema in the subset that constrained decoding takes: closed objects, and other keywords
 /// moved into descriptions. `None` if that would rule out valid answers or cannot be said.
-pub fn constrained(schema: &Value) -> Option<Value> {
+fn constrained(schema: &Value) -> Option<Value> {
     const KEPT: [&str; 13] = [
         "type",
         "properties",
@@ -131,8 +167,18 @@ pub fn constrained(schema: &Value) -> Option<Value> {
             let open = node
                 .insert("additionalProperties".into(), false.into())
                 .is_some_and(|given| given != false);
-            expressible &= !open && node.contains_key("properties");
+            // Once closed, it could not have a field that only a branch or `required` names.
+            let declares = |properties: &Value| {
+                let required = node.get("required").into_iter().flat_map(list);
+                required.filter_map(Value::as_str).all(|name| properties.get(name).is_some())
+            };
+            expressible &= !open
+                && node.get("properties").is_some_and(declares)
+                && !node.contains_key("anyOf");
         }
+        expressible &= node.get("$ref").and_then(Value::as_str).is_none_or(|target| {
+            matches!(target.rsplit_once('/'), Some(("#/$defs" | "#/definitions", _)))
+        });
         node.retain(|key, _| !["$schema", "$id", "$comment"].contains(&key.as_str()));
         let (kept, dropped): (JsonObject, JsonObject) =
             std::mem::take(node).into_iter().partition(|(key, _)| KEPT.contains(&key.as_str()));
@@ -170,22 +216,39 @@ fn is_recursive<'a>(
     found
 }
 
+/// Anthropic refuses a list of types beside an `enum`, which says all that the types would.
+pub fn for_anthropic(schema: &Value) -> Option<Value> {
+    let mut converted = constrained(schema)?;
+    visit(&mut converted, &mut |node| {
+        if node.contains_key("enum") && node.get("type").is_some_and(Value::is_array) {
+            node.shift_remove("type");
+        }
+    });
+    Some(converted)
+}
+
 /// OpenAI's `{name, schema, strict}`, or `None` for a schema that is not of an object.
 ///
-/// Strict mode has no optional fields, so a schema with one is sent as it is, as guidance.
+/// Strict mode has no optional fields and no values without a type, so a schema with either is
+/// sent as it is, as guidance.
 pub fn for_openai(schema: &Value) -> Option<Value> {
     let strict = constrained(schema).and_then(|mut converted| {
-        let mut all_required = converted.get("anyOf").is_none();
+        let mut fits = true;
         visit(&mut converted, &mut |node| {
+            let literals = node.get("enum").into_iter().flat_map(list).chain(node.get("const"));
+            if literals.map(Value::is_string).reduce(|all, this| all && this) == Some(true) {
+                node.entry("type").or_insert_with(|| "string".into());
+            }
+            fits &= ["type", "anyOf", "$ref"].iter().any(|key| node.contains_key(*key));
             let Some(properties) = node.get("properties").and_then(Value::as_object) else {
                 return;
             };
             let required =
                 node.get("required").and_then(Value::as_array).map_or(&[][..], Vec::as_slice);
-            all_required &= required.len() == properties.len()
+            fits &= required.len() == properties.len()
                 && properties.keys().all(|name| required.contains(&name.as_str().into()));
         });
-        all_required.then_some(converted)
+        fits.then_some(converted)
     });
     let format = json!({"name": "answer", "strict": strict.is_some(), "schema": strict.as_ref().unwrap_or(schema)});
     (schema["type"] == "object").then_some(format)
@@ -229,6 +292,51 @@ mod tests {
         let property = json!({"type": "integer", "description": "{\"minimum\":1}"});
         assert_eq!(constrained(&schema).unwrap()["properties"], json!({"minimum": property}));
         assert_eq!(for_openai(&schema).unwrap()["strict"], false);
+    }
+
+    #[test]
+    fn older_drafts_and_references_that_lead_nowhere_are_mended() {
+        let schema = json!({"$defs": {"a": {}}, "properties": {
+            "pair": {"type": "array", "items": [{"type": "string"}, true]},
+            "size": {"minimum": 0, "exclusiveMinimum": true, "exclusiveMaximum": false},
+            "name": {"required": true, "description": null, "default": null},
+            "near": {"$ref": "#/$defs/a"},
+            "far": {"$ref": "other.json#/a", "title": "Far"},
+        }});
+        let properties = json!({
+            "pair": {"type": "array", "items": {}, "prefixItems": [{"type": "string"}, {}]},
+            "size": {"exclusiveMinimum": 0},
+            "name": {"default": null},
+            "near": {"$ref": "#/$defs/a"},
+            "far": {"title": "Far"},
+        });
+        assert_eq!(for_tool(&schema)["properties"], properties);
+    }
+
+    fn with_field(field: Value) -> Value {
+        json!({"type": "object", "properties": {"a": field}, "required": ["a"]})
+    }
+
+    #[test]
+    fn literals_have_the_types_that_each_api_wants() {
+        let nullable = with_field(json!({"type": ["string", "null"], "enum": ["x", null]}));
+        let converted = for_anthropic(&nullable).unwrap();
+        assert_eq!(converted["properties"]["a"], json!({"enum": ["x", null]}));
+        let format = for_openai(&with_field(json!({"enum": ["x", "y"]}))).unwrap();
+        assert_eq!(format["schema"]["properties"]["a"]["type"], "string");
+        assert_eq!(for_openai(&with_field(json!({"enum": ["x", 1]}))).unwrap()["strict"], false);
+    }
+
+    #[test]
+    fn what_constrained_decoding_would_refuse_or_rule_out_is_not_enforced() {
+        for field in [
+            json!(true),
+            json!({"$ref": "#/required"}),
+            json!({"type": "object", "properties": {}, "required": ["b"]}),
+            json!({"type": "object", "properties": {}, "oneOf": [with_field(json!({"const": 1}))]}),
+        ] {
+            assert_eq!(constrained(&with_field(field.clone())), None, "{field}");
+        }
     }
 
     #[test]

@@ -48,6 +48,22 @@ pub struct Answered<'a> {
     pub is_error: bool,
 }
 
+impl<'a> Turn<'a> {
+    /// Nothing, for the user's turn.
+    pub fn said(&self) -> &[Said<'a>] {
+        match self {
+            Self::Assistant(said) => said,
+            Self::User { .. } => &[],
+        }
+    }
+}
+
+impl Said<'_> {
+    pub fn is_reasoning(&self) -> bool {
+        matches!(self, Self::Reasoning { .. })
+    }
+}
+
 impl Answered<'_> {
     /// For APIs that have no error flag.
     pub fn flagged_text(&self) -> Cow<'_, str> {
@@ -59,7 +75,8 @@ impl Answered<'_> {
     }
 }
 
-type Accepts<'a> = &'a dyn Fn(MediaKind) -> bool;
+/// Whether media of this kind, in the message at this position, can be sent.
+type Accepts<'a> = &'a dyn Fn(usize, MediaKind) -> bool;
 
 pub fn repair<'a>(
     messages: &'a [Arc<Message>],
@@ -73,7 +90,7 @@ pub fn repair<'a>(
             add_user(
                 &mut turns,
                 Vec::new(),
-                message.parts.iter().filter_map(|part| content(part, accepts)).collect(),
+                message.parts.iter().filter_map(|part| content(part, position, accepts)).collect(),
             );
             continue;
         }
@@ -90,16 +107,20 @@ pub fn repair<'a>(
                 }
                 Part::Native { echo } if own => said.push(Said::Native(echo)),
                 Part::ToolCall(call) => {
-                    let id = match used_ids.insert(&call.id) && (own || is_portable(&call.id)) {
-                        true => Cow::from(&call.id),
-                        false => format!("fa_{position}_{index}").into(),
-                    };
+                    let mut id = Cow::from(&call.id);
+                    if !(own || is_portable(&id)) || used_ids.contains(&id) {
+                        id = format!("fa_{position}_{index}").into();
+                    }
+                    // Compaction moves messages, so an earlier call may be named for this position.
+                    while !used_ids.insert(id.clone()) {
+                        id.to_mut().push('_');
+                    }
                     let (name, echo) = (legal_name(&call.name), echo(&call.echo));
                     results.push(answered(
                         id.clone(),
                         name,
                         echo,
-                        find_output(call, &messages[position + 1..]),
+                        find_output(call, messages, position),
                         accepts,
                     ));
                     said.push(Said::Call { id, name, arguments: &call.arguments, echo });
@@ -108,8 +129,13 @@ pub fn repair<'a>(
             }
         }
         // Reasoning that led to nothing is refused by every API.
-        if said.iter().all(|part| matches!(part, Said::Reasoning { .. })) {
+        while said.pop_if(|last| last.is_reasoning()).is_some() {}
+        if said.is_empty() {
             continue;
+        }
+        // Some APIs take no text between a call and its result, though others write it there.
+        if !own {
+            said.sort_by_key(|said| matches!(said, Said::Call { .. }));
         }
         match turns.last_mut() {
             Some(Turn::Assistant(earlier)) => earlier.extend(said),
@@ -133,10 +159,10 @@ fn add_user<'a>(turns: &mut Vec<Turn<'a>>, results: Vec<Answered<'a>>, content: 
     }
 }
 
-fn content<'a>(part: &'a Part, accepts: Accepts) -> Option<Content<'a>> {
+fn content<'a>(part: &'a Part, position: usize, accepts: Accepts) -> Option<Content<'a>> {
     match part {
         Part::Text { text, .. } if !text.trim().is_empty() => Some(Content::Text(text.into())),
-        Part::Media(media) if accepts(media.kind()) => Some(Content::Media(media)),
+        Part::Media(media) if accepts(position, media.kind()) => Some(Content::Media(media)),
         Part::Media(media) => Some(Content::Text(left_out(media).into())),
         _ => None,
     }
@@ -146,24 +172,30 @@ fn left_out(media: &Media) -> String {
     format!("{} (left out: this model cannot read it)", media.label())
 }
 
-fn find_output<'a>(call: &ToolCall, later: &'a [Arc<Message>]) -> &'a ToolOutput {
+/// The output of a call made at `position`, and the position of the message that holds it.
+fn find_output<'a>(
+    call: &ToolCall,
+    messages: &'a [Arc<Message>],
+    position: usize,
+) -> (usize, &'a ToolOutput) {
     static INTERRUPTED: LazyLock<ToolOutput> = LazyLock::new(ToolOutput::interrupted);
+    let later = messages.iter().enumerate().skip(position + 1);
     let mut results = later
-        .iter()
-        .take_while(|message| message.role == Role::User)
-        .flat_map(|message| message.results());
-    results.find(|result| result.call_id == call.id).map_or(&INTERRUPTED, |result| &result.output)
+        .take_while(|(_, message)| message.role == Role::User)
+        .flat_map(|(at, message)| message.results().map(move |result| (at, result)));
+    let found = results.find(|(_, result)| result.call_id == call.id);
+    found.map_or((position, &INTERRUPTED), |(at, result)| (at, &result.output))
 }
 
 fn answered<'a>(
     id: Cow<'a, str>,
     name: &'a str,
     echo: &'a Value,
-    output: &'a ToolOutput,
+    (position, output): (usize, &'a ToolOutput),
     accepts: Accepts,
 ) -> Answered<'a> {
     let (media, refused): (Vec<_>, Vec<_>) =
-        output.media.iter().partition(|media| accepts(media.kind()));
+        output.media.iter().partition(|media| accepts(position, media.kind()));
     let mut text = Cow::from(&output.text);
     for item in refused {
         text.to_mut().extend(["\n", &left_out(item)]);
@@ -213,7 +245,7 @@ mod tests {
             Message::user("again"),
         ]
         .map(Arc::new);
-        let turns = repair(&history, None, &|_| true);
+        let turns = repair(&history, None, &|_, _| true);
         let [_, Turn::Assistant(_), Turn::User { results, content }] = &turns[..] else {
             panic!("{turns:?}")
         };
@@ -226,6 +258,29 @@ mod tests {
     }
 
     #[test]
+    fn a_repeated_id_is_replaced_by_one_that_is_free() {
+        let calling = || Message::new(Role::Assistant, vec![call("fa_2_0")]);
+        let history = [calling(), Message::user("go on"), calling()].map(Arc::new);
+        let turns = repair(&history, None, &|_, _| true);
+        let ids = turns.iter().flat_map(Turn::said).filter_map(|said| match said {
+            Said::Call { id, .. } => Some(&**id),
+            _ => None,
+        });
+        assert_eq!(ids.collect::<Vec<_>>(), ["fa_2_0", "fa_2_0_"]);
+    }
+
+    #[test]
+    fn reasoning_that_ends_a_turn_is_dropped_and_foreign_text_precedes_its_calls() {
+        let thought = Part::Reasoning { text: "hm".into(), echo: "signed".into() };
+        let reply = Message::new(Role::Assistant, vec![call("a"), Part::text("so"), thought]);
+        let history = [Arc::new(Message { origin: Some("a.m".into()), ..reply })];
+        let own = repair(&history, Some(&"a.m".into()), &|_, _| true);
+        assert!(matches!(own[0].said(), [Said::Call { .. }, Said::Text { .. }]));
+        let foreign = repair(&history, None, &|_, _| true);
+        assert!(matches!(foreign[0].said(), [Said::Text { .. }, Said::Call { .. }]));
+    }
+
+    #[test]
     fn reasoning_goes_back_only_to_its_origin() {
         let parts =
             vec![Part::Reasoning { text: "hm".into(), echo: "signed".into() }, Part::text("so")];
@@ -233,7 +288,7 @@ mod tests {
             origin: Some("a.m".into()),
             ..Message::new(Role::Assistant, parts)
         })];
-        let parts_for = |origin: &str| match &repair(&history, Some(&origin.into()), &|_| true)[..]
+        let parts_for = |origin: &str| match &repair(&history, Some(&origin.into()), &|_, _| true)[..]
         {
             [Turn::Assistant(said)] => said.len(),
             other => panic!("{other:?}"),

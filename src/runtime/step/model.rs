@@ -311,6 +311,7 @@ impl Slot {
             Delta::Reasoning(text) => {
                 conversation.emit(|| Event::Reasoning { step: step(), text: text.into() })
             }
+            Delta::Warning(text) => self.parent.warn(conversation.session.secrets().mask(text)),
             Delta::Retry { reason, wait } => {
                 let reason = conversation.session.secrets().mask(reason).into_owned();
                 streamed.clear();

@@ -218,6 +218,9 @@ impl Reply {
             items.push(json!({"type": "function_call", "id": format!("fc_{id}"), "call_id": id, "name": name, "arguments": arguments}));
         }
         let mut frames = vec![json!({"type": "response.created", "response": {}})];
+        if let Some(thought) = &self.thought {
+            frames.push(json!({"type": "response.reasoning_summary_text.delta", "delta": thought}));
+        }
         for text in pieces(&self.text) {
             frames.push(json!({"type": "response.output_text.delta", "delta": text}));
         }

@@ -28,7 +28,8 @@ impl Wire {
         match self {
             Self::Messages => "event: ping\ndata: {\"type\": \"ping\"}\n\n",
             Self::Responses => "event: keepalive\ndata: {\"type\": \"keepalive\"}\n\n",
-            Self::Chat | Self::Gemini => ": still here\n\n",
+            Self::Chat => ": still here\n\ndata: {\"choices\": [{\"delta\": {}}]}\n\n",
+            Self::Gemini => ": still here\n\n",
         }
     }
 }
@@ -198,7 +199,8 @@ impl Request {
         require(markers <= 4, "at most four blocks may have cache_control")?;
         self.system = text(&body["system"]);
         self.schema = body["output_config"]["format"]["schema"].clone();
-        list(&body["tools"]).iter().try_for_each(|tool| self.offer(tool, "input_schema"))?;
+        let mut own_tools = list(&body["tools"]).iter().filter(|tool| tool["type"].is_null());
+        own_tools.try_for_each(|tool| self.offer(tool, "input_schema"))?;
         let media =
             |block: &Value| Some(Item::Media(block["source"]["media_type"].as_str()?.into()));
         for message in list(&body["messages"]) {
@@ -207,6 +209,7 @@ impl Request {
                 self.items.push(match block["type"].as_str() {
                     Some("text") => said(&message["role"], string(&block["text"])),
                     Some("thinking") => Item::Signature(string(&block["signature"])),
+                    Some("server_tool_use" | "web_search_tool_result") => continue,
                     Some("tool_use") => Item::Call {
                         id: string(&block["id"]),
                         name: string(&block["name"]),
@@ -259,12 +262,20 @@ impl Request {
     fn read_responses(&mut self, body: &Value) -> Checked {
         self.system = string(&body["instructions"]);
         self.schema = body["text"]["format"]["schema"].clone();
-        list(&body["tools"]).iter().try_for_each(|tool| self.offer(tool, "parameters"))?;
+        let mut own_tools = list(&body["tools"]).iter().filter(|tool| tool["type"] == "function");
+        own_tools.try_for_each(|tool| self.offer(tool, "parameters"))?;
+        let mut follows_reasoning = false;
         for item in list(&body["input"]) {
-            let is_whole = item["id"].is_null() || item["encrypted_content"].is_string();
-            require(is_whole, "an item refers to one that was never stored")?;
+            follows_reasoning &= item["role"] != "user" && item["type"] != "function_call_output";
+            follows_reasoning |= item["encrypted_content"].is_string();
+            let is_whole = item["id"].is_null() || follows_reasoning;
+            require(is_whole, "an item refers to reasoning that was never stored")?;
             self.items.push(match item["type"].as_str() {
                 Some("message") => said(&item["role"], text(&item["content"])),
+                Some("web_search_call") => continue,
+                Some("reasoning") if item["content"].is_array() => {
+                    Item::Signature(format!("signed:{}", text(&item["content"])))
+                }
                 Some("reasoning") => Item::Signature(string(&item["encrypted_content"])),
                 Some("function_call") => function_call(&item["call_id"], item)?,
                 Some("function_call_output") => {

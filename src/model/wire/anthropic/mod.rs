@@ -1,15 +1,16 @@
 //! Anthropic's Messages API: the request.
 
+mod history;
 mod stream;
 
 use serde_json::{Value, json};
 
-use super::turns::{Answered, Content, Said, Turn};
 use super::{ANTHROPIC_VERSION, Call, Prepared, put, put_value, schema};
-use crate::environment::params::{Reasoning, StructuredMode};
+use crate::environment::params::{Effort, Reasoning, StructuredMode};
 use crate::environment::provider::{CacheMode, CacheTtl};
-use crate::message::{JsonObject, Media, MediaKind};
+use crate::message::JsonObject;
 use crate::model::catalogue::{Quirk, Structured, Thinking};
+use history::{began_without_thinking, text};
 
 /// The tool that a model with no structured output is made to call with its answer.
 const ANSWER_TOOL: &str = "return_structured_output";
@@ -45,7 +46,7 @@ pub fn prepare(call: &Call) -> Prepared {
             put_value(
                 &mut output_config,
                 "format",
-                schema::constrained(shape)
+                schema::for_anthropic(shape)
                     .map(|shape| json!({"type": "json_schema", "schema": shape})),
             );
         }
@@ -59,7 +60,7 @@ pub fn prepare(call: &Call) -> Prepared {
     let system = call.system(forced || output_config.get("format").is_some());
     let mut system: Vec<_> =
         (!system.trim().is_empty()).then(|| text(&system)).into_iter().collect();
-    let mut messages: Vec<_> = call.turns.iter().map(message).collect();
+    let mut messages = history::messages(&call.turns);
     mark_for_caching(call, system.last_mut().or(tools.last_mut()), &mut messages);
 
     let mut body = json!({"model": call.model.name, "max_tokens": max_tokens, "stream": true});
@@ -73,11 +74,13 @@ pub fn prepare(call: &Call) -> Prepared {
     put(
         &mut body,
         "service_tier",
-        params
-            .service_tier
-            .as_deref()
-            .map(|tier| if tier == "standard_only" { tier } else { "auto" }),
+        params.service_tier.as_deref().map(|tier| match tier {
+            // It is `auto` that may use priority capacity.
+            "auto" | "priority" | "fast" => "auto",
+            _ => "standard_only",
+        }),
     );
+    put(&mut body, "container", history::container(&call.turns));
     put_value(&mut body, "tool_choice", tool_choice);
     put_value(&mut body, "tools", tools);
     put_value(&mut body, "system", system);
@@ -116,20 +119,12 @@ fn thinking(call: &Call, max_tokens: &mut u64, output_config: &mut Value) -> Val
             json!({"type": "enabled", "budget_tokens": budget.min(*max_tokens - 1)})
         }
         _ => {
-            put(output_config, "effort", call.effort());
+            put(output_config, "effort", call.effort().map(|effort| effort.max(Effort::Low)));
             let mut adaptive = json!({"type": "adaptive"});
             put(&mut adaptive, "display", facts.has(Quirk::HidesThinking).then_some("summarized"));
             adaptive
         }
     }
-}
-
-fn began_without_thinking(turns: &[Turn]) -> bool {
-    let in_tool_loop = turns
-        .iter()
-        .rev()
-        .take_while(|turn| !matches!(turn, Turn::User { results, .. } if results.is_empty()));
-    matches!(in_tool_loop.last(), Some(Turn::Assistant(said)) if !matches!(said.first(), Some(Said::Reasoning { .. })))
 }
 
 fn tools(call: &Call, betas: &mut Vec<&'static str>) -> Vec<Value> {
@@ -188,62 +183,5 @@ fn mark_for_caching(call: &Call, prefix_end: Option<&mut Value>, messages: &mut 
         user_turns.filter_map(|message| message["content"].as_array_mut()?.last_mut());
     for block in last_blocks.chain(prefix_end) {
         block["cache_control"] = marker.clone();
-    }
-}
-
-fn message(turn: &Turn) -> Value {
-    let (role, content): (_, Vec<_>) = match turn {
-        Turn::User { results, content } => {
-            let content = content.iter().map(|item| match item {
-                Content::Text(words) => text(words),
-                Content::Media(item) => media(item),
-            });
-            ("user", results.iter().map(result).chain(content).collect())
-        }
-        Turn::Assistant(said) => ("assistant", said.iter().map(block).collect()),
-    };
-    let mut message = json!({"role": role});
-    put_value(&mut message, "content", content);
-    message
-}
-
-fn text(text: &str) -> Value {
-    json!({"type": "text", "text": text})
-}
-
-fn media(media: &Media) -> Value {
-    let kind = if media.kind() == MediaKind::Image { "image" } else { "document" };
-    json!({"type": kind, "source": {"type": "base64", "media_type": media.mime, "data": media.data}})
-}
-
-fn result(result: &Answered) -> Value {
-    let mut block = json!({"type": "tool_result", "tool_use_id": result.id});
-    put(&mut block, "is_error", result.is_error.then_some(true));
-    put_value(
-        &mut block,
-        "content",
-        [text(&result.text)]
-            .into_iter()
-            .chain(result.media.iter().copied().map(media))
-            .collect::<Vec<_>>(),
-    );
-    block
-}
-
-fn block(said: &Said) -> Value {
-    match said {
-        Said::Text { text: words, echo } => {
-            let mut block = text(words);
-            put(&mut block, "citations", &echo["citations"]);
-            block
-        }
-        Said::Reasoning { echo, .. } if echo["type"] == "redacted_thinking" => (*echo).clone(),
-        Said::Reasoning { text, echo } => {
-            json!({"type": "thinking", "thinking": text, "signature": echo["signature"]})
-        }
-        Said::Call { id, name, arguments, .. } => {
-            json!({"type": "tool_use", "id": id, "name": name, "input": arguments.to_value()})
-        }
-        Said::Native(block) => (*block).clone(),
     }
 }

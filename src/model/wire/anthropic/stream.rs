@@ -6,8 +6,11 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::message::{Arguments, Message, Part, Role, Stop, ToolCall, Usage};
-use crate::model::wire::{Decoder, Flow, cite, parse_frame, text_of, tokens};
+use super::history::CONTAINER;
+use crate::message::{Arguments, Part, Stop, ToolCall, Usage};
+use crate::model::wire::{
+    Decoder, Flow, PARAGRAPH, cite, ending, parse_frame, put, text_of, tokens,
+};
 use crate::model::{Delta, ModelError, Reply, Sink};
 
 #[derive(Default, Deserialize)]
@@ -15,8 +18,8 @@ use crate::model::{Delta, ModelError, Reply, Sink};
 struct Frame<'a> {
     #[serde(rename = "type", borrow)]
     kind: Cow<'a, str>,
-    index: u64,
-    delta: Change,
+    index: Option<u64>,
+    delta: Option<Change>,
     content_block: Value,
     message: Value,
     usage: Value,
@@ -33,6 +36,7 @@ struct Change {
     citation: Value,
     stop_reason: Option<String>,
     stop_details: Value,
+    container: Value,
 }
 
 #[derive(Default)]
@@ -42,6 +46,8 @@ struct Block {
     streamed: String,
     signature: String,
     citations: Vec<Value>,
+    /// Something, such as a search, lies between this text and the text before it.
+    follows_a_gap: bool,
 }
 
 #[derive(Default)]
@@ -51,6 +57,7 @@ pub struct Stream {
     blocks: BTreeMap<u64, Block>,
     /// As the API counts it: `input_tokens` leaves out what was cached.
     usage: Usage,
+    container: Option<String>,
     stop: Option<Stop>,
 }
 
@@ -69,6 +76,22 @@ impl Stream {
         ] {
             *count = tokens(&usage[key]).max(*count);
         }
+    }
+
+    fn note_container(&mut self, container: &Value) {
+        self.container = container["id"].as_str().map(Into::into).or(self.container.take());
+    }
+
+    fn open(&mut self, index: u64, start: Value, sink: Sink) {
+        let mut is_text = self.blocks.values().rev().map(|block| block.start["type"] == "text");
+        let follows_a_gap =
+            start["type"] == "text" && is_text.next() == Some(false) && is_text.any(|it| it);
+        if follows_a_gap {
+            sink(Delta::Text(PARAGRAPH));
+        }
+        let opening = Change::deserialize(&start).unwrap_or_default();
+        self.blocks.insert(index, Block { start, follows_a_gap, ..Block::default() });
+        self.extend(index, opening, sink);
     }
 
     fn extend(&mut self, index: u64, change: Change, sink: Sink) {
@@ -95,27 +118,30 @@ impl Stream {
 impl Decoder for Stream {
     fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
         let frame: Frame = parse_frame(data)?;
+        let (index, change) = (frame.index.unwrap_or(0), frame.delta.unwrap_or_default());
         match &*frame.kind {
-            "content_block_delta" => self.extend(frame.index, frame.delta, sink),
-            "content_block_start" => {
-                let opening = Change::deserialize(&frame.content_block).unwrap_or_default();
-                self.blocks
-                    .insert(frame.index, Block { start: frame.content_block, ..Block::default() });
-                self.extend(frame.index, opening, sink);
+            "content_block_delta" => self.extend(index, change, sink),
+            "content_block_start" => self.open(index, frame.content_block, sink),
+            "message_start" => {
+                self.count(&frame.message["usage"]);
+                self.note_container(&frame.message["container"]);
             }
-            "message_start" => self.count(&frame.message["usage"]),
             "message_delta" => {
                 self.count(&frame.usage);
-                let reason = frame.delta.stop_reason.as_deref();
-                self.stop = reason
-                    .map(|reason| stop(reason, &frame.delta.stop_details))
-                    .or(self.stop.take());
+                self.note_container(&change.container);
+                if let Some(reason) = &change.stop_reason {
+                    let details = &change.stop_details;
+                    let why = details["explanation"].as_str().or(details["category"].as_str());
+                    self.stop = Some(ending::stop(reason, why)?.unwrap_or_default());
+                }
             }
             "message_stop" => {
                 self.stop.get_or_insert_default();
                 return Ok(Flow::End);
             }
-            "error" => return Err(ModelError::from_json(&frame.error, None)),
+            kind if kind == "error" || !frame.error.is_null() => {
+                return Err(ModelError::from_event(&parse_frame(data)?));
+            }
             "ping" => return Ok(Flow::KeepAlive),
             _ => {}
         }
@@ -129,30 +155,25 @@ impl Decoder for Stream {
             for citation in &block.citations {
                 cite(&mut sources, &citation["title"], &citation["url"]);
             }
+            parts.extend(block.follows_a_gap.then(|| Part::text(PARAGRAPH)));
             parts.push(block.into_part(self.answers_by_tool));
+        }
+        for part in &mut parts {
+            if let Part::Native { echo } = part {
+                put(echo, CONTAINER, &self.container);
+            }
         }
         parts.extend(sources);
         let cached = self.usage.cache_read_tokens.saturating_add(self.usage.cache_write_tokens);
         let usage =
             Usage { input_tokens: self.usage.input_tokens.saturating_add(cached), ..self.usage };
-        Ok(Reply { message: Message::new(Role::Assistant, parts), stop, usage })
-    }
-}
-
-fn stop(reason: &str, details: &Value) -> Stop {
-    match reason {
-        "max_tokens" | "model_context_window_exceeded" => Stop::MaxTokens,
-        "refusal" => {
-            Stop::Refused(details["explanation"].as_str().unwrap_or("it gave no reason").into())
-        }
-        "pause_turn" => Stop::Paused,
-        _ => Stop::Done,
+        Ok(ending::reply(parts, stop, usage))
     }
 }
 
 impl Block {
     fn into_part(self, answers_by_tool: bool) -> Part {
-        let Self { mut start, streamed, signature, citations } = self;
+        let Self { mut start, streamed, signature, citations, .. } = self;
         let input =
             || if streamed.is_empty() { start["input"].to_string() } else { streamed.clone() };
         match start["type"].as_str().unwrap_or("text") {

@@ -40,7 +40,7 @@ pub fn prepare(call: &Call) -> Prepared {
         .into_iter()
         .collect();
     for turn in &call.turns {
-        add_turn(&mut messages, turn, provider.has(Trait::SignsCalls));
+        add_turn(&mut messages, turn, call);
     }
     put_value(&mut body, "messages", messages);
     Prepared {
@@ -65,7 +65,11 @@ pub(super) fn put_shared_params(body: &mut Value, call: &Call) {
     put(
         body,
         "service_tier",
-        params.service_tier.as_deref().map(|tier| if tier == "fast" { "priority" } else { tier }),
+        params.service_tier.as_deref().map(|tier| match tier {
+            "fast" => "priority",
+            "standard" | "standard_only" => "default",
+            tier => tier,
+        }),
     );
 }
 
@@ -125,9 +129,9 @@ fn response_format(call: &Call) -> Value {
     }
 }
 
-fn add_turn(messages: &mut Vec<Value>, turn: &Turn, signs_calls: bool) {
+fn add_turn(messages: &mut Vec<Value>, turn: &Turn, call: &Call) {
     let (results, content) = match turn {
-        Turn::Assistant(said) => return messages.push(assistant(said, signs_calls)),
+        Turn::Assistant(said) => return messages.push(assistant(said, call)),
         Turn::User { results, content } => (results, content),
     };
     // A tool message holds only text, so its images follow in a user message.
@@ -175,8 +179,10 @@ fn media(media: &Media) -> Value {
     }
 }
 
-fn assistant(said: &[Said], signs_calls: bool) -> Value {
+fn assistant(said: &[Said], call: &Call) -> Value {
+    let signs_calls = call.remote.provider.has(Trait::SignsCalls);
     let mut message = json!({"role": "assistant"});
+    put(&mut message, "reasoning_content", call.stand_in_reasoning(said));
     let (mut content, mut calls) = (String::new(), Vec::new());
     for part in said {
         match part {

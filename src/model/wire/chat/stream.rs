@@ -3,8 +3,8 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::message::{Arguments, Message, Part, Role, Stop, ToolCall, Usage};
-use crate::model::wire::{Decoder, Flow, cite, parse_frame, tokens};
+use crate::message::{Arguments, Part, Stop, ToolCall, Usage};
+use crate::model::wire::{Decoder, Flow, arguments_text, cite, ending, parse_frame, tokens};
 use crate::model::{Delta, ModelError, Reply, Sink};
 
 #[derive(Default, Deserialize)]
@@ -14,6 +14,8 @@ struct Frame {
     usage: Value,
     x_groq: Value,
     error: Value,
+    /// Only an error that is the whole frame has one.
+    message: Value,
 }
 
 #[derive(Default, Deserialize)]
@@ -34,6 +36,17 @@ struct Change {
     reasoning_details: Option<Vec<Value>>,
     tool_calls: Option<Vec<Value>>,
     annotations: Option<Vec<Value>>,
+}
+
+impl Change {
+    /// Some servers send empty deltas as their pings.
+    fn is_empty(&self) -> bool {
+        let texts = [&self.content, &self.reasoning, &self.reasoning_content];
+        let lists = [&self.reasoning_details, &self.tool_calls, &self.annotations];
+        texts.iter().all(|text| text.is_null() || **text == "")
+            && lists.iter().all(|list| list.as_ref().is_none_or(Vec::is_empty))
+            && self.refusal.as_ref().is_none_or(String::is_empty)
+    }
 }
 
 #[derive(Default)]
@@ -73,40 +86,36 @@ pub struct Stream {
 impl Decoder for Stream {
     fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
         if data.trim() == "[DONE]" {
+            self.release(self.held.len(), sink);
             if !self.text.is_empty() || !self.calls.is_empty() {
                 self.stop.get_or_insert_default();
             }
             return Ok(Flow::End);
         }
         let frame: Frame = parse_frame(data)?;
-        if !frame.error.is_null() {
-            return Err(ModelError::from_json(&frame.error, None));
+        let is_bare_error = frame.message.is_string() && frame.choices.is_none();
+        if !frame.error.is_null() || is_bare_error {
+            return Err(ModelError::from_event(&parse_frame(data)?));
         }
-        let choice = frame.choices.and_then(|choices| choices.into_iter().next());
-        let flow = if choice.is_some() { Flow::Progress } else { Flow::KeepAlive };
-        let choice = choice.unwrap_or_default();
-        if let Some(usage) = [&frame.usage, &frame.x_groq["usage"], &choice.usage]
-            .into_iter()
-            .find(|usage| usage.is_object())
-        {
-            self.usage = read_usage(usage);
-        }
-        if let Some(change) = choice.delta {
+        let choice = frame.choices.and_then(|all| all.into_iter().next()).unwrap_or_default();
+        // Frames before and after the one that counts may hold zeros.
+        let usage = [&frame.usage, &frame.x_groq["usage"], &choice.usage].into_iter();
+        let mut counted = usage.filter(|usage| usage.is_object()).map(read_usage);
+        self.usage = counted.find(|usage| usage.total() > 0).unwrap_or(self.usage);
+        let change = choice.delta.filter(|change| !change.is_empty());
+        let flow = if change.is_some() { Flow::Progress } else { Flow::KeepAlive };
+        if let Some(change) = change {
             self.apply(change, sink);
         }
-        self.stop = match choice.finish_reason.as_deref() {
-            None | Some("") => return Ok(flow),
-            Some("length" | "model_length") => Some(Stop::MaxTokens),
-            Some("content_filter" | "sensitive") => {
-                Some(Stop::Refused("a content filter stopped it".into()))
-            }
-            Some(reason @ ("error" | "network_error" | "insufficient_system_resource")) => {
-                return Err(ModelError::transient(format!("the reply ended with `{reason}`")));
-            }
-            Some(_) => Some(Stop::Done),
+        let Some(reason) = choice.finish_reason.filter(|reason| !reason.is_empty()) else {
+            return Ok(flow);
         };
+        // Local servers have words of their own for a normal end. A gateway may add a `stop` to
+        // the frame that carries the usage, whatever came before it.
+        let stop = ending::stop(&reason, None)?.unwrap_or_default();
+        self.stop = self.stop.take().filter(|earlier| *earlier != Stop::Done).or(Some(stop));
         self.release(self.held.len(), sink);
-        Ok(flow)
+        Ok(Flow::Progress)
     }
 
     fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
@@ -136,7 +145,7 @@ impl Decoder for Stream {
         ));
         parts.extend(stream.sources);
         let stop = if stream.refusal.is_empty() { stop } else { Stop::Refused(stream.refusal) };
-        Ok(Reply { message: Message::new(Role::Assistant, parts), stop, usage: stream.usage })
+        Ok(ending::reply(parts, stop, stream.usage))
     }
 }
 
@@ -261,11 +270,7 @@ impl Stream {
             given(&fragment["function"]["name"]),
             fragment["index"].as_u64(),
         );
-        let arguments = match &fragment["function"]["arguments"] {
-            Value::String(text) => text.clone(),
-            Value::Null => String::new(),
-            whole => whole.to_string(),
-        };
+        let arguments = arguments_text(&fragment["function"]["arguments"]);
         let same_slot =
             |call: &PendingCall| index.is_none() || call.index.is_none() || call.index == index;
         let by_id =
@@ -309,6 +314,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::message::Message;
 
     fn decode(deltas: impl IntoIterator<Item = Value>) -> Message {
         let mut stream = Box::<Stream>::default();

@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use super::turns::{Answered, Content, Said, Turn};
 use super::{Call, Prepared, put, put_value, schema};
-use crate::message::Media;
+use crate::environment::params::{Effort, Reasoning};
+use crate::message::{Media, MediaKind};
 use crate::model::catalogue::{Quirk, Thinking};
 
 /// What Google says to send as the signature of a call that another model made.
@@ -46,7 +47,11 @@ pub fn prepare(call: &Call) -> Prepared {
     put(
         &mut body,
         "serviceTier",
-        params.service_tier.as_deref().map(|tier| if tier == "fast" { "priority" } else { tier }),
+        params.service_tier.as_deref().map(|tier| match tier {
+            "fast" => "priority",
+            "auto" | "default" | "standard_only" => "standard",
+            tier => tier,
+        }),
     );
     if tools.len() > 1 && !call.tools.is_empty() {
         body["toolConfig"] = json!({"includeServerSideToolInvocations": true});
@@ -76,7 +81,9 @@ fn thinking(call: &Call) -> Value {
     let mut config = json!({"includeThoughts": true});
     match (facts.thinking, call.params.reasoning) {
         (Thinking::None, _) | (Thinking::Unknown, None) => return Value::Null,
-        (Thinking::Budget, _) => {
+        // Every model that thinks takes a budget, but only the newer take a level.
+        (Thinking::Budget, _)
+        | (Thinking::Unknown, Some(Reasoning::Off | Reasoning::Budget(_))) => {
             let least = if facts.has(Quirk::AlwaysThinks) { 128 } else { 0 };
             let budget = call.thinking_budget().map(|tokens| tokens.clamp(least, 24_576));
             config["includeThoughts"] = (budget != Some(0)).into();
@@ -85,7 +92,8 @@ fn thinking(call: &Call) -> Value {
         _ => put(
             &mut config,
             "thinkingLevel",
-            call.effort().and_then(|effort| Some(json!(effort).as_str()?.to_uppercase())),
+            call.effort()
+                .and_then(|effort| Some(json!(effort.min(Effort::High)).as_str()?.to_uppercase())),
         ),
     }
     config
@@ -96,14 +104,17 @@ fn contents(turn: &Turn, media_in_results: bool) -> Vec<Value> {
         Turn::Assistant(said) => ("model", vec![model_parts(said)]),
         // Function responses must be alone in their content.
         Turn::User { results, content } => {
-            let loose_media =
-                results.iter().filter(|_| !media_in_results).flat_map(|result| &result.media);
+            let fits_in_result = |media: &Media| {
+                media_in_results && matches!(media.kind(), MediaKind::Image | MediaKind::Pdf)
+            };
+            let all_media = results.iter().flat_map(|result| &result.media);
+            let loose_media = all_media.filter(|media| !fits_in_result(media));
             let said = content.iter().map(|item| match item {
                 Content::Text(text) => json!({"text": text}),
                 Content::Media(item) => media(item),
             });
             let responses =
-                results.iter().map(|answered| result(answered, media_in_results)).collect();
+                results.iter().map(|answered| result(answered, fits_in_result)).collect();
             ("user", vec![responses, loose_media.copied().map(media).chain(said).collect()])
         }
     };
@@ -119,14 +130,14 @@ fn media(media: &Media) -> Value {
     json!({"inlineData": {"mimeType": media.mime, "data": media.data}})
 }
 
-fn result(result: &Answered, with_media: bool) -> Value {
+fn result(result: &Answered, fits: impl Fn(&Media) -> bool) -> Value {
     let key = if result.is_error { "error" } else { "output" };
     let mut response = json!({"name": result.name, "response": {key: result.text}});
     put(&mut response, "id", &result.echo["id"]);
     put_value(
         &mut response,
         "parts",
-        result.media.iter().copied().filter(|_| with_media).map(media).collect::<Vec<_>>(),
+        result.media.iter().copied().filter(|item| fits(item)).map(media).collect::<Vec<_>>(),
     );
     json!({"functionResponse": response})
 }

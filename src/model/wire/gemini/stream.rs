@@ -2,8 +2,10 @@
 
 use serde_json::{Value, json};
 
-use crate::message::{Arguments, Media, Message, Part, Role, Stop, ToolCall, Usage};
-use crate::model::wire::{Decoder, Flow, cite, parse_frame, put, text_of, tokens};
+use crate::message::{Arguments, Media, Part, Stop, ToolCall, Usage};
+use crate::model::wire::{
+    Decoder, Flow, arguments_text, cite, ending, list, parse_frame, put, text_of, tokens,
+};
 use crate::model::{Delta, ModelError, Reply, Sink};
 
 #[derive(Default)]
@@ -17,59 +19,45 @@ pub struct Stream {
 impl Decoder for Stream {
     fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
         let frame: Value = parse_frame(data)?;
-        if let Some(error) = frame.get("error") {
-            return Err(ModelError::from_json(error, None));
+        if !frame["error"].is_null() {
+            return Err(ModelError::from_event(&frame));
         }
         if let Some(usage) = frame.get("usageMetadata") {
             let sum = |first: &str, second: &str| {
                 tokens(&usage[first]).saturating_add(tokens(&usage[second]))
             };
-            self.usage = Usage {
+            let usage = Usage {
                 input_tokens: sum("promptTokenCount", "toolUsePromptTokenCount"),
                 output_tokens: sum("candidatesTokenCount", "thoughtsTokenCount"),
                 cache_read_tokens: tokens(&usage["cachedContentTokenCount"]),
                 cache_write_tokens: 0,
             };
+            // Some frames have the object, but no counts in it.
+            self.usage = if usage.total() > 0 { usage } else { self.usage };
         }
         if let Some(reason) = frame["promptFeedback"]["blockReason"].as_str() {
             self.stop = Some(Stop::Refused(format!("the prompt was blocked ({reason})")));
         }
         let Some(candidate) = frame["candidates"].get(0) else { return Ok(Flow::KeepAlive) };
-        for part in candidate["content"]["parts"].as_array().into_iter().flatten() {
+        for part in list(&candidate["content"]["parts"]) {
             self.add(part, sink);
         }
-        for chunk in
-            candidate["groundingMetadata"]["groundingChunks"].as_array().into_iter().flatten()
-        {
+        for chunk in list(&candidate["groundingMetadata"]["groundingChunks"]) {
             cite(&mut self.sources, &chunk["web"]["title"], &chunk["web"]["uri"]);
         }
-        match candidate["finishReason"].as_str() {
-            None | Some("" | "FINISH_REASON_UNSPECIFIED") => {}
-            Some("STOP") => self.stop = Some(Stop::Done),
-            Some("MAX_TOKENS" | "CONTINUATION") => self.stop = Some(Stop::MaxTokens),
-            // These are accidents of sampling, which another attempt usually avoids.
-            Some(
-                reason @ ("MALFORMED_FUNCTION_CALL"
-                | "MALFORMED_RESPONSE"
-                | "UNEXPECTED_TOOL_CALL"
-                | "OTHER"),
-            ) => {
-                return Err(ModelError::transient(format!("the reply ended with {reason}")));
-            }
-            Some(reason) => {
-                self.stop = Some(Stop::Refused(format!("the reply was stopped ({reason})")))
-            }
+        let reason = candidate["finishReason"].as_str();
+        if let Some(reason) = reason.filter(|it| !["", "FINISH_REASON_UNSPECIFIED"].contains(it)) {
+            // Every good ending is known, and new filters keep being added.
+            let unknown = || Stop::Refused(format!("the reply was stopped ({reason})"));
+            let stop = ending::stop(reason, candidate["finishMessage"].as_str())?;
+            self.stop = Some(stop.unwrap_or_else(unknown));
         }
         Ok(Flow::Progress)
     }
 
     fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
         let stop = self.stop.ok_or_else(ModelError::cut_short)?;
-        Ok(Reply {
-            message: Message::new(Role::Assistant, [self.parts, self.sources].concat()),
-            stop,
-            usage: self.usage,
-        })
+        Ok(ending::reply([self.parts, self.sources].concat(), stop, self.usage))
     }
 }
 
@@ -79,7 +67,7 @@ impl Stream {
         put(&mut echo, "thoughtSignature", &part["thoughtSignature"]);
         if let Some(call) = part.get("functionCall") {
             put(&mut echo, "id", &call["id"]);
-            let arguments = Arguments::parse(&call["args"].to_string());
+            let arguments = Arguments::parse(&arguments_text(&call["args"]));
             self.parts.push(Part::ToolCall(ToolCall {
                 id: text_of(&call["id"]),
                 name: text_of(&call["name"]),

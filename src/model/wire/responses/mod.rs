@@ -28,8 +28,7 @@ pub fn prepare(call: &Call) -> Prepared {
     put(&mut reasoning, "effort", call.effort_or_none());
     let known_to_reason =
         call.model.facts.thinking == Thinking::Effort || params.reasoning.is_some();
-    if known_to_reason && reasoning["effort"] != "none" && !provider.has(Trait::NoReasoningSummary)
-    {
+    if known_to_reason && reasoning["effort"] != "none" && call.summary {
         reasoning["summary"] = "auto".into();
     }
     put_value(&mut body, "reasoning", reasoning);
@@ -45,7 +44,11 @@ pub fn prepare(call: &Call) -> Prepared {
     put(&mut body, "prompt_cache_key", provider.has(Trait::OpenAi).then(|| cache_key(call)));
     put(&mut body, "instructions", Some(system).filter(|system| !system.trim().is_empty()));
     put_value(&mut body, "tools", tools(call));
-    put_value(&mut body, "input", call.turns.iter().flat_map(items).collect::<Vec<_>>());
+    put_value(
+        &mut body,
+        "input",
+        call.turns.iter().flat_map(|turn| items(turn, call)).collect::<Vec<_>>(),
+    );
     Prepared {
         route: "responses".into(),
         headers: Vec::new(),
@@ -57,7 +60,7 @@ pub fn prepare(call: &Call) -> Prepared {
 /// Requests that begin alike are routed to the same cache.
 fn cache_key(call: &Call) -> String {
     let mut hasher = DefaultHasher::new();
-    call.system.hash(&mut hasher);
+    call.request.system.hash(&mut hasher);
     call.tools.iter().for_each(|tool| tool.name.hash(&mut hasher));
     format!("fa-{:016x}", hasher.finish())
 }
@@ -84,9 +87,9 @@ fn web_search(options: &JsonObject) -> Value {
     tool
 }
 
-fn items(turn: &Turn) -> Vec<Value> {
+fn items(turn: &Turn, call: &Call) -> Vec<Value> {
     match turn {
-        Turn::Assistant(said) => said.iter().filter_map(output_item).collect(),
+        Turn::Assistant(said) => output_items(said, call),
         Turn::User { results, content } => {
             let parts = content.iter().map(|item| match item {
                 Content::Text(words) => text(words),
@@ -126,19 +129,39 @@ fn result(result: &Answered) -> Value {
     json!({"type": "function_call_output", "call_id": result.id, "output": output})
 }
 
-/// Messages and calls go back without their item ids, which would refer to stored items.
-fn output_item(said: &Said) -> Option<Value> {
-    match said {
+/// OpenAI wants a reasoning item followed by the very items that it led to, and refuses their
+/// ids where the reasoning is missing. Other services have no use for ids, and some repeat them.
+fn output_items(said: &[Said], call: &Call) -> Vec<Value> {
+    let stand_in = call.stand_in_reasoning(said).map(|text| {
+        json!({"type": "reasoning", "summary": [], "content": [{"type": "reasoning_text", "text": text}]})
+    });
+    let mut with_ids = false;
+    let items = said.iter().filter_map(|said| {
+        with_ids |= said.is_reasoning() && call.remote.provider.has(Trait::OpenAi);
+        output_item(said, with_ids)
+    });
+    stand_in.into_iter().chain(items).collect()
+}
+
+fn output_item(said: &Said, with_id: bool) -> Option<Value> {
+    Some(match said {
         Said::Text { text, echo } => {
-            let content = json!([{"type": "output_text", "text": text, "annotations": []}]);
-            let mut message = json!({"type": "message", "role": "assistant", "content": content});
+            let mut message = json!({"type": "message", "role": "assistant", "content": text});
+            if with_id && echo["id"].is_string() {
+                message["id"] = echo["id"].clone();
+                message["status"] = "completed".into();
+                message["content"] =
+                    json!([{"type": "output_text", "text": text, "annotations": []}]);
+            }
             put(&mut message, "phase", &echo["phase"]);
-            Some(message)
+            message
         }
-        Said::Reasoning { echo, .. } => Some((*echo).clone()),
-        Said::Call { id, name, arguments, .. } => Some(
-            json!({"type": "function_call", "call_id": id, "name": name, "arguments": arguments.to_json()}),
-        ),
-        Said::Native(_) => None,
-    }
+        Said::Call { id, name, arguments, echo } => {
+            let mut call = json!({"type": "function_call", "call_id": id, "name": name, "arguments": arguments.to_json()});
+            put(&mut call, "id", echo.get("id").filter(|_| with_id));
+            call
+        }
+        Said::Reasoning { echo, .. } => (*echo).clone(),
+        Said::Native(search) => with_id.then_some(*search)?.clone(),
+    })
 }

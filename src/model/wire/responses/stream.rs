@@ -5,8 +5,10 @@ use std::borrow::Cow;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::message::{Arguments, Message, Part, Role, Stop, ToolCall, Usage};
-use crate::model::wire::{Decoder, Flow, cite, parse_frame, put, text_of, tokens};
+use crate::message::{Arguments, Part, Stop, ToolCall, Usage};
+use crate::model::wire::{
+    Decoder, Flow, PARAGRAPH, arguments_text, cite, ending, list, parse_frame, put, text_of, tokens,
+};
 use crate::model::{Delta, ModelError, Reply, Sink};
 
 /// xAI reports the searches that it ran itself as function calls.
@@ -22,6 +24,7 @@ struct Frame<'a> {
     summary_index: Option<u64>,
     item: Value,
     response: Value,
+    error: Value,
 }
 
 #[derive(Default)]
@@ -29,7 +32,8 @@ pub struct Stream {
     items: Vec<Value>,
     /// Kept for servers that end without ever sending the whole message.
     streamed_text: String,
-    response: Option<Value>,
+    /// How it ended, and the final response.
+    end: Option<(Stop, Value)>,
 }
 
 impl Decoder for Stream {
@@ -48,37 +52,35 @@ impl Decoder for Stream {
                 sink(Delta::Reasoning(delta))
             }
             "reasoning_summary_part.added" if frame.summary_index > Some(0) => {
-                sink(Delta::Reasoning("\n\n"))
+                sink(Delta::Reasoning(PARAGRAPH))
+            }
+            "output_item.added"
+                if frame.item["type"] == "message" && !self.streamed_text.is_empty() =>
+            {
+                sink(Delta::Text(PARAGRAPH))
             }
             "output_item.done" => self.items.push(frame.item),
-            "completed" | "incomplete" | "done" if frame.response["status"] != "failed" => {
-                self.response = Some(frame.response);
+            kind @ ("completed" | "incomplete" | "done" | "failed" | "cancelled") => {
+                self.end = Some((stop(kind, &frame.response)?, frame.response));
                 return Ok(Flow::End);
             }
-            "failed" | "completed" | "incomplete" | "done" => {
-                return Err(ModelError::from_json(&frame.response["error"], None));
+            kind if kind == "error" || !frame.error.is_null() => {
+                return Err(ModelError::from_event(&parse_frame(data)?));
             }
-            "error" => {
-                let event: Value = parse_frame(data)?;
-                return Err(ModelError::from_json(event.get("error").unwrap_or(&event), None));
-            }
-            "ping" | "keepalive" | "" => return Ok(Flow::KeepAlive),
+            "ping" | "keepalive" | "queued" | "in_progress" | "" => return Ok(Flow::KeepAlive),
             _ => {}
         }
         Ok(Flow::Progress)
     }
 
     fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
-        let response = self.response.ok_or_else(ModelError::cut_short)?;
+        let (mut stop, response) = self.end.ok_or_else(ModelError::cut_short)?;
         let listed = response["output"].as_array().filter(|listed| listed.len() > self.items.len());
-        let mut stop = match response["incomplete_details"]["reason"].as_str() {
-            Some("content_filter") => Stop::Refused("a content filter stopped it".into()),
-            Some(_) => Stop::MaxTokens,
-            None if response["status"] == "incomplete" => Stop::MaxTokens,
-            None => Stop::Done,
-        };
+        let has_text = |parts: &[Part]| parts.iter().any(|part| matches!(part, Part::Text { .. }));
         let (mut parts, mut sources) = (Vec::new(), Vec::new());
         for item in listed.unwrap_or(&self.items) {
+            let mut echo = Value::Null;
+            put(&mut echo, "id", &item["id"]);
             match item["type"].as_str() {
                 Some("reasoning") => parts.push(reasoning(item)),
                 Some("message") => {
@@ -89,34 +91,24 @@ impl Decoder for Stream {
                             stop = Stop::Refused(text_of(&content["refusal"]));
                         }
                     }
-                    let follows_text = parts.iter().any(|part| matches!(part, Part::Text { .. }));
-                    let text = format!(
-                        "{}{}",
-                        if follows_text { "\n\n" } else { "" },
-                        joined(&item["content"], "")
-                    );
-                    let echo = if item["phase"].is_null() {
-                        Value::Null
-                    } else {
-                        json!({"phase": item["phase"]})
-                    };
-                    parts.push(Part::Text { text, echo });
+                    parts.extend(has_text(&parts).then(|| Part::text(PARAGRAPH)));
+                    put(&mut echo, "phase", &item["phase"]);
+                    parts.push(Part::Text { text: joined(&item["content"], ""), echo });
                 }
                 Some("function_call")
                     if !RUN_BY_SERVER.iter().any(|name| item["name"] == *name) =>
                 {
-                    let arguments =
-                        Arguments::parse(item["arguments"].as_str().unwrap_or_default());
+                    let arguments = Arguments::parse(&arguments_text(&item["arguments"]));
                     let (id, name) = (text_of(&item["call_id"]), text_of(&item["name"]));
-                    parts.push(Part::ToolCall(ToolCall { id, name, arguments, echo: Value::Null }));
+                    parts.push(Part::ToolCall(ToolCall { id, name, arguments, echo }));
                 }
+                Some("web_search_call") => parts.push(Part::Native { echo: item.clone() }),
                 _ => {}
             }
         }
-        if !self.streamed_text.is_empty()
-            && !parts.iter().any(|part| matches!(part, Part::Text { .. }))
-        {
-            parts.push(Part::text(self.streamed_text));
+        if !self.streamed_text.is_empty() && !has_text(&parts) {
+            let first_call = parts.iter().position(|part| matches!(part, Part::ToolCall(_)));
+            parts.insert(first_call.unwrap_or(parts.len()), Part::text(self.streamed_text));
         }
         parts.extend(sources);
         let usage = &response["usage"];
@@ -126,12 +118,24 @@ impl Decoder for Stream {
             cache_read_tokens: tokens(&usage["input_tokens_details"]["cached_tokens"]),
             cache_write_tokens: tokens(&usage["input_tokens_details"]["cache_write_tokens"]),
         };
-        Ok(Reply { message: Message::new(Role::Assistant, parts), stop, usage })
+        Ok(ending::reply(parts, stop, usage))
     }
 }
 
-fn list(value: &Value) -> impl Iterator<Item = &Value> {
-    value.as_array().into_iter().flatten()
+/// Either the last event's name or the response's status may be what says how it ended.
+fn stop(event: &str, response: &Value) -> Result<Stop, ModelError> {
+    let is = |state: &str| event == state || response["status"] == state;
+    if is("failed") || is("cancelled") {
+        return Err(match &response["error"] {
+            Value::Null => ModelError::transient("the provider gave up on the reply"),
+            error => ModelError::from_json(error, None),
+        });
+    }
+    Ok(match response["incomplete_details"]["reason"].as_str().filter(|it| !it.is_empty()) {
+        Some(reason) => ending::stop(reason, None)?.unwrap_or(Stop::MaxTokens),
+        None if is("incomplete") => Stop::MaxTokens,
+        None => Stop::Done,
+    })
 }
 
 fn joined(parts: &Value, separator: &str) -> String {
