@@ -13,6 +13,7 @@ mod examples;
 mod hooks;
 mod journal;
 mod knowledge;
+mod live_smoke;
 mod mcp;
 mod one_shot;
 mod permissions;
