@@ -110,10 +110,12 @@ class Trial:
             error = run.result["error"]
             raise NotApplicable(error) if "cannot read the attachment" in error else Failed(error)
         for retry in run.of_type("retry"):
-            # fa gets round a refusal by sending less, which would hide the very fault being looked for.
+            # After a refusal fa asks again at once, with less or of another model, which would hide the fault.
             # Summaries are refused to accounts that are not verified, which is no fault.
-            if retry["reason"].startswith(("HTTP 400", "HTTP 404", "HTTP 422")) and "summaries" not in retry["reason"]:
-                raise Failed(f"a request was refused: {retry['reason']}")
+            reason = retry["reason"]
+            is_harmless = reason.startswith(("HTTP 408", "HTTP 429", "HTTP 5")) or "summaries" in reason
+            if retry["wait_ms"] == 0 and not is_harmless:
+                raise Failed(f"a request was refused: {reason}")
         return run
 
     def cost(self) -> str:
