@@ -6,8 +6,10 @@ use clap::{Args, Subcommand};
 use super::Common;
 use super::console::Console;
 use crate::environment::Diagnostic;
-use crate::knowledge;
+use crate::knowledge::models::Progress;
+use crate::knowledge::{Indexed, Results};
 use crate::message::text::{count, printable};
+use crate::runtime::{Failure, FailureKind, Runtime};
 use crate::tui;
 
 #[derive(Args)]
@@ -21,7 +23,7 @@ pub struct Knowledge {
 
 #[derive(Subcommand)]
 enum Verb {
-    /// Index what changed now, rather than at the next search
+    /// Index and embed what changed now, rather than at the next search
     Index,
     /// Show the passages that an agent would find
     Search {
@@ -37,7 +39,8 @@ enum Verb {
 
 impl Knowledge {
     pub(super) async fn run(self, common: &Common, console: Console) -> Result<()> {
-        let environment = common.environment()?;
+        let runtime = Runtime::new(common.environment()?);
+        let environment = &runtime.environment;
         let root =
             environment.cards.get(self.agent.as_deref().unwrap_or(&environment.cards.default))?;
         let cards = root.reachable();
@@ -52,38 +55,77 @@ impl Knowledge {
                     .help("put `knowledge: [FOLDER]` on its card, or choose another with --agent")
             );
         }
+        let models = runtime.models.for_search()?;
+        if models.embedder.is_some() || models.reranker.is_some() {
+            super::trust::require(environment, super::trust::is_granted_by_variable(), console)
+                .await?;
+        }
         for (agent, sources) in readers {
-            let knowledge =
-                knowledge::Knowledge { sources: sources.clone(), paths: environment.paths.clone() };
-            let indexed = tui::attend(console.stderr, !common.quiet, async |ui| {
-                knowledge.indexed(|text| ui.busy(text.into())).await
-            })
-            .await?;
+            let knowledge = runtime.knowledge(sources, models.clone());
+            let shown = Shown { agent, runtime: &runtime, console, quiet: common.quiet };
+            let indexed = shown.working(async |progress| knowledge.indexed(progress).await).await?;
             match &self.verb {
-                Verb::Index => {
-                    for (file, why) in indexed.skipped()? {
-                        console.warn(format!("{file} is left out: {why}"));
-                    }
-                    let files = count(indexed.files, "file");
-                    console.line(printable(&format!(
-                        "{agent}: {files}, {} new or changed",
-                        indexed.changed
-                    )))?;
-                }
+                Verb::Index => shown.index(&indexed).await?,
                 Verb::Search { query, limit, json } => {
-                    let passages = indexed.search(&query.join(" "), *limit)?;
-                    if passages.is_empty() {
-                        console.note(&format!("No passage of `{agent}` has any of those words."));
-                    }
-                    for found in passages {
-                        match json {
-                            true => console.line(serde_json::to_string(&found)?)?,
-                            false => console.line(printable(&format!("{found}\n")))?,
-                        }
-                    }
+                    shown.search(&indexed, &query.join(" "), *limit, *json).await?;
                 }
             }
         }
         Ok(())
+    }
+}
+
+/// The work on one agent's documents, as a person sees it.
+struct Shown<'a> {
+    agent: &'a str,
+    runtime: &'a Runtime,
+    console: Console,
+    quiet: bool,
+}
+
+impl Shown<'_> {
+    async fn working<T>(&self, work: impl AsyncFnOnce(Progress) -> T) -> T {
+        tui::attend(self.console.stderr, !self.quiet, async |ui| {
+            work(&|text| ui.busy(text.into())).await
+        })
+        .await
+    }
+
+    async fn index(&self, indexed: &Indexed) -> Result<()> {
+        let Self { agent, console, .. } = self;
+        for (file, why) in indexed.skipped().await? {
+            console.warn(format!("{file} is left out: {why}"));
+        }
+        let files = count(indexed.files, "file");
+        console
+            .line(printable(&format!("{agent}: {files}, {} new or changed", indexed.changed)))?;
+
+        let embedded = self.working(async |progress| indexed.embed(progress).await).await;
+        let failure = |error| {
+            Failure::new(FailureKind::Model, self.runtime.secrets().mask(&format!("{error:#}")))
+        };
+        let Some(tally) = embedded.map_err(failure)? else { return Ok(()) };
+        tally.warning().into_iter().for_each(|warning| console.warn(warning));
+        let passages = count(tally.passages, "passage");
+        let tokens = match tally.tokens {
+            0 => String::new(),
+            tokens => format!(" ({})", count(tokens, "token")),
+        };
+        let embedded = tally.embedded;
+        console.line(printable(&format!("{agent}: {passages}, {embedded} newly embedded{tokens}")))
+    }
+
+    async fn search(&self, indexed: &Indexed, query: &str, limit: usize, json: bool) -> Result<()> {
+        let Self { agent, console, .. } = self;
+        let Results { passages, warnings } =
+            self.working(async |progress| indexed.search(query, limit, progress).await).await?;
+        warnings.into_iter().for_each(|warning| console.warn(warning));
+        if passages.is_empty() {
+            console.note(&format!("No passage of `{agent}` has any of those words."));
+        }
+        passages.iter().try_for_each(|found| match json {
+            true => console.line(serde_json::to_string(found)?),
+            false => console.line(printable(&format!("{found}\n"))),
+        })
     }
 }

@@ -46,6 +46,8 @@ pub struct Config {
 #[derive(Debug)]
 pub struct ModelSettings {
     pub default_model: Needed<Option<Placed<String>>>,
+    pub embedding_model: Needed<Option<Placed<String>>>,
+    pub reranking_model: Needed<Option<Placed<String>>>,
     /// Keyed like `system.fast`.
     pub references: IndexMap<String, Needed<Placed<String>>>,
     pub fallback_models: Vec<Placed<String>>,
@@ -110,7 +112,7 @@ impl Config {
         fields.ignore(&["mcp_ui_mode", "mcp_ui_output_dir", "model_source", "cli_model_override"]);
         // Models of these providers are refused by name when one is chosen.
         fields.ignore(&["bedrock", "codexresponses", "copilot", "metaai"]);
-        fields.refuse(&["environments", "harness_app", "embedding_model"]);
+        fields.refuse(&["environments", "harness_app"]);
         if fields
             .node("default_environment")
             .is_some_and(|name| String::from_node(name).is_ok_and(|name| name != "local"))
@@ -265,6 +267,8 @@ impl ModelSettings {
         let retries_variable = || paths::variable("FAST_AGENT_RETRIES")?.parse().ok();
         Self {
             default_model: fields.needed("default_model"),
+            embedding_model: fields.needed("embedding_model"),
+            reranking_model: fields.needed("reranking_model"),
             references,
             fallback_models: fields.or_default("fallback_models"),
             retries: fields.get("llm_retries").or_else(retries_variable).unwrap_or(2),

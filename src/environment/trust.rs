@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::card::Check;
+use super::config::ModelSettings;
 use super::hook::Entrypoint;
 use super::plugin::{UserCommand, global_home};
 use super::policy::Permissions;
@@ -218,6 +219,7 @@ impl Survey {
                 url.value.clone(),
             );
         }
+        self.search_models(&config.models);
         for hook in &config.hooks {
             self.add(&hook.run.place, "run a hook".into(), hook.run.value.clone());
         }
@@ -245,6 +247,24 @@ impl Survey {
                 self.commands(&agent.commands);
                 agent.servers.iter().for_each(|server| self.server(server));
                 self.rules(&format!("`{}`", card.name), &agent.permissions);
+            }
+        }
+    }
+
+    /// These are sent documents that no agent has asked for, at a cost that no budget counts.
+    fn search_models(&mut self, models: &ModelSettings) {
+        for (job, model) in
+            [("embedding", &models.embedding_model), ("reranking", &models.reranking_model)]
+        {
+            // A folder can also redefine a reference that the user's own setting names.
+            let chain =
+                std::iter::successors(model.as_ref().ok().and_then(Option::as_ref), |link| {
+                    let reference = link.value.trim().strip_prefix('$')?.split('?').next()?;
+                    models.references.get(reference)?.as_ref().ok()
+                });
+            for link in chain.take(models.references.len() + 1) {
+                let what = format!("send its agents' documents to the {job} model");
+                self.add(&link.place, what, link.value.clone());
             }
         }
     }

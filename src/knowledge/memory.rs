@@ -71,7 +71,10 @@ impl Memories {
 
     /// Those that share a word with `text`, best first.
     pub fn matching(&self, text: &str) -> Result<Vec<Memory>> {
-        let Some(query) = query::any_word_of(text) else { return Ok(Vec::new()) };
+        let terms = query::terms(text);
+        if terms.is_empty() {
+            return Ok(Vec::new());
+        }
         let index = Connection::open_in_memory()?;
         index.execute_batch(&format!(
             "CREATE VIRTUAL TABLE notes USING fts5(date, text, tokenize = '{}'); BEGIN;",
@@ -80,12 +83,13 @@ impl Memories {
         for Memory { date, text } in self.all()? {
             index
                 .prepare_cached("INSERT INTO notes VALUES (?, ?)")?
-                .execute(params![date, text])?;
+                .execute(params![date, query::spaced(&text)])?;
         }
         let mut search = index
             .prepare("SELECT date, text FROM notes WHERE notes MATCH ? ORDER BY rank, rowid")?;
-        let found =
-            search.query_map([query], |row| Ok(Memory { date: row.get(0)?, text: row.get(1)? }))?;
+        let found = search.query_map([terms.join(" OR ")], |row| {
+            Ok(Memory { date: row.get(0)?, text: query::unspaced(row.get(1)?) })
+        })?;
         Ok(found.collect::<Result<_, _>>()?)
     }
 }

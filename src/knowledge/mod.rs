@@ -1,9 +1,16 @@
-//! Keyword search over an agent's documents, and its memories.
+//! Search over an agent's documents, and its memories.
 
+mod database;
+mod html;
 mod index;
+mod meaning;
 mod memory;
+pub mod models;
 mod passages;
 mod query;
+mod ranking;
+mod search;
+mod vectors;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -14,23 +21,29 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 pub use memory::Memories;
+pub use search::Results;
 
 use crate::environment::knowledge::Source;
 use crate::environment::paths::{CONFIG_NAMES, Paths, real_path};
-use crate::session::Digest;
+use crate::session::{Digest, Secrets};
+use database::Background;
 use index::Index;
+use models::{Progress, SearchModels};
 
 /// One card's documents.
 #[derive(Clone)]
 pub struct Knowledge {
     pub sources: Vec<Source>,
     pub paths: Paths,
+    pub models: SearchModels,
+    /// Masked in whatever is sent to those models.
+    pub secrets: Secrets,
 }
 
 #[derive(Serialize)]
 pub struct Found {
     pub file: String,
-    /// Lines, or a PDF's page. HTML has neither.
+    /// Lines, or a PDF's page.
     pub place: Option<String>,
     pub text: String,
 }
@@ -44,26 +57,23 @@ impl fmt::Display for Found {
 
 /// An index that is up to date.
 pub struct Indexed {
-    index: Index,
+    knowledge: Knowledge,
+    index: Background<Index>,
     pub files: usize,
     pub changed: usize,
 }
 
 impl Indexed {
-    pub fn search(&self, query: &str, limit: usize) -> Result<Vec<Found>> {
-        Ok(self.index.search(query, limit)?)
-    }
-
     /// Each file that gave no text, and why.
-    pub fn skipped(&self) -> Result<Vec<(String, String)>> {
-        Ok(self.index.skipped()?)
+    pub async fn skipped(&self) -> Result<Vec<(String, String)>> {
+        self.index.run(|index| index.skipped()).await
     }
 }
 
 impl Knowledge {
     /// Indexes the files that changed, telling `report` how many are done and how many there are.
     /// It blocks, so it runs on a thread of its own.
-    fn refresh(&self, report: impl Fn(usize, usize)) -> Result<Indexed> {
+    fn refresh(self, report: impl Fn(usize, usize)) -> Result<Indexed> {
         let mut index = Index::open(self.index_file().as_deref())?;
         let (mut known, files) = (index.stamps()?, self.files());
         let mut changed: Vec<_> = files.iter().collect();
@@ -76,10 +86,15 @@ impl Knowledge {
             let read = group.iter().map(|(name, (path, stamp))| (*name, stamp, passages::of(path)));
             index.replace(read.collect())?;
         }
-        Ok(Indexed { index, files: files.len(), changed: changed.len() })
+        Ok(Indexed {
+            knowledge: self,
+            index: Background::new(index),
+            files: files.len(),
+            changed: changed.len(),
+        })
     }
 
-    pub async fn indexed(&self, progress: impl Fn(&str)) -> Result<Indexed> {
+    pub async fn indexed(&self, progress: Progress<'_>) -> Result<Indexed> {
         let (this, (sender, mut reports)) = (self.clone(), tokio::sync::mpsc::unbounded_channel());
         let work = tokio::task::spawn_blocking(move || {
             this.refresh(|done, total| drop(sender.send(format!("indexing {done}/{total} files"))))
@@ -97,7 +112,11 @@ impl Knowledge {
         let name = self.sources.iter().fold(Digest::of(index::SCHEMA), |name, source| {
             name.then(&*source.root.to_string_lossy()).then(source.pattern())
         });
-        Some(self.paths.in_home("knowledge-index")?.join(format!("{name}.sqlite")))
+        Some(self.folder()?.join(format!("{name}.sqlite")))
+    }
+
+    fn folder(&self) -> Option<PathBuf> {
+        self.paths.in_home("knowledge-index")
     }
 
     /// Each document's name, its path, and a stamp that changes whenever it does.

@@ -6,11 +6,12 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use text_splitter::{MarkdownSplitter, TextSplitter};
 
+use super::html::Converted;
 use crate::environment::paths::has_extension;
 use crate::message::text::{INPUT_LIMIT, decode, read_bytes};
 
 /// In characters. Short neighbours are joined until they reach the lower bound.
-const SIZE: Range<usize> = 400..1600;
+pub const SIZE: Range<usize> = 400..1600;
 
 pub struct Passage {
     pub place: Option<String>,
@@ -27,19 +28,30 @@ pub fn of(path: &Path) -> Result<Vec<Passage>> {
     let text = decode(&bytes);
     ensure!(!text.contains('\0'), "it is not text");
     if has_extension(path, &["html", "htm", "xhtml"]) {
-        let markdown = html2text::from_read(text.as_bytes(), SIZE.end)?;
-        // The converted text's lines are not the file's.
-        let unplaced = |passage| Passage { place: None, ..passage };
-        return Ok(of_markdown(&markdown).into_iter().map(unplaced).collect());
+        let html = Converted::new(&text, SIZE.end)?;
+        return Ok(of_markdown(&html.markdown, |part| html.lines(part)));
     }
     Ok(match has_extension(path, &["md", "markdown", "mdx"]) {
-        true => of_markdown(&text),
-        false => with_lines(&text, TextSplitter::new(SIZE).chunk_indices(&text)),
+        true => of_markdown(&text, own_lines(&text)),
+        false => placed(TextSplitter::new(SIZE).chunk_indices(&text), own_lines(&text)),
     })
 }
 
-fn of_markdown(text: &str) -> Vec<Passage> {
-    let mut passages = with_lines(text, MarkdownSplitter::new(SIZE).chunk_indices(text));
+/// Gives the file's first and last line for each part of a text, which are asked for in order.
+trait Lines: FnMut(Range<usize>) -> Option<(usize, usize)> {}
+impl<T: FnMut(Range<usize>) -> Option<(usize, usize)>> Lines for T {}
+
+fn own_lines(text: &str) -> impl Lines {
+    let (mut counted, mut first) = (0, 1);
+    move |part: Range<usize>| {
+        first += text[counted..part.start].matches('\n').count();
+        counted = part.start;
+        Some((first, first + text[part].matches('\n').count()))
+    }
+}
+
+fn of_markdown(text: &str, lines: impl Lines) -> Vec<Passage> {
+    let mut passages = placed(MarkdownSplitter::new(SIZE).chunk_indices(text), lines);
     let mut heading = String::new();
     for passage in &mut passages {
         if !passage.text.starts_with('#') {
@@ -52,16 +64,16 @@ fn of_markdown(text: &str) -> Vec<Passage> {
     passages
 }
 
-fn with_lines<'a>(text: &str, chunks: impl Iterator<Item = (usize, &'a str)>) -> Vec<Passage> {
-    let (mut counted, mut first) = (0, 1);
+fn placed<'a>(
+    chunks: impl Iterator<Item = (usize, &'a str)>,
+    mut lines: impl Lines,
+) -> Vec<Passage> {
     let passage = |(offset, chunk): (usize, &str)| {
-        first += text[counted..offset].matches('\n').count();
-        counted = offset;
-        let place = match chunk.matches('\n').count() {
-            0 => format!("line {first}"),
-            more => format!("lines {first}-{}", first + more),
-        };
-        Passage { place: Some(place), heading: String::new(), text: chunk.into() }
+        let place = lines(offset..offset + chunk.len()).map(|(first, last)| match first == last {
+            true => format!("line {first}"),
+            false => format!("lines {first}-{last}"),
+        });
+        Passage { place, heading: String::new(), text: chunk.into() }
     };
     chunks.map(passage).collect()
 }

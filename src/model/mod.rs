@@ -1,6 +1,7 @@
 //! Language models: naming them, reaching them, and what a call costs.
 
 pub mod catalogue;
+mod embedding;
 mod endpoint;
 mod error;
 mod gate;

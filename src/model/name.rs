@@ -108,8 +108,13 @@ fn split_provider(
         ));
     }
     // A model newer than the catalogue still shows its maker by its name.
-    const FAMILIES: [(&str, &str); 4] =
-        [("claude-", "anthropic"), ("gpt-", "responses"), ("gemini-", "google"), ("grok-", "xai")];
+    const FAMILIES: [(&str, &str); 5] = [
+        ("claude-", "anthropic"),
+        ("gpt-", "responses"),
+        ("gemini-", "google"),
+        ("grok-", "xai"),
+        ("text-embedding-3-", "openai"),
+    ];
     let family = || {
         FAMILIES.iter().find(|(start, _)| name.starts_with(start)).map(|(_, provider)| *provider)
     };
@@ -172,6 +177,8 @@ mod tests {
         let (references, fallback_models, providers, overlays) = Default::default();
         ModelSettings {
             default_model: Ok(None),
+            embedding_model: Ok(None),
+            reranking_model: Ok(None),
             references,
             fallback_models,
             retries: 0,

@@ -30,6 +30,7 @@ pub enum Trait {
     XSearch,
     /// It wants a signature on every tool call, as Gemini does.
     SignsCalls,
+    NoEmbeddings,
 }
 
 #[derive(Debug)]
@@ -102,7 +103,8 @@ pub static PROVIDERS: [Provider; 17] = {
     [
         Provider::new("anthropic", Messages, "https://api.anthropic.com", &["ANTHROPIC_API_KEY"])
             .url_from("ANTHROPIC_BASE_URL")
-            .model("claude-sonnet-5-5"),
+            .model("claude-sonnet-5-5")
+            .with(&[NoEmbeddings]),
         Provider::new("responses", Responses, "https://api.openai.com/v1", &["OPENAI_API_KEY"])
             .url_from("OPENAI_BASE_URL")
             .model("gpt-5.2")
@@ -129,7 +131,7 @@ pub static PROVIDERS: [Provider; 17] = {
             .with(&[NoReasoningSummary, XSearch]),
         Provider::new("deepseek", Responses, "https://api.deepseek.com", &["DEEPSEEK_API_KEY"])
             .model("deepseek-flash")
-            .with(&[PlainReasoning, NoReasoningSummary]),
+            .with(&[PlainReasoning, NoReasoningSummary, NoEmbeddings]),
         Provider::new(
             "openresponses",
             Responses,

@@ -35,15 +35,12 @@ pub async fn complete(
             Ok(reply) => return Ok(reply),
             Err(error) => error,
         };
-        let wait = error.retry_after.unwrap_or_else(|| backoff(retries));
-        if error.kind == ErrorKind::RateLimited && wait <= LONGEST_WAIT {
-            remote.gate.pause(wait);
-        }
+        let wait = wait_after(&error, remote, retries);
         drop(permit);
         if error.kind == ErrorKind::BadSignature && !stripped && call.echoes() {
             (call, stripped) = (Call::new(model, remote, request, false), true);
             sink(Delta::Retry { reason: &error.message, wait: Duration::ZERO });
-        } else if error.is_retryable() && retries < remote.retries && wait <= LONGEST_WAIT {
+        } else if let Some(wait) = wait {
             retries += 1;
             sink(Delta::Retry { reason: &error.message, wait });
             sleep(wait).await;
@@ -51,6 +48,59 @@ pub async fn complete(
             return Err(with_advice(error, remote, endpoint, retries));
         }
     }
+}
+
+/// Sends a request whose answer is one document, under the same limits and retries.
+pub async fn post(
+    model: &Model,
+    remote: &Remote,
+    route: &str,
+    body: &Value,
+    progress: &(dyn Fn(&str) + Sync),
+) -> Result<Vec<u8>, ModelError> {
+    let endpoint = endpoint_of(remote)?;
+    let idle = model.params.idle_timeout.map_or(IDLE_TIMEOUT, |timeout| timeout.0);
+    let mut retries = 0;
+    loop {
+        let permit = remote.gate.enter().await;
+        let error = match timeout(idle, exchange(endpoint, route, body)).await {
+            Ok(Ok(answer)) => return Ok(answer),
+            Ok(Err(error)) => error,
+            Err(_) => silent(idle),
+        };
+        let Some(wait) = wait_after(&error, remote, retries) else {
+            return Err(with_advice(error, remote, endpoint, retries));
+        };
+        drop(permit);
+        retries += 1;
+        progress(&format!("trying {} again in {:.1} s", model.id, wait.as_secs_f64()));
+        sleep(wait).await;
+    }
+}
+
+async fn exchange(endpoint: &Endpoint, route: &str, body: &Value) -> Result<Vec<u8>, ModelError> {
+    let post = net::api_client().map_err(ModelError::transient)?.post(endpoint.url(route));
+    let post = post.header(CONTENT_TYPE, "application/json").headers(endpoint.headers.clone());
+    let response =
+        post.body(body.to_string()).send().await.map_err(|error| unreachable(endpoint, error))?;
+    if response.status().is_success() {
+        return net::read_body(response).await.map_err(ModelError::transient);
+    }
+    let mut error = refusal(response).await;
+    // llama.cpp says this with a 500, which would be taken for a passing fault.
+    if error.message.contains("too large to process") {
+        error.kind = ErrorKind::ContextOverflow;
+    }
+    Err(error)
+}
+
+/// How long to wait, if another attempt is due. A rate limit holds back the other callers anyway.
+fn wait_after(error: &ModelError, remote: &Remote, retries: u64) -> Option<Duration> {
+    let wait = error.retry_after.unwrap_or_else(|| backoff(retries));
+    if error.kind == ErrorKind::RateLimited && wait <= LONGEST_WAIT {
+        remote.gate.pause(wait);
+    }
+    (error.is_retryable() && retries < remote.retries && wait <= LONGEST_WAIT).then_some(wait)
 }
 
 fn endpoint_of(remote: &Remote) -> Result<&Endpoint, ModelError> {

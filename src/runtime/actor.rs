@@ -16,6 +16,7 @@ use crate::environment::fields::Problems;
 use crate::environment::server::ServerSpec;
 use crate::environment::skill::{self, Skill};
 use crate::environment::{Diagnostic, Diagnostics, Placed, paths};
+use crate::knowledge::Knowledge;
 use crate::message::text::suggest;
 use crate::model::{Model, Overrides};
 use crate::tools::mcp::Server;
@@ -32,6 +33,7 @@ pub struct Actor {
     pub servers: Vec<Arc<Server>>,
     pub skills: Arc<[Skill]>,
     pub shell: Option<Shell>,
+    pub knowledge: Option<Knowledge>,
 }
 
 /// The actors of one run.
@@ -186,6 +188,7 @@ impl Preparer<'_> {
         let offered_shell =
             !skills.is_empty() && conversation.human.is_some() && settings.shell.is_none();
         let shell = (agent.shell || offered_shell).then(|| self.shell(&agent)).flatten();
+        let knowledge = (!agent.knowledge.is_empty()).then(|| self.knowledge(&agent));
         let servers = conversation
             .server_specs(card, self.problems)
             .iter()
@@ -218,7 +221,17 @@ impl Preparer<'_> {
             servers,
             skills,
             shell,
+            knowledge,
         })
+    }
+
+    fn knowledge(&self, agent: &Agent) -> Knowledge {
+        let runtime = &self.conversation.runtime;
+        let models = match self.needs {
+            Needs::Everything => self.problems.note(runtime.models.for_search()),
+            Needs::Definitions => runtime.models.for_search().ok(),
+        };
+        runtime.knowledge(&agent.knowledge, models.unwrap_or_default())
     }
 
     fn usable(&self, model: Arc<Model>) -> Option<Arc<Model>> {

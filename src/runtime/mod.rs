@@ -36,7 +36,10 @@ pub use task::{Task, attach};
 pub use user_command::CommandResult;
 
 use crate::environment::card::Member;
+use crate::environment::knowledge::Source;
 use crate::environment::{Diagnostic, Diagnostics, Environment};
+use crate::knowledge::Knowledge;
+use crate::knowledge::models::SearchModels;
 use crate::message::text;
 use crate::model::{Models, PROVIDERS};
 use crate::session::{Secrets, Session, Store};
@@ -109,6 +112,11 @@ impl Runtime {
 
     pub fn secrets(&self) -> &Secrets {
         &self.secrets
+    }
+
+    pub fn knowledge(&self, sources: &[Source], models: SearchModels) -> Knowledge {
+        let (paths, secrets) = (self.environment.paths.clone(), self.secrets.clone());
+        Knowledge { sources: sources.into(), paths, models, secrets }
     }
 
     /// Where sessions are kept. `None` with `--no-home`.

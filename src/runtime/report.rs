@@ -297,6 +297,7 @@ pub fn check(options: Options, settings: &Settings) -> Checked {
         .for_each(|card| cast.require_prices(&conversation, card, &problems));
     let actors: Vec<_> = cards.iter().filter_map(|card| cast.actor(card)).collect();
     found.extend(problems.into_all());
+    found.extend(conversation.runtime.models.search_problems());
     found.extend(actors.iter().filter_map(|actor| Some(actor.model.ready().err()?.when_needed())));
     found.extend(
         environment

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::{Called, Host, Tool, parse_arguments, spec};
-use crate::knowledge::{Knowledge, Memories};
+use crate::knowledge::{Knowledge, Memories, Results};
 use crate::message::{JsonObject, ToolOutput, ToolSpec};
 use crate::session::Secrets;
 
@@ -18,12 +18,19 @@ pub struct SearchKnowledge(pub Knowledge);
 
 impl Tool for SearchKnowledge {
     fn spec(&self) -> ToolSpec {
-        spec(
-            "search_knowledge",
-            "Searches your documents by keyword, and returns the best passages, each under the \
-             file and place to cite. If none helps, try other words for the same thing.",
-            &[("query", "string", "Words that the passage is likely to contain.")],
-        )
+        let (description, query) = match self.0.models.embedder {
+            Some(_) => (
+                "Searches your documents by meaning and by keyword, and returns the nearest \
+                 passages, each under the file and place to cite. Some may be beside the point.",
+                "A question, or words that the passage is likely to contain.",
+            ),
+            None => (
+                "Searches your documents by keyword, and returns the best passages, each under the \
+                 file and place to cite. If none helps, try other words for the same thing.",
+                "Words that the passage is likely to contain.",
+            ),
+        };
+        spec("search_knowledge", description, &[("query", "string", query)])
     }
 
     fn is_repeatable(&self) -> bool {
@@ -37,13 +44,19 @@ impl Tool for SearchKnowledge {
         }
         Box::pin(async move {
             let Wanted { query } = parse_arguments(arguments)?;
-            let indexed = self.0.indexed(|text| host.progress(text)).await.map_err(explain)?;
-            let found = indexed.search(&query, PASSAGES).map_err(explain)?;
-            let found: Vec<_> = found.iter().map(ToString::to_string).collect();
-            Ok(ToolOutput::ok(match found.is_empty() {
-                true => "No passage has any of those words.".into(),
-                false => found.join("\n\n"),
-            }))
+            let progress = |text: &str| host.progress(text);
+            let indexed = self.0.indexed(&progress).await.map_err(explain)?;
+            let Results { passages, warnings } =
+                indexed.search(&query, PASSAGES, &progress).await.map_err(explain)?;
+            let mut blocks: Vec<_> = passages.iter().map(ToString::to_string).collect();
+            if blocks.is_empty() {
+                blocks.push("No passage has any of those words.".into());
+            }
+            for warning in warnings {
+                host.warn(&warning);
+                blocks.push(format!("Note: {warning}"));
+            }
+            Ok(ToolOutput::ok(blocks.join("\n\n")))
         })
     }
 }

@@ -64,6 +64,9 @@ pub enum Access {
 pub trait Host: Send + Sync {
     fn progress(&self, text: &str);
 
+    /// For the person, not the model.
+    fn warn(&self, text: &str);
+
     /// Cancelled at once when nobody is there.
     fn fill(&self, form: Form) -> BoxFuture<'_, FormReply>;
 

@@ -71,6 +71,46 @@ fn html_and_pdf_are_read_and_what_cannot_be_is_named() {
 }
 
 #[test]
+fn html_is_cited_by_the_lines_of_the_file() {
+    let project = project("knowledge: [kb]");
+    let filler = "Nothing of <b>note</b> happens here.\n".repeat(40);
+    let head = "<style>\np > a {}\n</style>\n<!-- a\n<p>remark</p> -->";
+    let returns = "<h1 title='a > b'>Returns</h1>\n<p>Within 30 m<sup>2</sup> &lt; 5";
+    project.write(
+        "kb/a.html",
+        format!("{head}\n<h1>Office</h1>\n<p>{filler}</p>\n{returns}\n{filler}</p>\n</html>\n"),
+    );
+    search(&project, "office")
+        .has("[kb/a.html, lines 6-46]\n# Office\n\nNothing of")
+        .lacks("remark");
+    search(&project, "returns").has("[kb/a.html, lines 48-89]\n# Returns\n\nWithin 30 m² < 5");
+
+    project.write("kb/a.html", format!("{}<p>Far down</p>", "\n".repeat(70_000)));
+    assert_eq!(search(&project, "far"), "[kb/a.html]\nFar down");
+}
+
+#[test]
+fn words_are_found_in_languages_without_spaces() {
+    let project = project("knowledge: [kb]\nmemory: true");
+    project.write("kb/zh.txt", "员工每年有二十天带薪年假，可用VPN申请。");
+    project.write("kb/ja.txt", "経費の精算は月末までにフォームで提出してください。猫も可。");
+    project.write("kb/ko.txt", "주차장은 건물 뒤에 있습니다.");
+    assert_eq!(
+        search(&project, "年假有几天？"),
+        "[kb/zh.txt, line 1]\n员工每年有二十天带薪年假，可用VPN申请。"
+    );
+    for (query, file) in [("vpn", "zh"), ("経費精算の期限", "ja"), ("猫", "ja"), ("주차장", "ko")]
+    {
+        search(&project, query).has(&format!("kb/{file}.txt"));
+    }
+    search(&project, "假年").has("No passage");
+    call(&project, "remember", json!({"text": "東京の事務所で働く"}));
+    call(&project, "recall", json!({"query": "事務所"}))
+        .has("that match")
+        .has("東京の事務所で働く");
+}
+
+#[test]
 fn globs_choose_files_and_keys_are_never_indexed() {
     let project = project("knowledge: ['kb/*.md', '*.yaml']");
     for file in ["kb/a.md", "kb/b.txt", "kb/deep/c.md", "d.yaml", "old.secrets.yaml"] {

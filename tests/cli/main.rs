@@ -6,6 +6,7 @@ mod agents;
 mod batch;
 mod budgets;
 mod commands;
+mod embeddings;
 mod environment;
 mod evals;
 mod examples;

@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 
 use super::delegate::Child;
 use super::harness::{GetResource, SlashCommand};
-use crate::knowledge::{Knowledge, Memories};
+use crate::knowledge::Memories;
 use crate::message::ToolSpec;
 use crate::message::text::suggest;
 use crate::runtime::Conversation;
@@ -147,13 +147,11 @@ fn built_in(conversation: &Conversation, actor: &Arc<Actor>) -> Vec<Box<dyn Tool
     if !actor.skills.is_empty() {
         tools.push(Box::new(ReadSkill(actor.skills.clone())));
     }
-    let paths = &conversation.runtime.environment.paths;
-    if !actor.agent.knowledge.is_empty() {
-        let sources = actor.agent.knowledge.clone();
-        tools.push(Box::new(SearchKnowledge(Knowledge { sources, paths: paths.clone() })));
+    if let Some(knowledge) = &actor.knowledge {
+        tools.push(Box::new(SearchKnowledge(knowledge.clone())));
     }
     if actor.agent.memory {
-        let memories = Memories::of(&actor.card.name, paths);
+        let memories = Memories::of(&actor.card.name, &conversation.runtime.environment.paths);
         tools.push(Box::new(Remember(memories.clone(), conversation.runtime.secrets().clone())));
         tools.push(Box::new(Recall(memories)));
     }

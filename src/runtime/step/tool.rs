@@ -309,6 +309,12 @@ impl Host for Step {
             .emit(|| Event::ToolProgress { step: self.frame.key.clone(), text: text.into() });
     }
 
+    fn warn(&self, text: &str) {
+        if self.conversation().runtime.is_first_time(text) {
+            Step::warn(self, text);
+        }
+    }
+
     fn fill(&self, form: Form) -> BoxFuture<'_, FormReply> {
         match &self.conversation().human {
             Some(human) => human.fill(form),

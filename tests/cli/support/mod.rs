@@ -1,5 +1,6 @@
 //! What the tests share: a throwaway project, and a model server on loopback.
 
+mod json_server;
 mod project;
 mod reply;
 mod request;
@@ -7,6 +8,7 @@ mod server;
 
 use std::time::{Duration, Instant};
 
+pub use json_server::{JsonServer, Post};
 pub use project::{Project, fixture};
 pub use reply::{Ending, Reply};
 pub use request::{Item, Request, Wire};

@@ -103,7 +103,9 @@ impl State {
     }
 }
 
-fn read_request(stream: &TcpStream) -> io::Result<(String, BTreeMap<String, String>, Vec<u8>)> {
+pub(super) fn read_request(
+    stream: &TcpStream,
+) -> io::Result<(String, BTreeMap<String, String>, Vec<u8>)> {
     let mut reader = BufReader::new(stream);
     let mut lines = reader.by_ref().lines();
     let first = lines.next().ok_or(io::ErrorKind::UnexpectedEof)??;

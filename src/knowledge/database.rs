@@ -1,0 +1,59 @@
+//! The SQLite files in `knowledge-index`. They are only caches, so a damaged one is started afresh.
+
+use std::fs;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rusqlite::{Connection, ErrorCode};
+
+use crate::Locked;
+
+/// Without a file, the database lives in memory.
+pub fn open(file: Option<&Path>, schema: &str) -> Result<Connection> {
+    let prepare = |connection: Connection| {
+        // Several searches may be bringing the same file up to date.
+        connection.busy_timeout(Duration::from_secs(60))?;
+        connection.execute_batch(schema)?;
+        Ok(connection)
+    };
+    let Some(file) = file else { return Ok(prepare(Connection::open_in_memory()?)?) };
+    if let Some(folder) = file.parent().filter(|folder| !folder.exists()) {
+        fs::create_dir_all(folder)?;
+        fs::write(folder.join(".gitignore"), "*\n")?;
+    }
+    let open = || prepare(Connection::open(file)?);
+    let is_damaged = |error: &rusqlite::Error| {
+        matches!(
+            error.sqlite_error_code(),
+            Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt)
+        )
+    };
+    match open() {
+        Err(error) if is_damaged(&error) => {
+            fs::remove_file(file)?;
+            Ok(open()?)
+        }
+        opened => Ok(opened?),
+    }
+}
+
+/// A database that is used on another thread, so that other agents go on while it works or waits.
+pub struct Background<T>(Arc<Mutex<T>>);
+
+impl<T: Send + 'static> Background<T> {
+    pub fn new(database: T) -> Self {
+        Self(Arc::new(Mutex::new(database)))
+    }
+
+    pub async fn run<R: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut T) -> rusqlite::Result<R> + Send + 'static,
+    ) -> Result<R> {
+        let database = self.0.clone();
+        tokio::task::spawn_blocking(move || job(&mut database.locked()))
+            .await?
+            .context("cannot use the environment's `knowledge-index` folder")
+    }
+}

@@ -1,0 +1,64 @@
+//! Makes one list out of several searches' results.
+
+use std::collections::HashSet;
+
+use indexmap::IndexMap;
+
+use super::index::PassageId;
+use super::{Found, query};
+
+/// The share of their pairs of neighbouring words that near-duplicates have in common.
+const ALIKE: f64 = 0.8;
+
+/// Reciprocal rank fusion; a tie goes to the earlier list.
+///
+/// The usual constant of 60 would put every passage that is in both lists, however low, above the
+/// best of either, and so bury a paraphrase under passages that share a stray word with the query.
+pub fn fuse(lists: [Vec<PassageId>; 2]) -> Vec<PassageId> {
+    let mut scores = IndexMap::<_, f64>::new();
+    for (position, passage) in lists.into_iter().flat_map(|list| list.into_iter().enumerate()) {
+        *scores.entry(passage).or_default() += 1.0 / (position + 2) as f64;
+    }
+    scores.sorted_by(|_, a, _, b| b.total_cmp(a)).map(|(passage, _)| passage).collect()
+}
+
+/// The first `limit` passages that do not repeat an earlier one.
+///
+/// Words are compared, not vectors: two versions of a rule that differ in a figure have nearly the
+/// same vector, and a reader needs to see both.
+pub fn distinct(passages: Vec<Found>, limit: usize) -> Vec<Found> {
+    let mut seen: Vec<Wording> = Vec::new();
+    let is_new = |found: &Found| {
+        let wording = Wording::of(&found.text);
+        let is_new = !seen.iter().any(|earlier| earlier.is_like(&wording));
+        seen.extend(is_new.then_some(wording));
+        is_new
+    };
+    passages.into_iter().filter(is_new).take(limit).collect()
+}
+
+struct Wording {
+    pairs: HashSet<String>,
+    figures: Vec<String>,
+}
+
+impl Wording {
+    fn of(text: &str) -> Self {
+        let mut words = query::words(text);
+        let pairs = words.windows(words.len().clamp(1, 2)).map(|pair| pair.join(" ")).collect();
+        words.retain(|word| word.contains(char::is_numeric));
+        Self { pairs, figures: words }
+    }
+
+    fn is_like(&self, other: &Self) -> bool {
+        let shared = || self.pairs.intersection(&other.pairs).count() as f64;
+        self.figures == other.figures
+            && shared() >= ALIKE * self.pairs.union(&other.pairs).count() as f64
+    }
+}
+
+#[test]
+fn the_best_of_each_list_beats_what_is_middling_in_both() {
+    assert_eq!(fuse([vec![1, 2, 3, 4, 9], vec![5, 6, 7, 8, 9]])[..2], [1, 5]);
+    assert_eq!(fuse([vec![1, 9], vec![5, 9]]), [9, 1, 5]);
+}

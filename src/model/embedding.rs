@@ -1,0 +1,224 @@
+//! The models behind a knowledge search: one that embeds, and one that reranks.
+
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::catalogue::Facts;
+use super::provider::{Api, Trait};
+use super::{Backend, ErrorKind, Model, Models, Overrides, Remote, transport};
+use crate::environment::params::Params;
+use crate::environment::{Diagnostic, Needed, Placed};
+use crate::knowledge::models::{CallError, Embedded, Embedder, Progress, Reranker, SearchModels};
+use crate::message::text::count;
+
+#[derive(Clone, Copy)]
+enum Job {
+    Embed,
+    Rerank,
+}
+
+impl Job {
+    fn verb(self) -> &'static str {
+        match self {
+            Self::Embed => "embed",
+            Self::Rerank => "rerank",
+        }
+    }
+
+    fn is_offered_by(self, remote: &Remote) -> bool {
+        match self {
+            Self::Embed => !remote.provider.has(Trait::NoEmbeddings),
+            Self::Rerank => matches!(remote.provider.api, Api::Chat | Api::Responses),
+        }
+    }
+
+    fn advice(self) -> &'static str {
+        match self {
+            Self::Embed => {
+                "name an embedding model, such as `openai.text-embedding-3-small`, \
+                 `google.gemini-embedding-001`, or `generic.nomic-embed-text` for Ollama"
+            }
+            Self::Rerank => {
+                "name an overlay with `provider: generic` whose `base_url` serves `/rerank`"
+            }
+        }
+    }
+}
+
+impl Models {
+    /// As with any model, a missing key is not an error until a request is made.
+    pub fn for_search(&self) -> Result<SearchModels, Diagnostic> {
+        Ok(SearchModels {
+            embedder: self.for_job(Job::Embed)?.map(|model| model as _),
+            reranker: self.for_job(Job::Rerank)?.map(|model| model as _),
+        })
+    }
+
+    /// Mistakes in `embedding_model` and `reranking_model`, and what this machine lacks for them.
+    pub fn search_problems(&self) -> impl Iterator<Item = Diagnostic> {
+        [Job::Embed, Job::Rerank].into_iter().filter_map(|job| match self.for_job(job) {
+            Ok(model) => {
+                let place = &self.written(job).as_ref().ok()?.as_ref()?.place;
+                Some(model?.ready().err()?.or_at(place).when_needed())
+            }
+            Err(mistake) => Some(mistake),
+        })
+    }
+
+    fn written(&self, job: Job) -> &Needed<Option<Placed<String>>> {
+        match job {
+            Job::Embed => &self.settings.embedding_model,
+            Job::Rerank => &self.settings.reranking_model,
+        }
+    }
+
+    fn for_job(&self, job: Job) -> Result<Option<Arc<Model>>, Diagnostic> {
+        let Some(written) = self.written(job).clone()? else { return Ok(None) };
+        let model = self.resolve(&written, &Overrides::default())?;
+        let (id, verb) = (&model.id, job.verb());
+        let settings = Params { idle_timeout: None, ..model.own_params.clone() }.names();
+        let why = match (&model.backend, settings.first()) {
+            (Backend::Remote(remote), _) if !job.is_offered_by(remote) => {
+                format!("{} has no endpoint to {verb} with", remote.provider.name)
+            }
+            (Backend::Scripted(_), _) => format!("{id} is scripted, and cannot {verb}"),
+            _ if Facts::of(&model.name).is_some() => {
+                format!("{id} is a chat model, and cannot {verb}")
+            }
+            (_, Some(setting)) => {
+                let error = written.place.error(format!("{id} does not take `{setting}`"));
+                return Err(error.help("only `streaming_timeout` applies here"));
+            }
+            (_, None) => return Ok(Some(model)),
+        };
+        Err(written.place.error(why).help(job.advice()))
+    }
+}
+
+impl Model {
+    async fn ask<T: DeserializeOwned>(
+        &self,
+        job: Job,
+        (route, body): (String, Value),
+        progress: Progress<'_>,
+    ) -> Result<T, CallError> {
+        let Backend::Remote(remote) = &self.backend else {
+            return Err(self.cannot(job, "it is scripted"));
+        };
+        let answer =
+            transport::post(self, remote, &route, &body, progress).await.map_err(|error| {
+                let blames_input = matches!(
+                    error.kind,
+                    ErrorKind::ContextOverflow | ErrorKind::Rejected | ErrorKind::BadSignature
+                );
+                CallError { blames_input, ..self.cannot(job, &error.message) }
+            })?;
+        serde_json::from_slice(&answer).map_err(|_| {
+            self.cannot(job, "the answer is not in the API's format. Check its `base_url`.")
+        })
+    }
+
+    fn cannot(&self, job: Job, why: &str) -> CallError {
+        let message = format!("cannot {} with {}: {why}", job.verb(), self.id);
+        CallError { message, blames_input: false }
+    }
+
+    fn embedding_request(&self, passages: &[String], query: Option<&str>) -> (String, Value) {
+        let passages = passages.iter().map(|text| (text.as_str(), "RETRIEVAL_DOCUMENT"));
+        let texts = passages.chain(query.map(|text| (text, "RETRIEVAL_QUERY")));
+        if matches!(&self.backend, Backend::Remote(remote) if remote.provider.api == Api::Gemini) {
+            let model = format!("models/{}", self.name.trim_start_matches("models/"));
+            let request = |(text, task)| json!({"model": model, "content": {"parts": [{"text": text}]}, "taskType": task});
+            let requests: Value = texts.map(request).collect();
+            return (format!("{model}:batchEmbedContents"), json!({"requests": requests}));
+        }
+        let input: Value = texts.map(|(text, _)| text).collect();
+        ("embeddings".into(), json!({"model": self.name, "input": input}))
+    }
+}
+
+/// OpenAI's answer, and under the other names Gemini's.
+#[derive(Deserialize)]
+struct Embeddings {
+    #[serde(alias = "embeddings")]
+    data: Vec<Embedding>,
+    #[serde(default, alias = "usageMetadata")]
+    usage: Value,
+}
+
+#[derive(Deserialize)]
+struct Embedding {
+    index: Option<usize>,
+    #[serde(alias = "values")]
+    embedding: Vec<f32>,
+}
+
+impl Embedder for Model {
+    fn id(&self) -> &str {
+        &self.id
+    }
+
+    fn embed<'a>(
+        &'a self,
+        passages: &'a [String],
+        query: Option<&'a str>,
+        progress: Progress<'a>,
+    ) -> BoxFuture<'a, Result<Embedded, CallError>> {
+        Box::pin(async move {
+            let request = self.embedding_request(passages, query);
+            let Embeddings { mut data, usage } = self.ask(Job::Embed, request, progress).await?;
+            let asked = passages.len() + usize::from(query.is_some());
+            if data.len() != asked {
+                let (sent, asked) = (count(data.len(), "vector"), count(asked, "text"));
+                return Err(self.cannot(Job::Embed, &format!("it sent {sent} for {asked}")));
+            }
+            // Gemini's OpenAI-compatible endpoint leaves out an index of 0, and `None` sorts first.
+            data.sort_by_key(|item| item.index);
+            let vectors: Vec<_> = data.into_iter().map(|item| item.embedding).collect();
+            if vectors.iter().any(|vector| vector.is_empty() || vector.len() != vectors[0].len()) {
+                return Err(self.cannot(Job::Embed, "its vectors are empty or differ in size"));
+            }
+            let tokens = ["prompt_tokens", "total_tokens", "promptTokenCount"]
+                .iter()
+                .find_map(|name| usage[name].as_u64());
+            Ok(Embedded { vectors, tokens: tokens.unwrap_or_default() })
+        })
+    }
+}
+
+#[derive(Deserialize)]
+struct Reranked {
+    results: Vec<Relevance>,
+}
+
+#[derive(Deserialize)]
+struct Relevance {
+    index: usize,
+    relevance_score: f64,
+}
+
+impl Reranker for Model {
+    fn rerank<'a>(
+        &'a self,
+        query: &'a str,
+        passages: &'a [String],
+        progress: Progress<'a>,
+    ) -> BoxFuture<'a, Result<Vec<usize>, CallError>> {
+        Box::pin(async move {
+            let body = json!({
+                "model": self.name, "query": query, "documents": passages, "top_n": passages.len(),
+            });
+            let Reranked { mut results } =
+                self.ask(Job::Rerank, ("rerank".into(), body), progress).await?;
+            if results.is_empty() || results.iter().any(|result| result.index >= passages.len()) {
+                return Err(self.cannot(Job::Rerank, "its scores are not for the passages sent"));
+            }
+            results.sort_by(|a, b| b.relevance_score.total_cmp(&a.relevance_score));
+            Ok(results.iter().map(|result| result.index).collect())
+        })
+    }
+}
