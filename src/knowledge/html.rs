@@ -21,7 +21,10 @@ pub struct Converted {
 impl Converted {
     pub fn new(html: &str, width: usize) -> Result<Self> {
         let marked = with_marks(html);
-        let text = html2text::from_read(marked.as_deref().unwrap_or(html).as_bytes(), width)?;
+        // A list of the links' addresses would make passages that are nowhere in the page.
+        let converter = html2text::config::plain().link_footnotes(false);
+        let text =
+            converter.string_from_read(marked.as_deref().unwrap_or(html).as_bytes(), width)?;
         let (mut markdown, mut marks) = (String::new(), Vec::new());
         for letter in text.chars() {
             match u32::from(letter).checked_sub(MARKS).filter(|_| marked.is_some()) {

@@ -260,7 +260,10 @@ fn near_duplicates_are_dropped_unless_a_figure_differs() {
 
 #[test]
 fn the_reranker_has_the_last_word_and_may_fail() {
-    let (project, server) = library("reranking_model: generic.judge");
+    let (project, server) = library("reranking_model: reranker");
+    let connection = format!("{{base_url: '{}/v2', auth: none}}", server.url);
+    let overlay = format!("provider: generic\nmodel: judge\nconnection: {connection}");
+    project.write(".fast-agent/model-overlays/reranker.yaml", overlay);
     server.answer_with(|post| {
         let score = |(index, text): (usize, &Value)| {
             json!({"index": index, "relevance_score": text.as_str().unwrap().len()})
@@ -274,7 +277,7 @@ fn the_reranker_has_the_last_word_and_may_fail() {
         .has("yard")
         .lacks("noon");
     let post = server.take().remove(0);
-    assert_eq!((&*post.target, &post.body["query"]), ("/rerank", &json!("rule noon")));
+    assert_eq!((&*post.target, &post.body["query"]), ("/v2/rerank", &json!("rule noon")));
 
     server.answer_with(|_| (200, json!({"results": [{"index": 7, "relevance_score": 1}]})));
     let output = project.run(&["knowledge", "search", "rule noon", "--limit", "1"]);

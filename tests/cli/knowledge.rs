@@ -62,7 +62,7 @@ fn any_text_is_a_query() {
 #[test]
 fn html_and_pdf_are_read_and_what_cannot_be_is_named() {
     let project = project("knowledge: [kb]");
-    project.write("kb/a.html", "<script>hidden()</script><p>Fish &amp; chips</p>");
+    project.write("kb/a.html", "<script>hidden()</script><a href=/hidden>Fish &amp; chips</a>");
     project.write("kb/broken.pdf", "%PDF-1.4 and no more");
     std::fs::copy(fixture("handbook.pdf"), project.path("kb/handbook.pdf")).unwrap();
     search(&project, "chips hidden").has("Fish & chips").lacks("hidden");
