@@ -68,6 +68,9 @@ pub trait Host: Send + Sync {
     /// Tells a server's callers apart. `None` is fa's own user.
     fn caller(&self) -> Option<&str>;
 
+    /// For the person, not the model.
+    fn warn(&self, text: &str);
+
     /// Cancelled at once when nobody is there.
     fn fill(&self, form: Form) -> BoxFuture<'_, FormReply>;
 

@@ -7,6 +7,7 @@ mod batch;
 mod budgets;
 mod commands;
 mod concessions;
+mod embeddings;
 mod environment;
 mod evals;
 mod examples;

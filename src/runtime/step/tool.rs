@@ -313,6 +313,12 @@ impl Host for Step {
         (self.conversation().front_end == FrontEnd::Server).then(|| self.session().id.as_str())
     }
 
+    fn warn(&self, text: &str) {
+        if self.conversation().runtime.is_first_time(text) {
+            Step::warn(self, text);
+        }
+    }
+
     fn fill(&self, form: Form) -> BoxFuture<'_, FormReply> {
         match &self.conversation().human {
             Some(human) => human.fill(form),
