@@ -5,15 +5,15 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
-use futures::{Stream, TryStreamExt, stream};
+use futures::{Stream, StreamExt, stream};
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use reqwest::redirect::Policy;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{DigitallySignedStruct, SignatureScheme};
-use sse_stream::SseByteStream;
-use tokio::time::timeout;
+use sse_stream::{Sse, SseByteStream};
+use tokio_util::bytes::Bytes;
 
 use crate::message::text::{INPUT_LIMIT, MIB};
 
@@ -56,33 +56,45 @@ pub async fn read_body(mut response: reqwest::Response) -> Result<Vec<u8>, Strin
     Ok(body)
 }
 
-/// The data of each server-sent event. `patience` is the longest silence, comments included.
-pub fn events(
-    response: reqwest::Response,
-    patience: Duration,
-) -> impl Stream<Item = Result<String, String>> {
-    let since_last_event = Arc::new(AtomicUsize::new(0));
-    let chunks =
-        stream::try_unfold((response, since_last_event.clone()), move |mut state| async move {
-            let chunk = timeout(patience, state.0.chunk()).await.map_err(|_| silence(patience))?;
-            let Some(chunk) = chunk.map_err(explain)? else { return Ok(None) };
-            match state.1.fetch_add(chunk.len(), Ordering::Relaxed) + chunk.len() > INPUT_LIMIT {
-                true => {
-                    Err(format!("an event is larger than the limit of {} MiB", INPUT_LIMIT / MIB))
-                }
-                false => Ok(Some((chunk, state))),
-            }
-        });
-    SseByteStream::new(chunks.map_err(std::io::Error::other))
-        .map_err(|error| root_cause(&error))
-        .try_filter_map(move |event| {
-            since_last_event.store(0, Ordering::Relaxed);
-            std::future::ready(Ok(event.data.filter(|data| !data.trim().is_empty())))
-        })
+#[derive(Debug, thiserror::Error)]
+pub enum StreamError {
+    #[error("a stream event is larger than the limit of {} MiB", INPUT_LIMIT / MIB)]
+    TooLarge,
+    #[error("the stream broke: {0}")]
+    Broken(String),
 }
 
-pub fn silence(patience: Duration) -> String {
-    format!("nothing arrived for {} s (`request_timeout_seconds`)", patience.as_secs_f64())
+pub struct Event {
+    pub name: Option<String>,
+    pub data: String,
+}
+
+/// The server-sent events in a response's chunks, except those with no data.
+pub fn events(
+    chunks: impl Stream<Item = Result<Bytes, String>>,
+) -> impl Stream<Item = Result<Event, StreamError>> {
+    let since_last_event = Arc::new(AtomicUsize::new(0));
+    let count = since_last_event.clone();
+    let chunks = chunks.map(move |chunk| {
+        let chunk = chunk.map_err(std::io::Error::other)?;
+        match count.fetch_add(chunk.len(), Ordering::Relaxed) > INPUT_LIMIT {
+            true => Err(std::io::Error::from(std::io::ErrorKind::FileTooLarge)),
+            false => Ok(chunk),
+        }
+    });
+    // Some servers leave out the blank line that ends their last event.
+    let events = SseByteStream::new(chunks.chain(stream::iter([Ok("\n\n".into())])));
+    events.filter_map(move |event| {
+        std::future::ready(match event {
+            _ if since_last_event.swap(0, Ordering::Relaxed) > INPUT_LIMIT => {
+                Some(Err(StreamError::TooLarge))
+            }
+            Ok(Sse { event: name, data, .. }) => {
+                data.filter(|data| !data.trim().is_empty()).map(|data| Ok(Event { name, data }))
+            }
+            Err(error) => Some(Err(StreamError::Broken(root_cause(&error)))),
+        })
+    })
 }
 
 /// Errors name the header, never its value.

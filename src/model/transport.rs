@@ -1,20 +1,18 @@
 //! Sends a request over HTTP and reads its event stream, with retries and an idle timeout.
 
 use std::pin::pin;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt};
 use reqwest::header::CONTENT_TYPE;
 use serde_json::Value;
-use sse_stream::SseByteStream;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::endpoint::Endpoint;
 use super::wire::{self, Call, Decoder, Flow};
 use super::{Delta, ErrorKind, Model, ModelError, Remote, Reply, Request, Sink};
 use crate::message::text::{INPUT_LIMIT, MIB};
-use crate::net;
+use crate::net::{self, StreamError};
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 /// A provider that asks for a longer wait has run out of quota; the run can be resumed later.
@@ -236,34 +234,17 @@ async fn read_events(
     idle: Duration,
     sink: Sink<'_>,
 ) -> Result<(), Broken> {
-    let since_last_event = AtomicUsize::new(0);
-    let bytes = response.bytes_stream().map(|chunk| {
-        let chunk = chunk.map_err(|error| std::io::Error::other(net::explain(error)))?;
-        match since_last_event.fetch_add(chunk.len(), Ordering::Relaxed) > INPUT_LIMIT {
-            true => Err(std::io::Error::from(std::io::ErrorKind::FileTooLarge)),
-            false => Ok(chunk),
-        }
-    });
-    // Some servers leave out the blank line that ends their last event.
-    let mut events = pin!(SseByteStream::new(bytes.chain(stream::iter([Ok("\n\n".into())]))));
+    let mut events = pin!(net::events(response.bytes_stream().map_err(net::explain)));
     let mut deadline = Instant::now() + idle;
     while let Some(event) =
         timeout_at(deadline, events.next()).await.map_err(|_| Broken::Connection(silent(idle)))?
     {
-        if since_last_event.swap(0, Ordering::Relaxed) > INPUT_LIMIT {
-            let message =
-                format!("a stream event is larger than the limit of {} MiB", INPUT_LIMIT / MIB);
-            return Err(Broken::Content(ModelError::new(ErrorKind::Rejected, message)));
-        }
-        let broke = |error| {
-            Broken::Connection(ModelError::transient(format!(
-                "the stream broke: {}",
-                net::root_cause(&error)
-            )))
-        };
-        let Some(data) = event.map_err(broke)?.data.filter(|data| !data.trim().is_empty()) else {
-            continue;
-        };
+        let net::Event { data, .. } = event.map_err(|error| match error {
+            StreamError::TooLarge => {
+                Broken::Content(ModelError::new(ErrorKind::Rejected, error.to_string()))
+            }
+            StreamError::Broken(_) => Broken::Connection(ModelError::transient(error.to_string())),
+        })?;
         match decoder.feed(&data, sink).map_err(Broken::Content)? {
             Flow::Progress => deadline = Instant::now() + idle,
             Flow::KeepAlive => {}

@@ -73,8 +73,16 @@ impl Link {
             let only = self.result(document(response, self.patience).await?);
             return Ok(stream::iter([only]).boxed());
         }
-        let events = net::events(response, self.patience);
-        Ok(events.map(|data| self.result(parse(data?.as_bytes())?)).boxed())
+        // A comment is no event, but it shows that the agent is still at work.
+        let chunks = stream::try_unfold(response, |mut response| async {
+            let chunk = timeout(self.patience, response.chunk()).await;
+            let chunk = chunk.map_err(|_| silence(self.patience))?.map_err(net::explain)?;
+            Ok(chunk.map(|chunk| (chunk, response)))
+        });
+        let read = |event: Result<net::Event, net::StreamError>| {
+            self.result(parse(event.map_err(|error| error.to_string())?.data.as_bytes())?)
+        };
+        Ok(net::events(chunks).map(read).boxed())
     }
 
     fn request(&self, method: &str, mut params: Value) -> Result<RequestBuilder, String> {
@@ -141,7 +149,7 @@ fn choose_interface(
 }
 
 async fn send(request: RequestBuilder, patience: Duration) -> Result<Response, String> {
-    let sent = timeout(patience, request.send()).await.map_err(|_| net::silence(patience))?;
+    let sent = timeout(patience, request.send()).await.map_err(|_| silence(patience))?;
     let response = sent.map_err(net::explain)?;
     let status = response.status();
     if status.is_success() {
@@ -157,13 +165,13 @@ async fn send(request: RequestBuilder, patience: Duration) -> Result<Response, S
 }
 
 async fn document(response: Response, patience: Duration) -> Result<Value, String> {
-    parse(
-        &timeout(patience, net::read_body(response))
-            .await
-            .map_err(|_| net::silence(patience))??,
-    )
+    parse(&timeout(patience, net::read_body(response)).await.map_err(|_| silence(patience))??)
 }
 
 fn parse(bytes: &[u8]) -> Result<Value, String> {
     serde_json::from_slice(bytes).map_err(|_| "the server sent something that is not JSON".into())
+}
+
+fn silence(patience: Duration) -> String {
+    format!("nothing arrived for {} s (`request_timeout_seconds`)", patience.as_secs_f64())
 }

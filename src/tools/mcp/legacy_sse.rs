@@ -2,28 +2,24 @@
 //! for what the server says, and a POST for each message to it.
 
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
-use futures::StreamExt;
 use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap, WWW_AUTHENTICATE};
 use reqwest::{Client, RequestBuilder, Response, StatusCode};
 use rmcp::RoleClient;
 use rmcp::service::{RxJsonRpcMessage, TxJsonRpcMessage};
 use rmcp::transport::Transport;
-use sse_stream::{Sse, SseByteStream};
 use url::Url;
 
 use super::connection::Problem;
 use super::http::Http;
-use crate::message::text::INPUT_LIMIT;
 use crate::net;
 
 pub struct LegacySse {
     sender: Sender,
     post_to: Url,
-    events: BoxStream<'static, Sse>,
+    events: BoxStream<'static, net::Event>,
 }
 
 #[derive(Clone)]
@@ -70,22 +66,13 @@ impl LegacySse {
         let response = sender
             .send(|client| client.get(url.clone()).header(ACCEPT, "text/event-stream"))
             .await?;
-        let unread = Arc::new(AtomicUsize::new(0));
-        let counted = unread.clone();
-        let bytes = response.bytes_stream().take_while(move |chunk| {
-            std::future::ready(chunk.as_ref().is_ok_and(|chunk| {
-                counted.fetch_add(chunk.len(), Ordering::Relaxed) <= INPUT_LIMIT
-            }))
-        });
-        let events = SseByteStream::new(bytes).inspect(move |_| unread.store(0, Ordering::Relaxed));
-        let mut events = events.filter_map(|event| std::future::ready(event.ok())).boxed();
+        let events = net::events(response.bytes_stream().map_err(net::explain));
+        let mut events = events.scan((), |(), event| std::future::ready(event.ok())).boxed();
         while let Some(event) = events.next().await {
-            if event.event.as_deref() == Some("endpoint") {
+            if event.name.as_deref() == Some("endpoint") {
                 // The headers hold the user's credentials, so they go to no other origin.
-                let post_to = url
-                    .join(event.data.unwrap_or_default().trim())
-                    .ok()
-                    .filter(|to| to.origin() == url.origin());
+                let post_to =
+                    url.join(event.data.trim()).ok().filter(|to| to.origin() == url.origin());
                 let post_to = post_to
                     .ok_or_else(|| Problem::Other("named an endpoint on another origin".into()))?;
                 return Ok(Self { sender, post_to, events });
@@ -117,9 +104,7 @@ impl Transport<RoleClient> for LegacySse {
 
     async fn receive(&mut self) -> Option<RxJsonRpcMessage<RoleClient>> {
         loop {
-            if let Ok(message) =
-                serde_json::from_str(&self.events.next().await?.data.unwrap_or_default())
-            {
+            if let Ok(message) = serde_json::from_str(&self.events.next().await?.data) {
                 return Some(message);
             }
         }

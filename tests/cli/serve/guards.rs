@@ -12,7 +12,7 @@ const MCP: [&str; 2] =
     ["content-type: application/json", "accept: application/json, text/event-stream"];
 
 fn hanging() -> Project {
-    let project = Project::with_model(|request| match &*request.message() {
+    let project = Project::with_model(|request| match request.message() {
         "hang" => Reply::hang(),
         _ => Reply::echo(request),
     });

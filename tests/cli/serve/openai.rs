@@ -76,7 +76,7 @@ fn a_stream_adds_up_to_the_answer_for_every_shape_of_workflow() {
 
 #[test]
 fn a_retry_never_garbles_a_stream() {
-    let project = Project::with_model(|request| match (request.number % 2, &*request.message()) {
+    let project = Project::with_model(|request| match (request.number % 2, request.message()) {
         (0, _) => Reply::text("The start").ending(Ending::Overloaded),
         (_, "same") => Reply::text("The start, and the end."),
         _ => Reply::text("Other words."),
@@ -100,7 +100,7 @@ fn text_that_a_hook_may_rewrite_is_not_streamed_before_it_has() {
 
 #[test]
 fn a_failure_never_passes_as_an_answer() {
-    let project = Project::with_model(|request| match &*request.message() {
+    let project = Project::with_model(|request| match request.message() {
         "long" => Reply::text("half").ending(Ending::MaxTokens),
         "bad" => Reply::text("").ending(Ending::Refusal),
         "slow" => Reply::hang(),

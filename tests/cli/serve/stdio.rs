@@ -164,7 +164,7 @@ fn sigterm_ends_an_idle_stdio_server() {
 
 #[test]
 fn an_editors_bad_requests_get_errors_and_the_session_goes_on() {
-    let project = Project::with_model(|request| match &*request.message() {
+    let project = Project::with_model(|request| match request.message() {
         "fail" => Reply::error(400, "no good"),
         _ => Reply::echo(request),
     });
