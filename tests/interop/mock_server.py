@@ -19,6 +19,8 @@ class MockServer(ThreadingHTTPServer):
         # The `id:secret` that the token endpoint insists on, if any.
         self.client = None
         self.refresh_seconds = 0
+        # Paths that answer 503.
+        self.down = set()
         # The scope that a tool call needs. Any other request needs `read`.
         self.call_scope = "read"
         # The JSON-RPC error, with no id, that a tool call gets.
@@ -49,7 +51,9 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         origin, address = self.server.origin, urlsplit(self.path)
-        if address.path == "/.well-known/oauth-protected-resource/mcp":
+        if address.path in self.server.down:
+            self.reply(503)
+        elif address.path == "/.well-known/oauth-protected-resource/mcp":
             self.reply(200, {"resource": self.server.url, "authorization_servers": [origin]})
         elif address.path == "/.well-known/oauth-authorization-server":
             endpoints = {f"{name}_endpoint": f"{origin}/{name}" for name in ["authorization", "token", "registration"]}
@@ -69,8 +73,11 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         body = self.rfile.read(int(self.headers["Content-Length"])).decode()
-        if self.path == "/registration":
-            self.reply(201, {**json.loads(body), "client_id": "registered"})
+        if self.path in self.server.down:
+            self.reply(503)
+        elif self.path == "/registration":
+            client = (self.server.client or b"registered:").decode().split(":")
+            self.reply(201, {**json.loads(body), "client_id": client[0], "client_secret": client[1]})
         elif self.path == "/token":
             self.issue_tokens(dict(parse_qsl(body)))
         else:

@@ -90,6 +90,33 @@ class OAuth(Case):
         self.assertEqual(self.call("greet"), "hello")
         self.assertEqual(self.server.grants, [LOGIN, REFRESH])
 
+    def test_later_runs_refresh_with_the_secret_from_registration(self):
+        self.server.client = b"issued:sesame"
+        self.auth("login", "peer")
+        for _ in range(2):
+            self.expire()
+            self.assertEqual(self.call("greet"), "hello")
+        self.assertEqual(self.server.grants, [LOGIN, REFRESH, REFRESH])
+
+    def test_a_login_outlasts_an_outage_of_its_authority(self):
+        self.auth("login", "peer")
+        for path in ["/token", "/.well-known/oauth-authorization-server"]:
+            self.expire()
+            self.server.down = {path}
+            done = self.workspace.run(*calling("greet"))
+            self.assertEqual(done.returncode, 1)
+            self.assertIn("try again later", done.stderr)
+            self.server.down = set()
+            self.assertEqual(self.call("greet"), "hello")
+        self.assertEqual(self.server.grants, [LOGIN, REFRESH, REFRESH])
+
+    def test_a_client_that_was_forgotten_registers_again(self):
+        self.auth("login", "peer")
+        self.expire()
+        self.server.client = b"anew:sesame"
+        self.assertEqual(self.call("greet"), "hello")
+        self.assertEqual(self.server.grants.count(LOGIN), 2)
+
     def test_a_refused_refresh_leads_to_a_new_login(self):
         self.auth("login", "peer")
         self.expire()

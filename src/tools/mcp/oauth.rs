@@ -1,6 +1,6 @@
 //! Logging in to a remote server with OAuth, through the user's browser.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rmcp::transport::auth::{
@@ -14,6 +14,7 @@ use url::Url;
 
 use super::Context;
 use super::tokens::Tokens;
+use crate::Locked;
 use crate::environment::server::{Endpoint, OAuth, Persist, Remote, ServerSpec};
 use crate::tools::process::open_in_browser;
 
@@ -24,12 +25,32 @@ pub struct Login {
     bearer: Option<Arc<Bearer>>,
     /// What has been asked for so far. A step-up asks for these again, with the new ones.
     scopes: Vec<String>,
+    outage: Outage,
+}
+
+/// Why the last try to renew the login failed, if that was no fault of the login's.
+type Outage = Arc<Mutex<Option<String>>>;
+
+fn outage_in(error: &AuthError) -> Option<String> {
+    match error {
+        // rmcp keeps only the words of the cause. An OAuth error code is a refusal, but for two.
+        AuthError::TokenRefreshFailed(cause) => {
+            let passes = ["server_error", "temporarily_unavailable"];
+            let is_refusal = cause.starts_with("Server returned error response")
+                && !passes.iter().any(|code| cause.contains(code));
+            (!is_refusal).then(|| cause.clone())
+        }
+        AuthError::DiscoveryRequestFailed { .. }
+        | AuthError::AuthorizationServersUnavailable { .. } => Some(error.to_string()),
+        _ => None,
+    }
 }
 
 /// The source of a login's access tokens.
 pub struct Bearer {
     manager: tokio::sync::Mutex<AuthorizationManager>,
     saved: Option<Tokens>,
+    outage: Outage,
 }
 
 impl Bearer {
@@ -43,12 +64,15 @@ impl Bearer {
             Some(saved) => saved.lock().await.ok(),
             None => None,
         };
-        let token = manager.get_access_token().await.ok()?;
-        if rejected != Some(&token) {
-            return Some(token);
-        }
-        manager.refresh_token().await.ok()?;
-        manager.get_access_token().await.ok()
+        let token = match manager.get_access_token().await {
+            Ok(token) if rejected == Some(&token) => match manager.refresh_token().await {
+                Ok(_) => manager.get_access_token().await,
+                Err(error) => Err(error),
+            },
+            token => token,
+        };
+        *self.outage.locked() = token.as_ref().err().and_then(outage_in);
+        token.ok()
     }
 }
 
@@ -65,23 +89,34 @@ impl Login {
     }
 
     fn adopt(&mut self, manager: AuthorizationManager, saved: Option<Tokens>) {
-        self.bearer = Some(Arc::new(Bearer { manager: manager.into(), saved }));
+        let outage = self.outage.clone();
+        self.bearer = Some(Arc::new(Bearer { manager: manager.into(), saved, outage }));
     }
 
     /// Picks up the tokens of an earlier login. If they no longer work, the server will say so.
     pub async fn restore(&mut self, spec: &ServerSpec) -> Option<()> {
         let (remote, oauth) = oauth_of(spec).filter(|_| self.bearer.is_none())?;
-        let saved = store(remote, oauth).filter(Tokens::exist)?;
-        let mut manager = manager(remote, oauth).await.ok()?;
-        if !timeout(Duration::from_secs(30), manager.initialize_from_store()).await.ok()?.ok()? {
+        let mut saved = store(remote, oauth).filter(Tokens::exist)?;
+        let scopes = saved.reopen().await?;
+        let mut manager = AuthorizationManager::new(remote.url.clone()).await.ok()?;
+        manager.set_credential_store(saved.clone());
+        let restored = timeout(Duration::from_secs(30), manager.initialize_from_store()).await;
+        *self.outage.locked() = match &restored {
+            Ok(restored) => restored.as_ref().err().and_then(outage_in),
+            Err(_) => Some("no answer in 30 s".into()),
+        };
+        if !restored.ok()?.ok()? {
             return None;
         }
-        // A refresh needs the client's secret, which is not saved with the tokens.
-        if let (Some(id), Some(secret)) = (&oauth.client_id, &oauth.client_secret) {
+        let registered = saved.load().await.ok()??.client_id;
+        let configured = oauth.client_id.as_ref().zip(oauth.client_secret.as_ref());
+        if let Some((id, secret)) =
+            configured.or(Some(&registered).zip(saved.client_secret.as_ref()))
+        {
             let client = OAuthClientConfig::new(id, remote.url.as_str()).with_client_secret(secret);
             manager.configure_client(client).ok()?;
         }
-        self.scopes = saved.load().await.ok()??.granted_scopes;
+        self.scopes = scopes;
         self.adopt(manager, Some(saved));
         Some(())
     }
@@ -94,6 +129,13 @@ impl Login {
     ) -> Result<(), String> {
         let (remote, oauth) =
             oauth_of(spec).ok_or("refused the credentials; check its `headers`, or `--auth`")?;
+        if let Some(cause) = self.outage.locked().take() {
+            return Err(format!(
+                "could not renew its login, as its authorization server is not answering as it \
+                 should ({cause}); try again later, or start afresh with `fa auth logout {}`",
+                spec.settings.endpoint.describe()
+            ));
+        }
         let needs_login = || {
             format!(
                 "needs a login; run `fa auth login {}` at a terminal",
@@ -114,9 +156,13 @@ impl Login {
             oauth.redirect_path.as_deref().unwrap_or("callback").trim_start_matches('/')
         );
 
-        let mut manager = manager(remote, oauth).await.map_err(failed)?;
+        let mut manager = AuthorizationManager::new(remote.url.clone()).await.map_err(failed)?;
         let resolved =
             manager.resolve_metadata_from_challenge(Some(challenge)).await.map_err(failed)?;
+        let takes_url =
+            resolved.metadata.additional_fields.get("client_id_metadata_document_supported");
+        let is_known = oauth.client_id.is_some()
+            || (oauth.client_metadata_url.is_some() && takes_url.is_some_and(|it| *it == true));
         manager.set_metadata(resolved.metadata);
         let challenged =
             WWWAuthenticateParams::parse(challenge, &remote.url).scope.unwrap_or_default();
@@ -130,6 +176,14 @@ impl Login {
         request.client_id = oauth.client_id.clone();
         request.client_secret = oauth.client_secret.clone();
         request.client_metadata_url = oauth.client_metadata_url.clone();
+        let mut saved = store(remote, oauth);
+        if !is_known && oauth.client_secret.is_none() {
+            let client = register(&mut manager, &request).await.map_err(failed)?;
+            saved.iter_mut().for_each(|saved| saved.client_secret = client.client_secret.clone());
+            (request.client_id, request.client_secret) =
+                (Some(client.client_id), client.client_secret);
+        }
+        saved.iter().for_each(|saved| manager.set_credential_store(saved.clone()));
         let session = AuthorizationSession::new(manager, request)
             .await
             .map_err(|(_, error)| failed(error))?;
@@ -152,7 +206,7 @@ impl Login {
             .split_whitespace()
             .map(String::from)
             .collect();
-        self.adopt(session.auth_manager, store(remote, oauth));
+        self.adopt(session.auth_manager, saved);
         Ok(())
     }
 }
@@ -161,12 +215,17 @@ fn store(remote: &Remote, oauth: &OAuth) -> Option<Tokens> {
     Tokens::for_url(&remote.url).filter(|_| oauth.persist == Persist::Keyring)
 }
 
-async fn manager(remote: &Remote, oauth: &OAuth) -> Result<AuthorizationManager, AuthError> {
-    let mut manager = AuthorizationManager::new(remote.url.clone()).await?;
-    if let Some(tokens) = store(remote, oauth) {
-        manager.set_credential_store(tokens);
-    }
-    Ok(manager)
+/// A session would register the client by itself, but would keep the secret that it is given.
+async fn register(
+    manager: &mut AuthorizationManager,
+    request: &AuthorizationRequest,
+) -> Result<OAuthClientConfig, AuthError> {
+    let scopes = match request.scopes.is_empty() {
+        true => manager.select_initial_scopes(&[]).await,
+        false => manager.select_scopes(Some(&request.scopes.join(" ")), &[]),
+    };
+    let scopes: Vec<_> = scopes.iter().map(String::as_str).collect();
+    manager.register_client("fa", &request.redirect_uri, &scopes).await
 }
 
 fn parameter(url: &Url, name: &str) -> Option<String> {

@@ -20,13 +20,23 @@ const KEYRING_SERVICE: &str = "fa-mcp";
 pub struct Tokens {
     url: String,
     file: PathBuf,
+    /// From dynamic registration. It is saved with the tokens, since a refresh needs it.
+    pub(super) client_secret: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Credentials {
+    #[serde(flatten)]
+    tokens: StoredCredentials,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    client_secret: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct SavedLogin {
     pub url: String,
     /// `None` when they are in the keyring.
-    credentials: Option<StoredCredentials>,
+    credentials: Option<Credentials>,
 }
 
 impl SavedLogin {
@@ -50,6 +60,7 @@ impl Tokens {
         Some(Self {
             file: paths::user_data("logins")?.join(format!("{}.json", Digest::of(&url))),
             url,
+            client_secret: None,
         })
     }
 
@@ -61,12 +72,20 @@ impl Tokens {
         keyring::Entry::new(KEYRING_SERVICE, &self.url)
     }
 
-    fn read(&self) -> Option<StoredCredentials> {
+    fn read(&self) -> Option<Credentials> {
         let in_keyring = || serde_json::from_str(&self.keyring().ok()?.get_password().ok()?).ok();
         SavedLogin::read(&self.file)?.credentials.or_else(in_keyring)
     }
 
-    fn write(&self, credentials: StoredCredentials) -> io::Result<()> {
+    /// Takes up the saved login's client secret, and gives its scopes.
+    pub(super) async fn reopen(&mut self) -> Option<Vec<String>> {
+        let saved = self.off_thread(|tokens| Ok(tokens.read())).await.ok()??;
+        self.client_secret = saved.client_secret;
+        Some(saved.tokens.granted_scopes)
+    }
+
+    fn write(&self, tokens: StoredCredentials) -> io::Result<()> {
+        let credentials = Credentials { tokens, client_secret: self.client_secret.clone() };
         let secret = serde_json::to_string(&credentials)?;
         let in_keyring = self.keyring().and_then(|entry| entry.set_password(&secret)).is_ok();
         let saved =
@@ -118,7 +137,7 @@ impl Tokens {
 #[async_trait::async_trait]
 impl CredentialStore for Tokens {
     async fn load(&self) -> Result<Option<StoredCredentials>, AuthError> {
-        self.off_thread(|tokens| Ok(tokens.read())).await
+        self.off_thread(|tokens| Ok(tokens.read().map(|saved| saved.tokens))).await
     }
 
     async fn save(&self, credentials: StoredCredentials) -> Result<(), AuthError> {
