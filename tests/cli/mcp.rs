@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::support::{KEY, Project, Reply, Text, wait_for_exit, wait_until};
+use crate::support::{KEY, Project, Reply, Text, fixture, wait_for_exit, wait_until};
 
 /// The agent `pal` has the server `kit`, makes these calls in turn, and answers with the results.
 fn calling(habits: &[&str], calls: Vec<(&'static str, Value)>) -> Project {
@@ -64,6 +64,36 @@ fn a_server_that_cannot_start_fails_the_run_before_any_model_call() {
     project.config("mcp: {servers: {kit: {command: no-such-program}}}");
     project.ask("pal", "go").fails(1).has("no-such-program");
     assert!(project.requests().is_empty());
+}
+
+#[test]
+fn a_server_that_hangs_at_start_is_given_up_on_and_ended() {
+    let project = calling(&[], Vec::new());
+    project.mcp(&["silent"], "read_timeout_seconds: 3");
+    project.ask("pal", "go").fails(1).has("`kit` did not start").has("read_timeout_seconds");
+    project.read("pids").lines().for_each(wait_for_exit);
+    assert!(project.requests().is_empty());
+}
+
+#[test]
+fn servers_start_at_once() {
+    let project = calling(&[], Vec::new());
+    let server = json!({"command": "python3", "args": [fixture("mcp_server.py"), "sociable"]});
+    project.config(&json!({"mcp": {"servers": {"left": server, "right": server}}}).to_string());
+    project.card("pal", "servers: [left, right]").ask("pal", "go").ok();
+}
+
+#[test]
+fn an_answer_that_is_not_quite_json_still_arrives() {
+    assert_eq!(results(&calling(&["sloppy"], bare(&["kit__echo"]))), ["cut \u{fffd}"]);
+}
+
+#[test]
+fn an_answer_past_32_mib_is_an_error_that_names_the_limit() {
+    let echo = |times| ("kit__echo", json!({"text": "x", "times": times}));
+    let results = results(&calling(&[], vec![echo(32 << 20), echo(1)]));
+    results[0].has("limit of 32 MiB");
+    assert_eq!(results[1], "x");
 }
 
 #[test]
@@ -166,7 +196,7 @@ fn a_result_over_50_kb_is_shortened_and_kept_whole_in_a_file() {
 #[test]
 fn a_server_can_be_given_by_flag_or_in_the_card() {
     let project = Project::new();
-    project.write("kit.py", std::fs::read(crate::support::fixture("mcp_server.py")).unwrap());
+    project.write("kit.py", std::fs::read(fixture("mcp_server.py")).unwrap());
     project.run(&["--stdio", "python3 kit.py", "-m", "go"]).ok();
     project.card("pal", "mcp_connect: [{name: own, target: python3 kit.py}]").ask("pal", "go").ok();
     assert!(project.requests()[0].tools.keys().any(|name| name.ends_with("__echo")));

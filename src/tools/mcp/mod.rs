@@ -4,6 +4,7 @@ mod callbacks;
 mod connection;
 mod http;
 mod legacy_sse;
+mod mend;
 mod oauth;
 mod server;
 pub mod tokens;

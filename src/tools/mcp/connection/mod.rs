@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 use super::ToolInfo;
 use super::callbacks::{Callbacks, Handler};
-use crate::message::text::excerpt;
+use crate::message::text::{INPUT_LIMIT, MIB, excerpt};
 use crate::tools::Host;
 use crate::tools::process::{Capture, Process};
 use crate::{Locked, net};
@@ -164,6 +164,11 @@ impl Connection {
                     "stopped before it answered{cause}, so the outcome is unknown; it restarts for the next call{stderr}"
                 ))
             }
+            // rmcp's own advice is for programmers.
+            other if other.to_string().contains("maximum line length") => Problem::Other(format!(
+                "sent an answer that is larger than the limit of {} MiB",
+                INPUT_LIMIT / MIB
+            )),
             other => Problem::Other(format!("failed: {other}")),
         }
     }

@@ -22,11 +22,11 @@ use crate::environment::paths;
 use crate::environment::server::{Endpoint, Program, ProtocolMode, Remote, ServerSpec};
 use crate::message::text::INPUT_LIMIT;
 use crate::net;
-use crate::tools::mcp::Context;
 use crate::tools::mcp::callbacks::{Callbacks, Handler};
 use crate::tools::mcp::http::Http;
 use crate::tools::mcp::legacy_sse::LegacySse;
 use crate::tools::mcp::oauth::Login;
+use crate::tools::mcp::{Context, mend};
 use crate::tools::process::{Capture, Process, describe_exit};
 
 /// The only variables that a server inherits, so that no key reaches it unasked.
@@ -156,7 +156,7 @@ impl Opener<'_> {
         let stderr = Capture::new(stderr, 0, 2000);
         match self
             .shake_hands(
-                AsyncRwTransport::new(stdout, stdin).with_max_line_length(INPUT_LIMIT),
+                AsyncRwTransport::new(mend::lines(stdout), stdin).with_max_line_length(INPUT_LIMIT),
                 mode,
             )
             .await
