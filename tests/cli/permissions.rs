@@ -6,7 +6,7 @@ use std::os::unix::fs::symlink;
 use serde_json::json;
 
 use crate::shell::{call, execute, obedient};
-use crate::support::Text;
+use crate::support::{Project, Reply, Text};
 
 #[test]
 fn every_part_of_a_command_line_needs_its_own_permission() {
@@ -50,6 +50,16 @@ fn a_path_rule_holds_for_links_redirects_and_every_tool_that_writes() {
     }
     call(&project, "write_text_file", json!({"path": "open", "content": "x"}));
     assert_eq!([project.read("locked/file"), project.read("open")], ["kept", "x"]);
+}
+
+#[test]
+fn a_deep_childs_ask_is_decided_at_once_when_nobody_is_there() {
+    let calls = [("execute", json!({"command": "touch marker"}))];
+    let project = Project::with_model(move |request| Reply::in_turn(request, &calls));
+    project.config("permissions: {ask: [execute]}").card("worker", "shell: true");
+    project.card("inner", "type: parallel\nfan_out: [worker]");
+    project.card("outer", "type: chain\nsequence: [inner]").ask("outer", "go").ok().has("denied");
+    assert!(!project.path("marker").exists());
 }
 
 #[test]

@@ -4,10 +4,10 @@
 
 use brush_parser::ast::{
     AndOr, Command, CommandPrefixOrSuffixItem as Item, CompoundCommand, CompoundList,
-    IoFileRedirectKind as Kind, IoFileRedirectTarget as Target, IoRedirect, SimpleCommand,
+    IoFileRedirectKind as Kind, IoFileRedirectTarget as Target, IoRedirect, Program, SimpleCommand,
 };
 use brush_parser::word::{self, WordPiece, WordPieceWithSource};
-use brush_parser::{Parser, ParserOptions};
+use brush_parser::{ParserOptions, Token, parse_tokens, uncached_tokenize_str};
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
@@ -50,6 +50,30 @@ fn is_too_nested(line: &str) -> bool {
     depths.max() > Some(DEEPEST) || openers.count() > 100
 }
 
+/// The parser panics on a number that is too large for it, as in `echo 1700000000000>log`.
+fn parse(line: &str) -> Option<Program> {
+    let options = ParserOptions::default();
+    let tokens = uncached_tokenize_str(line, &options.tokenizer_options()).ok()?;
+    let overflows = |pair: &[Token]| match pair {
+        [Token::Word(word, left), Token::Operator(operator, right)] => {
+            operator.starts_with(['<', '>'])
+                && left.end.index == right.start.index
+                && word.bytes().all(|byte| byte.is_ascii_digit())
+                && word.parse::<i32>().is_err()
+        }
+        _ => false,
+    };
+    (!tokens.windows(2).any(overflows)).then(|| parse_tokens(&tokens, &options).ok())?
+}
+
+/// The same goes for a number after a tilde.
+fn parse_word(written: &str) -> Option<Vec<WordPieceWithSource>> {
+    let overflows = written.split('~').skip(1).any(|rest| {
+        rest.trim_start_matches(['+', '-']).bytes().take_while(u8::is_ascii_digit).count() > 18
+    });
+    (!overflows).then(|| word::parse(written, &ParserOptions::default()).ok())?
+}
+
 impl Walk {
     fn line(&mut self, line: &str) {
         // The tokenizer never returns from a here-document whose delimiter is empty or unfinished.
@@ -67,9 +91,9 @@ impl Walk {
             return self.actions.push(Action::Opaque);
         }
         self.depth += 1;
-        match Parser::new(line.as_bytes(), &ParserOptions::default()).parse_program() {
-            Ok(program) => program.complete_commands.iter().for_each(|list| self.list(list)),
-            Err(_) => self.actions.push(Action::Opaque),
+        match parse(line) {
+            Some(program) => program.complete_commands.iter().for_each(|list| self.list(list)),
+            None => self.actions.push(Action::Opaque),
         }
         self.depth -= 1;
     }
@@ -213,9 +237,9 @@ impl Walk {
     /// A word without its quotes, and whether the shell would leave it as it is.
     fn word(&mut self, written: &str) -> (String, bool) {
         let (mut text, mut is_literal) = (String::new(), true);
-        match word::parse(written, &ParserOptions::default()) {
-            Ok(pieces) => self.pieces(&pieces, written, false, &mut text, &mut is_literal),
-            Err(_) => self.actions.push(Action::Opaque),
+        match parse_word(written) {
+            Some(pieces) => self.pieces(&pieces, written, false, &mut text, &mut is_literal),
+            None => self.actions.push(Action::Opaque),
         }
         (text, is_literal)
     }
@@ -355,62 +379,4 @@ fn script_of(name: &str, arguments: &[String]) -> Script {
 }
 
 #[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    fn run(line: &str) -> Action {
-        Action::Run(line.split(' ').map(String::from).collect())
-    }
-
-    #[test]
-    fn every_hidden_command_and_redirect_is_found() {
-        for line in [
-            "echo a; t'o'uch m",
-            "echo \"$(touch m)\"",
-            "echo `touch m`",
-            "cat <(touch m)",
-            "if true; then touch m; fi",
-        ] {
-            assert!(actions(line).contains(&run("touch m")), "{line}");
-        }
-        assert_eq!(
-            actions("echo a >>log 2>&1 </dev/null"),
-            [Action::Write("log".into()), run("echo a")]
-        );
-    }
-
-    #[test]
-    fn what_cannot_be_seen_through_is_opaque() {
-        for line in [
-            "$CMD x",
-            "echo ${x:-$(touch m)}",
-            "echo $((x))",
-            "cd /; echo >etc/x",
-            "echo >$F",
-            "echo 'open",
-            "cat <<E\n$(a)\nE",
-        ] {
-            assert!(actions(line).contains(&Action::Opaque), "{line}");
-        }
-    }
-
-    #[test]
-    fn wrappers_are_seen_through() {
-        for line in ["/bin/rm x", "A=1 sudo -u me rm x", "bash -euo pipefail -c 'true; rm x'"] {
-            let [Action::Run(words)] = &actions(line)[..] else { panic!("{line}") };
-            assert!(disguised(words, 0).contains(&run("rm x")), "{line}");
-        }
-    }
-
-    proptest! {
-        #![proptest_config(crate::seeded(2000))]
-        #[test]
-        fn a_command_after_any_text_is_found_or_swallowed_by_it(before in r#"(echo |[a ;&|<>$(){}`'"é]){0,12}"#) {
-            let found = actions(&format!("{before}\ntouch m"));
-            let mentions = |action: &Action| matches!(action, Action::Run(words) if words.concat().contains("touch"));
-            prop_assert!(found.contains(&Action::Opaque) || found.iter().any(mentions), "{found:?}");
-        }
-    }
-}
+mod tests;
