@@ -147,6 +147,13 @@ impl FromNode for Entrypoint {
     }
 }
 
+impl Entrypoint {
+    /// With the path that the file really has, for a person to judge.
+    pub fn in_full(&self) -> String {
+        format!("{}:{}", paths::real_path(&self.file).display(), self.function)
+    }
+}
+
 impl std::fmt::Display for Entrypoint {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         write!(f, "{}:{}", self.file.display(), self.function)

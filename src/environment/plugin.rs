@@ -53,10 +53,17 @@ impl UserCommand {
         })
     }
 
+    pub fn entrypoint(&self) -> Option<&Entrypoint> {
+        match &self.action {
+            Action::Python(entrypoint) => Some(entrypoint),
+            Action::Run(_) => None,
+        }
+    }
+
     /// What it runs, and where that was written.
     pub fn code(&self) -> (String, &Place) {
         match &self.action {
-            Action::Python(entrypoint) => (entrypoint.to_string(), &entrypoint.place),
+            Action::Python(entrypoint) => (entrypoint.in_full(), &entrypoint.place),
             Action::Run(line) => (line.value.clone(), &line.place),
         }
     }

@@ -178,7 +178,9 @@ impl Survey {
                 detail: home.display().to_string(),
             });
         }
-        if let Some(python) = paths::workspace_python(&paths.workspace)
+        let own_python = paths::workspace_python(&paths.workspace);
+        if let Some(python) = own_python
+            .as_ref()
             .filter(|_| !config.plugins.enabled.is_empty() || !config.plugins.inline.is_empty())
         {
             self.powers.insert(Power {
@@ -253,6 +255,12 @@ impl Survey {
             }
             if let Some(agent) = card.agent() {
                 self.python(agent.python.entrypoints());
+                let commands = agent.commands.iter().filter_map(UserCommand::entrypoint);
+                let first = agent.python.entrypoints().chain(commands).next();
+                if let Some((first, python)) = first.zip(own_python.as_ref()) {
+                    let what = "run its cards' Python with".into();
+                    self.add(&first.place, what, python.display().to_string());
+                }
                 self.commands(&agent.commands);
                 agent.servers.iter().for_each(|server| self.server(server));
                 self.rules(&format!("`{}`", card.name), &agent.permissions);
@@ -280,7 +288,7 @@ impl Survey {
 
     fn python<'a>(&mut self, entrypoints: impl IntoIterator<Item = &'a Entrypoint>) {
         entrypoints.into_iter().for_each(|entrypoint| {
-            self.add(&entrypoint.place, "run Python".into(), entrypoint.to_string())
+            self.add(&entrypoint.place, "run Python".into(), entrypoint.in_full())
         });
     }
 

@@ -134,6 +134,15 @@ fn trust_covers_only_the_settings_that_were_shown() {
 }
 
 #[test]
+fn trust_shows_the_real_paths_of_a_cards_python_and_of_its_interpreter() {
+    let project = Project::new();
+    project.write("tools.py", "").write(".venv/bin/python", "").card("pal", "");
+    project.run(&["trust", "--show"]).ok().lacks(".venv");
+    let shown = project.card("pal", "function_tools: [../../tools.py:add]").run(&["trust"]).ok();
+    shown.has(&format!("{}:add", project.path("tools.py").display())).has(".venv/bin/python");
+}
+
+#[test]
 fn model_setup_keeps_the_configs_comments_and_order() {
     let project = Project::new();
     let config = "# Ours\nllm_retries: 1\ndefault_model: haiku # cheap\n\n# The end\n";
