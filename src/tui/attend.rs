@@ -3,7 +3,7 @@
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::handle::Handle;
-use super::keyboard::{Input, Keyboard};
+use super::keyboard::{Input, Keyboard, is_control, suspend};
 use super::painter::Output;
 use super::screen::{Ability, Live};
 use super::stage::{Stage, sleep_until};
@@ -37,7 +37,14 @@ pub async fn attend<T>(ability: Ability, progress: bool, work: impl AsyncFnOnce(
             biased;
             () = sleep_until(stage.next_frame()) => stage.draw(|_| Live::default()),
             Some(signal) = signals.recv() => drop(stage.take(signal)),
-            input = typed, if stage.is_asking() => stage.answer(input),
+            input = typed, if stage.is_asking() => match input {
+                Input::Key(key) if is_control(&key, 'z') => {
+                    stage.settle();
+                    keyboard = None;
+                    suspend().ok();
+                }
+                input => stage.answer(input),
+            },
             result = &mut work => break result,
             // A run winds itself up. Before one, only the terminal needs putting back.
             Some(()) = terminated, if stage.tree.is_empty() && stage.is_asking() => {

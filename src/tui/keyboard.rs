@@ -8,6 +8,7 @@ use std::time::Duration;
 use crossterm::event::{Event, EventStream, KeyCode, KeyEvent, KeyEventKind, KeyModifiers};
 use crossterm::terminal::{disable_raw_mode, enable_raw_mode, is_raw_mode_enabled};
 use futures::StreamExt;
+use rustix::process::{Signal, kill_current_process_group};
 use tokio::task::JoinHandle;
 
 /// Keys that come closer together than this were not typed by hand.
@@ -36,9 +37,31 @@ pub struct RawKeyboard {
     ready: VecDeque<Input>,
 }
 
+/// Whether fa has changed the terminal's modes, and so will put them back whatever happens.
+pub fn is_taken() -> bool {
+    is_raw_mode_enabled().unwrap_or(false)
+}
+
+fn take_terminal() -> io::Result<()> {
+    enable_raw_mode()?;
+    io::stderr().write_all(b"\x1b[?2004h")
+}
+
+/// A shell sets its own modes when a job is stopped from outside, and leaves them when it goes on.
+pub fn take_terminal_again() {
+    if is_taken() {
+        disable_raw_mode().and_then(|()| take_terminal()).ok();
+    }
+}
+
+/// Does what Ctrl-Z does when the terminal is not taken, and returns once fa is continued.
+pub fn suspend() -> io::Result<()> {
+    Ok(kill_current_process_group(Signal::TSTP)?)
+}
+
 /// Safe to call at any time, and more than once.
 pub fn restore_terminal() {
-    if is_raw_mode_enabled().unwrap_or(false) {
+    if is_taken() {
         disable_raw_mode().ok();
         io::stderr().write_all(b"\x1b[?2004l\x1b[?2026l\x1b[?25h").ok();
     }
@@ -63,10 +86,9 @@ impl Keyboard {
                 report(panic);
             }));
         });
-        enable_raw_mode()?;
         let keyboard =
             RawKeyboard { events: EventStream::new(), burst: Vec::new(), ready: VecDeque::new() };
-        io::stderr().write_all(b"\x1b[?2004h")?;
+        take_terminal()?;
         Ok(Self::Raw(keyboard))
     }
 
@@ -150,4 +172,38 @@ fn input_from(event: Event) -> Option<Input> {
 
 pub fn is_control(key: &KeyEvent, letter: char) -> bool {
     key.code == KeyCode::Char(letter) && key.modifiers.contains(KeyModifiers::CONTROL)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use portable_pty::{CommandBuilder, PtySize, native_pty_system};
+
+    use super::*;
+
+    /// It runs itself again on a pseudo-terminal, and there it panics.
+    #[test]
+    fn a_panic_restores_the_terminal_before_it_is_reported() {
+        const INNER: &str = "FA_TEST_ON_A_TERMINAL";
+        if std::env::var_os(INNER).is_some() {
+            // Forgotten, so that it is not unwinding that restores the terminal.
+            std::mem::forget(Keyboard::open(true).unwrap());
+            panic!("on purpose");
+        }
+        let pair = native_pty_system().openpty(PtySize::default()).unwrap();
+        let modes = || pair.master.get_termios().unwrap().local_flags;
+        let before = modes();
+        let mut command = CommandBuilder::new(std::env::current_exe().unwrap());
+        command.args(["a_panic_restores_the_terminal", "--nocapture"]);
+        command.env(INNER, "1");
+        let mut child = pair.slave.spawn_command(command).unwrap();
+        drop(pair.slave);
+        let mut output = String::new();
+        pair.master.try_clone_reader().unwrap().read_to_string(&mut output).unwrap();
+        assert!(!child.wait().unwrap().success());
+        assert_eq!(modes(), before);
+        let (_, after) = output.split_once("\x1b[?2004l").expect(&output);
+        assert!(after.contains("\x1b[?25h") && after.contains("on purpose\r\n"), "{after:?}");
+    }
 }

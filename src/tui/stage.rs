@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 
 use super::dialog::{Dialog, Reply};
 use super::handle::{Request, Signal, message_lines};
-use super::keyboard::Input;
+use super::keyboard::{self, Input};
 use super::painter::{Output, Painter};
 use super::screen::{Ability, Live, Screen, Size};
 use super::text::{ACCENT, DIM, Line, is_blank, line};
@@ -176,6 +176,10 @@ impl Stage {
             }
             cursor = part.cursor.map(|(row, column)| (lines.len() + row, column));
             lines.extend(part.lines);
+        }
+        // Otherwise Ctrl-Z, or a signal that ends fa at once, would leave the shell with no cursor.
+        if cursor.is_none() && !keyboard::is_taken() {
+            cursor = lines.first().map(|first| (0, first.width()));
         }
         self.screen.draw(self.size, &finished, Live { lines, cursor });
     }

@@ -12,6 +12,7 @@ const IDLE: &str = "❯ Type a message";
 const ESCAPE: &str = "\x1b";
 const CONTROL_C: &str = "\x03";
 const CONTROL_D: &str = "\x04";
+const CONTROL_Z: &str = "\x1a";
 const DOWN: &str = "\x1b[B";
 
 /// Opens the prompt with the agent `pilot`, which has these fields.
@@ -226,6 +227,39 @@ fn every_way_out_restores_the_terminal_and_says_how_to_resume() {
     busy().press(&CONTROL_C.repeat(2)).ends(0).sees("fa --resume");
     busy().enter("/exit").ends(0).sees("fa --resume");
     busy().signal(Signal::TERM).ends(143).sees("fa --resume");
+    busy().signal(Signal::HUP).ends(129).sees("fa --resume");
+    busy().signal(Signal::QUIT).ends(131).sees("fa --resume");
+}
+
+#[test]
+fn control_z_gives_the_terminal_back_until_fa_goes_on() {
+    let project = Project::with_model(hanging_on_slow);
+    project.mcp(&[], "").card("pilot", "");
+    let stopped_at = |flags: &[&str], sign: &str| {
+        let mut terminal = Terminal::open_as_job(&project, flags);
+        terminal.sees(sign).press(CONTROL_Z).sees("stopped").is_as_it_was_found().enter("");
+        terminal
+    };
+    let mut terminal = stopped_at(&["--trust"], IDLE);
+    terminal.sees(IDLE).enter("back").sees("pilot(back)").press(CONTROL_D).ends(0);
+    stopped_at(&["go"], "Trust this folder?").sees("Trust this folder?").press("n").ends(2);
+    let mut terminal = stopped_at(&["--trust", "-t", "5", "-m", "slow"], "half an answer");
+    terminal.ends(124);
+}
+
+#[test]
+fn a_resize_while_streaming_loses_and_repeats_no_line() {
+    let lines: Vec<_> = (10..30).map(|number| format!("{number} 世界🌍")).collect();
+    let answer = format!("{}\n\nstill {}open", lines.join("\n\n"), "very ".repeat(15));
+    let mut project = Project::with_model(move |_| Reply::text(&answer).ending(Ending::Pings));
+    // The emulator cuts lines off when it is narrowed, as xterm does.
+    let mut terminal = prompt(project.set("XTERM_VERSION", "1"), "", &[]);
+    terminal.enter("go").sees("very open").resize(40).sees("very\nvery").sees("open");
+    terminal.resize(90).sees(&"very ".repeat(15)).press(ESCAPE).sees("Cancelled");
+    let screen = terminal.screen();
+    for line in lines.iter().map(String::as_str).chain(["still", "open"]) {
+        assert_eq!(screen.matches(line).count(), 1, "{line}");
+    }
 }
 
 #[test]

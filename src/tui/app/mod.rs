@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::composer::Composer;
 use super::handle::{Request, Signal};
-use super::keyboard::Keyboard;
+use super::keyboard::{self, Keyboard};
 use super::recall::Recall;
 use super::stage::{Stage, sleep_until};
 use super::state::State;
@@ -75,10 +75,12 @@ impl App {
 
     /// Returns the exit code.
     pub async fn run(&mut self, mut signals: UnboundedReceiver<Signal>) -> Result<u8> {
-        let [mut interrupt, mut terminate, mut hang_up] = [
+        let [mut interrupt, mut terminate, mut hang_up, mut quit, mut resumed] = [
             signal(SignalKind::interrupt())?,
             signal(SignalKind::terminate())?,
             signal(SignalKind::hangup())?,
+            signal(SignalKind::quit())?,
+            signal(SignalKind::from_raw(rustix::process::Signal::CONT.as_raw()))?,
         ];
         let code = loop {
             // A job's last words come before whatever follows it.
@@ -127,6 +129,8 @@ impl App {
                 _ = interrupt.recv() => self.interrupt(),
                 _ = terminate.recv() => self.leave(143),
                 _ = hang_up.recv() => self.leave(129),
+                _ = quit.recv() => self.leave(131),
+                _ = resumed.recv() => keyboard::take_terminal_again(),
             }
         };
         self.stage.end_of_work();

@@ -25,11 +25,24 @@ pub struct Terminal {
 
 impl Terminal {
     pub fn open(project: &Project, arguments: &[&str]) -> Self {
+        Self::start(project, &[&[env!("CARGO_BIN_EXE_fa")], arguments].concat())
+    }
+
+    /// Under a shell with job control, which says `stopped` after a Ctrl-Z and goes on at an Enter.
+    pub fn open_as_job(project: &Project, arguments: &[&str]) -> Self {
+        let script = r#""$0" "$@"; echo stopped; read -r _; fg"#;
+        Self::start(
+            project,
+            &[&["/bin/sh", "-mc", script, env!("CARGO_BIN_EXE_fa")], arguments].concat(),
+        )
+    }
+
+    fn start(project: &Project, words: &[&str]) -> Self {
         let size = PtySize { rows: ROWS, cols: COLUMNS, ..PtySize::default() };
         let pair = native_pty_system().openpty(size).unwrap();
         let first_modes = modes(&*pair.master);
-        let mut command = CommandBuilder::new(env!("CARGO_BIN_EXE_fa"));
-        command.args(arguments);
+        let mut command = CommandBuilder::new(words[0]);
+        command.args(&words[1..]);
         command.cwd(&project.workspace);
         command.env_clear();
         command.env("TERM", "xterm-256color");
@@ -77,6 +90,14 @@ impl Terminal {
         self.press(&format!("{line}\r"))
     }
 
+    pub fn resize(&mut self, columns: u16) -> &mut Self {
+        let mut output = self.output.lock().unwrap();
+        output.0.screen_mut().set_size(ROWS.try_into().unwrap(), columns.try_into().unwrap());
+        self.master.resize(PtySize { rows: ROWS, cols: columns, ..PtySize::default() }).unwrap();
+        drop(output);
+        self
+    }
+
     pub fn signal(&mut self, signal: Signal) -> &mut Self {
         let id = self.child.process_id().unwrap().try_into().unwrap();
         kill_process(Pid::from_raw(id).unwrap(), signal).unwrap();
@@ -89,6 +110,11 @@ impl Terminal {
         wait_until("fa has ended", || self.child.try_wait().unwrap().is_some());
         wait_until("its output has ended", || self.reader.is_finished());
         assert_eq!(self.child.wait().unwrap().exit_code(), code);
+        self.is_as_it_was_found()
+    }
+
+    #[track_caller]
+    pub fn is_as_it_was_found(&mut self) -> &mut Self {
         assert_eq!(modes(&*self.master), self.first_modes);
         let screen = self.output.lock().unwrap().0.screen().clone();
         assert!(!screen.hide_cursor() && !screen.bracketed_paste() && !screen.alternate_screen());
