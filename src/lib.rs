@@ -62,3 +62,40 @@ fn seeded(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};
     Config { cases, rng_seed: RngSeed::Fixed(0xfa), failure_persistence: None, ..Config::default() }
 }
+
+/// Puts an awkward value in the place of one that is somewhere inside `document`.
+#[cfg(test)]
+fn damage(
+    document: &mut serde_json::Value,
+    place: &proptest::sample::Index,
+    value: &proptest::sample::Index,
+) {
+    use serde_json::{Value, json};
+    fn places_in(value: &Value, pointer: &str) -> Vec<String> {
+        let children: Vec<_> = match value {
+            Value::Array(items) => (0..).map(|at| format!("{pointer}/{at}")).zip(items).collect(),
+            Value::Object(map) => {
+                map.iter().map(|(key, it)| (format!("{pointer}/{key}"), it)).collect()
+            }
+            _ => Vec::new(),
+        };
+        children
+            .into_iter()
+            .flat_map(|(at, child)| [places_in(child, &at), vec![at]].concat())
+            .collect()
+    }
+    let awkward = [
+        json!(null),
+        json!(""),
+        json!("1.1"),
+        json!(0),
+        json!(-1),
+        json!(u64::MAX),
+        json!([]),
+        json!({}),
+    ];
+    let places = places_in(document, "");
+    if let Some(slot) = document.pointer_mut(&places[place.index(places.len())]) {
+        *slot = value.get(&awkward).clone();
+    }
+}

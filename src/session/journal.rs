@@ -137,3 +137,59 @@ fn parse(reader: impl BufRead, path: &Path) -> Result<(Ledger, Vec<usize>), Sess
     }
     Ok((ledger, damaged))
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+
+    use super::*;
+    use crate::session::trace::run_span;
+
+    const SAMPLE: &str = include_str!("../../tests/fixtures/format-1/journal.jsonl");
+
+    /// All that is derived from a journal, and its damaged lines.
+    fn derived(bytes: &[u8]) -> Result<(String, Vec<usize>), SessionError> {
+        let (ledger, damaged) = parse(bytes, Path::new("journal.jsonl"))?;
+        let mut histories: Vec<_> = ledger.histories().into_iter().collect();
+        histories.sort_by(|a, b| a.0.cmp(&b.0));
+        let spans: Vec<_> = ledger.standing_runs().map(|run| run_span(&ledger, run)).collect();
+        Ok((format!("{histories:?} {spans:?} {:?}", ledger.spend()), damaged))
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+        #[test]
+        fn a_journal_that_is_cut_anywhere_keeps_every_whole_record(cut: Index) {
+            let torn = &SAMPLE.as_bytes()[..cut.index(SAMPLE.len())];
+            let line_ends = SAMPLE.match_indices('\n').map(|(at, _)| at);
+            let whole = line_ends.take_while(|end| *end <= torn.len()).last().unwrap_or(0);
+            let (found, damaged) = derived(torn).unwrap();
+            prop_assert_eq!(found, derived(&torn[..whole]).unwrap().0);
+            prop_assert_eq!(damaged.len(), usize::from(!torn[whole..].trim_ascii().is_empty()));
+        }
+
+        #[test]
+        fn a_line_of_noise_costs_only_itself(at: Index, mut noise: Vec<u8>) {
+            noise.retain(|byte| *byte != b'\n');
+            noise.push(0);
+            let mut lines: Vec<_> = SAMPLE.lines().map(str::as_bytes).collect();
+            let at = at.index(lines.len());
+            lines.insert(at, &noise);
+            let clean = derived(SAMPLE.as_bytes()).unwrap().0;
+            prop_assert_eq!(derived(&lines.join(&b'\n')).unwrap(), (clean, vec![at + 1]));
+        }
+
+        #[test]
+        fn only_a_newer_format_keeps_a_journal_from_opening(harm: [(Index, Index); 4], swap: [Index; 2]) {
+            let mut records: Vec<Value> = SAMPLE.lines().map(|line| line.parse().unwrap()).collect();
+            let [first, second] = swap.map(|at| at.index(records.len()));
+            records.swap(first, second);
+            let mut records = Value::from(records);
+            harm.iter().for_each(|(place, value)| crate::damage(&mut records, place, value));
+            let lines: Vec<_> = records.as_array().unwrap().iter().map(Value::to_string).collect();
+            let opened = derived(lines.join("\n").as_bytes());
+            prop_assert!(matches!(opened, Ok(_) | Err(SessionError::Newer { .. })), "{opened:?}");
+        }
+    }
+}

@@ -1,6 +1,8 @@
 //! One module for each API. Each builds a request from a [`Call`] and decodes its stream.
 
 mod anthropic;
+#[cfg(test)]
+mod assembly_tests;
 mod chat;
 mod concessions;
 mod ending;
