@@ -100,8 +100,8 @@ impl Chat {
 
     /// Replaces it with a JSON history, or a prompt file with `---USER` markers.
     pub fn load_history(&mut self, agent: &str, file: impl AsRef<Path>) -> Result<()> {
-        let messages =
-            prompt_file::load(file.as_ref(), &|path| Ok(path.into())).map_err(Error::usage)?;
+        let messages = prompt_file::load(file.as_ref(), &|path| Ok(path.into()), &mut drop)
+            .map_err(Error::usage)?;
         self.set_history(agent, messages.into_iter().map(Message));
         Ok(())
     }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use indexmap::IndexMap;
 
 use super::card::Member;
-use super::card::file::{CardFile, Document, card_name, is_card_name};
+use super::card::file::{CardFile, Document, card_name, is_card_name, near_miss};
 use super::card::link::{Built, Linker};
 use super::config::Config;
 use super::fields::Problems;
@@ -127,7 +127,7 @@ impl Cards {
                 *built = Ok(card.clone());
             }
         }
-        // A file that does not parse has lost its `name`, so it is known only by its path.
+        // A file that does not parse may have lost its `name`, so it is known by its path.
         let broken_files: Vec<_> =
             self.mistakes().filter_map(|mistake| mistake.place.file()).map(PathBuf::from).collect();
         for card in earlier
@@ -147,7 +147,9 @@ fn gather(
     problems: &Problems,
 ) -> Vec<String> {
     let mut found: IndexMap<String, CardFile> = IndexMap::new();
-    for mut file in sources.iter().flat_map(|source| problems.note(read_source(source))).flatten() {
+    for mut file in
+        sources.iter().flat_map(|source| problems.note(read_source(source, problems))).flatten()
+    {
         if let Some(earlier) = found.get(&file.name).and_then(|earlier| earlier.path.as_deref()) {
             let message = format!("{} is also named `{}`", shorten(earlier).display(), file.name);
             file.document =
@@ -160,11 +162,16 @@ fn gather(
     names
 }
 
-fn read_source(source: &Path) -> Result<Vec<CardFile>, Diagnostic> {
+fn read_source(source: &Path, problems: &Problems) -> Result<Vec<CardFile>, Diagnostic> {
     if source.is_dir() {
-        let paths =
-            paths::list(source)?.into_iter().filter(|path| is_card_name(path) && !path.is_dir());
-        return Ok(paths.filter_map(|path| CardFile::read(&path)).collect());
+        let mut cards = Vec::new();
+        for path in paths::list(source)?.iter().filter(|path| !path.is_dir()) {
+            match is_card_name(path).then(|| CardFile::read(path)).flatten() {
+                Some(card) => cards.push(card),
+                None => problems.extend(near_miss(path)),
+            }
+        }
+        return Ok(cards);
     }
     let refused = |why: &str, help: &str| {
         Diagnostic::new(format!("{} {why}", shorten(source).display())).help(help)
@@ -188,6 +195,7 @@ fn choose_default(names: &[String], files: &IndexMap<String, CardFile>) -> Optio
 }
 
 fn built_in(options: &Options, paths: &Paths) -> CardFile {
+    let mut warnings = Vec::new();
     let body = match options.instruction.as_deref() {
         None => Ok(Template::default()),
         Some(url) if url.starts_with("http://") || url.starts_with("https://") => {
@@ -202,9 +210,9 @@ fn built_in(options: &Options, paths: &Paths) -> CardFile {
             .help(
                 "a single word is read as a file's name; give a sentence, or a file that exists",
             )),
-            file => yaml::read_text(&file).map(|text| Template::new(text.trim())),
+            file => yaml::read_warily(&file, &mut warnings).map(|text| Template::new(text.trim())),
         },
     };
-    let document = body.map(|body| Document { fields: Node::empty(), body, warnings: Vec::new() });
+    let document = body.map(|body| Document { fields: Node::empty(), body, warnings });
     CardFile::new(options.name.as_deref().unwrap_or(BUILT_IN_NAME), None, document)
 }

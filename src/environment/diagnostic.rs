@@ -111,6 +111,11 @@ impl Diagnostic {
         Place::Nowhere.error(message)
     }
 
+    /// A warning about a file that could be read, but perhaps not as it was meant.
+    pub fn doubt_about(path: &Path, doubt: impl fmt::Display) -> Self {
+        Place::Nowhere.warning(format!("{}: {doubt}", shorten(path).display()))
+    }
+
     pub fn help(self, help: impl Into<String>) -> Self {
         Self { help: Some(help.into()), ..self }
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use indexmap::IndexMap;
 
 use super::diagnostic::{Diagnostic, Needed, Place, Placed, Severity};
+use super::slips;
 use super::yaml::{Entry, Node, Value};
 use crate::message::JsonObject;
 use crate::message::text::{nearest, suggest};
@@ -236,7 +237,11 @@ impl Node {
             Value::List(_) => "a list",
             Value::Map(_) => "`key: value` lines",
         };
-        self.place.error(format!("expected {expected}, found {found}"))
+        let help = match &self.value {
+            Value::Text(text) => slips::advice_on_value(text).map(Into::into),
+            _ => None,
+        };
+        Diagnostic { help, ..self.place.error(format!("expected {expected}, found {found}")) }
     }
 
     /// One of a fixed set of words, in any letter case.

@@ -17,6 +17,7 @@ pub mod provider;
 pub mod schema;
 pub mod server;
 pub mod skill;
+mod slips;
 pub mod template;
 pub mod trust;
 pub mod variables;

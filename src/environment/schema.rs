@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::fields::FromNode;
 use super::yaml::{self, Node};
 use super::{Diagnostic, paths};
-use crate::message::text::excerpt;
+use crate::message::text::{JSON_RULES, excerpt};
 
 #[derive(Clone, Debug)]
 pub struct Schema(Arc<(Value, jsonschema::Validator)>);
@@ -19,13 +19,18 @@ impl Schema {
             return Err("a JSON Schema must be an object, such as {\"type\": \"object\"}".into());
         }
         let validator = jsonschema::validator_for(&json)
-            .map_err(|error| format!("invalid JSON Schema: {error}"))?;
+            .map_err(|error| format!("invalid JSON Schema: {}", explain(&error)))?;
         Ok(Self(Arc::new((json, validator))))
     }
 
     /// Reads a schema saved as JSON or YAML.
     pub fn load(path: &Path) -> Result<Self, Diagnostic> {
-        let parsed_as_json = serde_json::from_str(&yaml::read_text(path)?);
+        Self::load_warily(path, &mut Vec::new())
+    }
+
+    /// The same, with a warning if the encoding had to be guessed.
+    pub fn load_warily(path: &Path, warnings: &mut Vec<Diagnostic>) -> Result<Self, Diagnostic> {
+        let parsed_as_json = serde_json::from_str(&yaml::read_warily(path, warnings)?);
         let json = match parsed_as_json {
             Ok(json) => json,
             Err(error) if paths::has_extension(path, &["json"]) => {
@@ -33,7 +38,7 @@ impl Schema {
                     "{} is not valid JSON: {error}",
                     super::shorten(path).display()
                 ))
-                .help("JSON has no comments, and no comma after the last item"));
+                .help(JSON_RULES));
             }
             Err(_) => Value::from_node(&yaml::parse_file(path, &mut Vec::new())?)?,
         };
@@ -47,13 +52,14 @@ impl Schema {
 
     /// Says what is wrong with `value`, in words that a model can act on.
     pub fn validate(&self, value: &Value) -> Result<(), String> {
-        let errors = self.0.1.iter_errors(value).take(8).map(|error| {
-            let (at, what) = (error.instance_path().to_string(), excerpt(&error.to_string(), 300));
-            if at.is_empty() { what } else { format!("at {at}: {what}") }
-        });
-        let errors: Vec<_> = errors.collect();
+        let errors: Vec<_> = self.0.1.iter_errors(value).take(8).map(|one| explain(&one)).collect();
         if errors.is_empty() { Ok(()) } else { Err(errors.join("; ")) }
     }
+}
+
+fn explain(error: &jsonschema::ValidationError) -> String {
+    let (at, what) = (error.instance_path().to_string(), excerpt(&error.to_string(), 300));
+    if at.is_empty() { what } else { format!("at {at}: {what}") }
 }
 
 /// A schema is written in place, or is a path relative to the file that names it.

@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 
 use super::card::file::Document;
 use super::fields::{Fields, Problems};
-use super::{Diagnostic, paths, shorten, yaml};
+use super::{Diagnostic, paths, shorten};
 
 pub const SKILL_FILE: &str = "SKILL.md";
 
@@ -29,28 +29,42 @@ pub fn discover(folders: &[PathBuf], warnings: &mut Vec<Diagnostic>) -> Vec<Skil
         };
         let candidates =
             candidates.map_err(|error| warnings.push(error.into_warning())).unwrap_or_default();
-        for folder in candidates.iter().filter(|folder| folder.join(SKILL_FILE).is_file()) {
+        for folder in &candidates {
+            if !folder.join(SKILL_FILE).is_file() {
+                warnings.extend(misnamed(folder));
+                continue;
+            }
             let problems = Problems::default();
             skills.extend(Skill::read(folder, &problems).map(|skill| (skill.name.clone(), skill)));
-            warnings.extend(problems.split().0.into_iter().map(Diagnostic::into_warning));
+            warnings.extend(problems.into_all().into_iter().map(Diagnostic::into_warning));
         }
     }
     skills.into_values().collect()
 }
 
+/// Windows and macOS overlook the letter case of a name, and Notepad adds `.txt` to it.
+fn misnamed(folder: &Path) -> Option<Diagnostic> {
+    let file = paths::list(folder).ok()?.into_iter().find(|file| {
+        let name = file.file_name().unwrap_or_default();
+        ["skill.md", "skill.md.txt"].iter().any(|slip| name.eq_ignore_ascii_case(slip))
+    })?;
+    let warning = Diagnostic::doubt_about(&file, "it is not read as a skill");
+    Some(warning.help(format!("name it {SKILL_FILE}")))
+}
+
 impl Skill {
     pub fn read(folder: &Path, problems: &Problems) -> Option<Self> {
         let path = folder.join(SKILL_FILE);
-        let document = yaml::read_text(&path)
-            .and_then(|text| Document::parse(&path, text))
-            .and_then(|document| {
-                let error =
-                    || Diagnostic::new(format!("{} has no front matter", shorten(&path).display()));
-                document.ok_or_else(|| {
-                    error().help("start it with `name` and `description` between `---` lines")
-                })
-            });
-        Fields::read(&problems.note(document)?.fields, problems, |fields| {
+        let document = Document::read(&path).and_then(|document| {
+            let error =
+                || Diagnostic::new(format!("{} has no front matter", shorten(&path).display()));
+            document.ok_or_else(|| {
+                error().help("start it with `name` and `description` between `---` lines")
+            })
+        });
+        let document = problems.note(document)?;
+        problems.extend(document.warnings);
+        Fields::read(&document.fields, problems, |fields| {
             fields.ignore_the_rest();
             let name = fields
                 .get("name")

@@ -3,11 +3,12 @@
 use serde_json::{Value, json};
 
 use super::mcp_content::{media_block, output_from, parts_from, text_block};
+use super::text::JSON_RULES;
 use super::{Arguments, JsonObject, Message, Part, Role, ToolCall, ToolResult};
 
 pub fn parse(text: &str) -> Result<Vec<Message>, String> {
-    let document: Value =
-        serde_json::from_str(text).map_err(|error| format!("it is not valid JSON: {error}"))?;
+    let document: Value = serde_json::from_str(text)
+        .map_err(|error| format!("it is not valid JSON: {error}; {JSON_RULES}"))?;
     let list = document.as_array().or(document["messages"].as_array());
     let list = list.ok_or("it must be a list of messages, or an object with one in `messages`")?;
     let numbered = list.iter().enumerate();
@@ -17,11 +18,15 @@ pub fn parse(text: &str) -> Result<Vec<Message>, String> {
 }
 
 pub fn message_from(entry: &Value) -> Result<Message, &'static str> {
-    let role = match entry["role"].as_str() {
+    let role = match entry["role"].as_str().map(str::to_lowercase).as_deref() {
         Some("user") => Role::User,
         Some("assistant") => Role::Assistant,
+        Some("system") => return Err("a `system` message belongs in the card, as its instruction"),
         _ => return Err("`role` must be `user` or `assistant`"),
     };
+    if entry["content"].is_null() && ["text", "parts"].iter().any(|key| !entry[key].is_null()) {
+        return Err("its text must be under `content`");
+    }
     let mut parts = Vec::new();
     for (id, result) in entry["tool_results"].as_object().into_iter().flatten() {
         parts.push(Part::ToolResult(ToolResult {

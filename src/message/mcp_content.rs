@@ -34,7 +34,9 @@ pub fn part_from(block: &Value) -> Part {
                 facts.into_iter().flatten().collect::<Vec<_>>().join(", ")
             ))
         }
-        _ => Part::text(block.as_str().map_or_else(|| block.to_string(), str::to_owned)),
+        _ => Part::text(
+            block.as_str().or(block["text"].as_str()).map_or_else(|| block.to_string(), Into::into),
+        ),
     }
 }
 

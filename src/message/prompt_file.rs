@@ -2,18 +2,25 @@
 
 use std::path::{Path, PathBuf};
 
-use super::text::{self, INPUT_LIMIT};
+use super::text::{self, INPUT_LIMIT, MIB, Warn};
 use super::{Message, Part, Role, attachment, history_json};
 
 /// Decides whether a file that a prompt names may be read, and gives its real path.
 pub type Gate<'a> = &'a dyn Fn(&Path) -> Result<PathBuf, String>;
 
-pub fn load(path: &Path, gate: Gate) -> Result<Vec<Message>, String> {
+pub fn load(path: &Path, gate: Gate, warn: Warn) -> Result<Vec<Message>, String> {
     let failed = |why: String| format!("cannot read {}: {why}", path.display());
-    let text = text::read(path, INPUT_LIMIT).map_err(|error| failed(error.to_string()))?;
+    let text =
+        text::read_warily(path, INPUT_LIMIT, warn).map_err(|error| failed(error.to_string()))?;
     if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json")) {
         history_json::parse(&text).map_err(failed)
     } else {
+        if let Some(index) = text.lines().position(is_near_marker) {
+            warn(format!(
+                "line {} is read as text; the markers are ---USER and ---ASSISTANT",
+                index + 1
+            ));
+        }
         parse(&text, path.parent().unwrap_or(Path::new("")), gate).map_err(failed)
     }
 }
@@ -44,6 +51,13 @@ fn marker(line: &str) -> Option<Marker> {
     }
 }
 
+fn is_near_marker(line: &str) -> bool {
+    let word = line.trim_matches(|letter: char| letter.is_whitespace() || "-–—:".contains(letter));
+    ["--", "–", "—"].iter().any(|dashes| line.starts_with(dashes))
+        && ["user", "assistant"].iter().any(|role| word.eq_ignore_ascii_case(role))
+        && marker(line).is_none()
+}
+
 /// Where the first marked section of `text` begins.
 pub fn first_marker(text: &str) -> Option<usize> {
     let mut offset = 0;
@@ -59,8 +73,17 @@ pub fn first_marker(text: &str) -> Option<usize> {
 /// Reads marked sections. Paths in them are relative to `folder`.
 pub fn parse(text: &str, folder: &Path, gate: Gate) -> Result<Vec<Message>, String> {
     let marked = first_marker(text).is_some();
-    let attach = |path: &str| {
+    let mut included = 0;
+    let mut attach = |path: &str| {
         let file = gate(&folder.join(path.trim()))?;
+        included += file.metadata().map_or(0, |file| file.len());
+        if included > INPUT_LIMIT as u64 {
+            let limit = INPUT_LIMIT / MIB;
+            return Err(format!(
+                "{} takes what it includes past the limit of {limit} MiB",
+                path.trim()
+            ));
+        }
         attachment::from_file(&file).map_err(|error| format!("{}: {error}", path.trim()))
     };
     let mut messages = Vec::new();

@@ -12,9 +12,40 @@ pub const MIB: usize = 1024 * 1024;
 /// The most that fa takes in one piece: an attachment, piped input, a stream event, a request.
 pub const INPUT_LIMIT: usize = 32 * MIB;
 
+/// Advice for JSON that was typed or pasted.
+pub const JSON_RULES: &str = "JSON has straight double quotes, and no comments, no ``` fence and no comma after the last item";
+
+/// Is told what was doubtful about a file that could be read all the same.
+pub type Warn<'a> = &'a mut dyn FnMut(String);
+
 /// Reads a text file in whatever encoding it was saved, with `\n` line ends.
 pub fn read(path: &Path, limit: usize) -> io::Result<String> {
-    Ok(decode(&read_bytes(File::open(path)?, limit)?))
+    read_warily(path, limit, &mut drop)
+}
+
+/// The same, with a warning if the encoding had to be guessed.
+pub fn read_warily(path: &Path, limit: usize, warn: Warn) -> io::Result<String> {
+    let bytes = read_bytes(File::open(path)?, limit)?;
+    if let Some(doubt) = doubt_about(&bytes) {
+        warn(doubt);
+    }
+    let mut text = decode(&bytes);
+    // Windows' `copy` ends a file that it has joined with a Ctrl-Z.
+    text.truncate(text.trim_end_matches('\x1a').len());
+    Ok(text)
+}
+
+fn doubt_about(bytes: &[u8]) -> Option<String> {
+    let valid = std::str::from_utf8(bytes).err()?.valid_up_to();
+    let line = bytes[..valid].iter().filter(|byte| **byte == b'\n').count() + 1;
+    let guess = match encoding_of(bytes) {
+        encoding if encoding == UTF_16LE || encoding == UTF_16BE => return None,
+        encoding if encoding == UTF_8 => "the stray bytes as windows-1252".into(),
+        encoding => format!("the file as {}", encoding.name()),
+    };
+    Some(format!(
+        "line {line} is not UTF-8, so fa read {guess}, which is a guess; save it as UTF-8"
+    ))
 }
 
 pub fn read_bytes(source: impl Read, limit: usize) -> io::Result<Vec<u8>> {
@@ -49,13 +80,30 @@ pub fn decode(bytes: &[u8]) -> String {
 }
 
 pub fn decode_keeping_line_ends(bytes: &[u8]) -> Cow<'_, str> {
-    match encoding_of(bytes).decode(bytes).0 {
+    let text = match encoding_of(bytes).decode(bytes) {
+        (_, encoding, true) if encoding == UTF_8 => with_stray_bytes(bytes).into(),
+        (text, ..) => text,
+    };
+    match text {
         // Tools that do not know about a byte-order mark sometimes add a second.
         text if text.starts_with('\u{feff}') => {
             text.trim_start_matches('\u{feff}').to_owned().into()
         }
         text => text,
     }
+}
+
+/// A lone byte in UTF-8 is nearly always an accent or a quote that was pasted from Western Windows.
+fn with_stray_bytes(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        match chunk.invalid() {
+            stray @ ([] | [_]) => text.push_str(&WINDOWS_1252.decode_without_bom_handling(stray).0),
+            _ => text.push(char::REPLACEMENT_CHARACTER),
+        }
+    }
+    text
 }
 
 pub fn encoding_of(bytes: &[u8]) -> &'static Encoding {
@@ -182,6 +230,8 @@ pub fn count(number: impl std::fmt::Display, noun: &str) -> String {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
 
     #[test]
@@ -203,8 +253,9 @@ mod tests {
     }
 
     #[test]
-    fn a_stray_byte_spoils_only_itself() {
-        assert_eq!(decode(&["café ".as_bytes(), b"\x92"].concat()), "café \u{fffd}");
+    fn a_stray_byte_is_read_as_windows_would_and_a_cut_character_is_marked() {
+        assert_eq!(decode(&["café ".as_bytes(), b"\x92"].concat()), "café ’");
+        assert_eq!(decode(&"café 世".as_bytes()[..8]), "café \u{fffd}");
     }
 
     #[test]
@@ -224,5 +275,23 @@ mod tests {
         assert_eq!(nearest("modle", ["model", "name"]), Some("model"));
         assert_eq!(nearest("Fan-Out", ["fan_in", "fan_out"]), Some("fan_out"));
         assert_eq!(nearest("author", ["auth", "agents"]), None);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(512))]
+        #[test]
+        fn any_bytes_become_text_that_cannot_drive_a_terminal(bytes in any::<Vec<u8>>()) {
+            let shown = printable(&decode(&bytes)).replace(['\n', '\t'], "");
+            prop_assert!(!shown.contains(char::is_control), "{shown:?}");
+        }
+
+        #[test]
+        fn the_filter_gives_the_same_text_however_it_is_chunked(
+            chunks in prop::collection::vec(r"[\x1b\x07\x7f\u{9b}\u{202e}\r\n\[\]0-9;Jé]{0,4}", 0..8),
+        ) {
+            let one_by_one: String = chunks.iter().map(|chunk| printable(chunk)).collect();
+            let whole = chunks.concat();
+            prop_assert_eq!(one_by_one, printable(&whole));
+        }
     }
 }

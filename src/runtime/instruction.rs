@@ -10,7 +10,7 @@ use crate::environment::skill::Skill;
 use crate::environment::template::{self, Piece, Template};
 use crate::environment::yaml::FILE_LIMIT;
 use crate::environment::{Diagnostic, shorten};
-use crate::message::text;
+use crate::message::text::{self, INPUT_LIMIT, MIB};
 use crate::session::Digest;
 use crate::tools::skills;
 
@@ -58,7 +58,7 @@ impl Instruction {
                 }
                 Piece::Slot(slot) => {
                     let filled = sources
-                        .fill(slot.name)
+                        .fill(slot.name, problems)
                         .map_err(|error| error.or_at(&template.place_of(&slot)));
                     (slot.written, problems.note(filled).flatten())
                 }
@@ -73,6 +73,13 @@ impl Instruction {
                 .into_iter()
                 .zip(texts)
                 .for_each(|(so_far, text)| so_far.push_str(text));
+            if stable.len().max(current.len()) > INPUT_LIMIT {
+                let limit = INPUT_LIMIT / MIB;
+                let message =
+                    format!("with what it includes, this is past the limit of {limit} MiB");
+                problems.add(template.place.error(message).help("give large files as `knowledge`"));
+                break;
+            }
         }
         sections.push(current);
         for message in &sources.agent.messages {
@@ -122,7 +129,7 @@ impl Sources<'_> {
         template
     }
 
-    fn fill(&self, name: &str) -> Result<Option<Filling>, Diagnostic> {
+    fn fill(&self, name: &str, problems: &Problems) -> Result<Option<Filling>, Diagnostic> {
         let runtime = &self.conversation.runtime;
         let paths = &runtime.environment.paths;
         let shown = |path: Option<&Path>| {
@@ -138,8 +145,10 @@ impl Sources<'_> {
                 .split_once(':')
                 .map_or((name, None), |(kind, rest)| (kind, Some(rest.trim())))
             {
-                ("file", Some(path)) => Filling::Included(self.include(path, false)?),
-                ("file_silent", Some(path)) => Filling::Included(self.include(path, true)?),
+                ("file", Some(path)) => Filling::Included(self.include(path, false, problems)?),
+                ("file_silent", Some(path)) => {
+                    Filling::Included(self.include(path, true, problems)?)
+                }
                 ("url", Some(url)) => Filling::Varying(runtime.fetched(url).unwrap_or_default()),
                 ("internal", Some("agent_cards")) => Filling::Varying(CARD_GUIDE.trim_end().into()),
                 (_, Some(_)) => return Ok(None),
@@ -186,7 +195,12 @@ impl Sources<'_> {
         ))
     }
 
-    fn include(&self, path: &str, may_be_missing: bool) -> Result<String, Diagnostic> {
+    fn include(
+        &self,
+        path: &str,
+        may_be_missing: bool,
+        problems: &Problems,
+    ) -> Result<String, Diagnostic> {
         let paths = &self.conversation.runtime.environment.paths;
         let file = match paths.confine(Path::new(path)) {
             Ok(file) => file,
@@ -199,7 +213,8 @@ impl Sources<'_> {
                     .help("an instruction may include only files from inside them"));
             }
         };
-        match text::read(&file, FILE_LIMIT) {
+        let mut warn = |doubt| problems.add(Diagnostic::doubt_about(&file, doubt));
+        match text::read_warily(&file, FILE_LIMIT, &mut warn) {
             Ok(text) => Ok(text),
             Err(error) if may_be_missing && error.kind() == ErrorKind::NotFound => {
                 Ok(String::new())

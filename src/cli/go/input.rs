@@ -9,7 +9,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::Go;
 use crate::cli::console::Console;
-use crate::environment::paths;
+use crate::environment::{Diagnostic, paths};
 use crate::message::text::{self, INPUT_LIMIT};
 use crate::message::{Message, Part, Role, attachment, prompt_file};
 use crate::runtime::{Failure, FailureKind, Task};
@@ -25,7 +25,8 @@ pub fn task(
     console: Console,
 ) -> Result<Option<Task>> {
     let load = |file: &std::path::PathBuf| {
-        prompt_file::load(&paths::locate(workspace, file), &|path| Ok(path.into()))
+        let mut warn = |doubt| console.diagnostics(&Diagnostic::doubt_about(file, doubt).into());
+        prompt_file::load(&paths::locate(workspace, file), &|path| Ok(path.into()), &mut warn)
             .map_err(anyhow::Error::msg)
     };
     let mut messages = flags.prompt_file.as_ref().map(load).transpose()?.unwrap_or_default();

@@ -15,7 +15,7 @@ use super::Common;
 use super::console::Console;
 use crate::environment::fields::Problems;
 use crate::environment::schema::Schema;
-use crate::environment::{Diagnostic, paths};
+use crate::environment::{Diagnostic, Diagnostics, paths};
 use crate::runtime::{Control, Conversation, Runtime, attach};
 use crate::tui;
 use flags::Format;
@@ -41,11 +41,13 @@ impl Go {
         console.warnings_of(&environment);
 
         let workspace = environment.paths.workspace.clone();
+        let mut doubts = Vec::new();
         let schema = self
             .json_schema
             .as_ref()
-            .map(|file| Schema::load(&paths::locate(&workspace, file)))
+            .map(|file| Schema::load_warily(&paths::locate(&workspace, file), &mut doubts))
             .transpose()?;
+        console.diagnostics(&Diagnostics(doubts));
         let mut attachments = Vec::new();
         for source in &self.attach {
             attachments.push(attach(&workspace, source).await?);

@@ -321,8 +321,10 @@ fn read_messages(
     };
     let mut messages = Vec::new();
     for Placed { value, place } in fields.or_default::<Vec<Placed<String>>>("messages") {
-        let loaded =
-            gate(&paths::resolve(folder, value)).and_then(|file| prompt_file::load(&file, &gate));
+        let loaded = gate(&paths::resolve(folder, value)).and_then(|file| {
+            let mut warn = |doubt| fields.problems.add(Diagnostic::doubt_about(&file, doubt));
+            prompt_file::load(&file, &gate, &mut warn)
+        });
         let loaded = loaded
             .map_err(|why| place.error(why).help("paths in `messages` are relative to the card"));
         messages.extend(fields.problems.note(loaded).unwrap_or_default());

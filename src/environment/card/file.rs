@@ -47,8 +47,7 @@ pub fn is_card_name(path: &Path) -> bool {
 impl CardFile {
     /// `None` for a Markdown file with no front matter, which is not a card.
     pub fn read(path: &Path) -> Option<Self> {
-        let document =
-            yaml::read_text(path).and_then(|text| Document::parse(path, text)).transpose()?;
+        let document = Document::read(path).transpose()?;
         let stem = path.file_stem().unwrap_or_default().to_string_lossy();
         Some(Self::new(&stem, Some(path.into()), document))
     }
@@ -58,11 +57,14 @@ impl CardFile {
         path: Option<PathBuf>,
         mut document: Result<Document, Diagnostic>,
     ) -> Self {
-        let mut name = None;
-        if let Ok(document) = &mut document {
-            variables::expand(&mut document.fields, &VERBATIM);
-            name = document.fields.get("name").and_then(|name| String::from_node(name).ok());
-        }
+        let name = match &mut document {
+            Ok(document) => {
+                variables::expand(&mut document.fields, &VERBATIM);
+                document.fields.get("name").and_then(|name| String::from_node(name).ok())
+            }
+            // Whoever asks for the card by its name must be shown the mistake.
+            Err(error) => salvage(error, "name").map(Into::into),
+        };
         Self { name: card_name(name.as_deref().unwrap_or(default_name)), path, document }
     }
 
@@ -72,8 +74,8 @@ impl CardFile {
             Ok(document) => {
                 document.fields.get(key).is_some_and(|node| bool::from_node(node).unwrap_or(false))
             }
-            Err(error) => error.place.source().is_some_and(|source| {
-                source.text.lines().any(|line| line.trim_end() == format!("{key}: true"))
+            Err(error) => salvage(error, key).is_some_and(|word| {
+                bool::from_node(&Node::text(word, &error.place)).unwrap_or(false)
             }),
         }
     }
@@ -84,12 +86,52 @@ impl CardFile {
     }
 }
 
+/// A top-level field of the file that `error` kept from parsing.
+fn salvage<'a>(error: &'a Diagnostic, key: &str) -> Option<&'a str> {
+    let source = error.place.source()?;
+    // Front matter that is never closed has no range.
+    let yaml =
+        if source.yaml.is_empty() { &source.text } else { &source.text[source.yaml.clone()] };
+    let value = yaml.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':'))?;
+    let value = value.split(" #").next()?.trim().trim_matches(['"', '\'']);
+    (!value.is_empty()).then_some(value)
+}
+
+/// A warning for a file in a folder of cards that is not one, but seems to be meant as one.
+pub fn near_miss(path: &Path) -> Option<Diagnostic> {
+    let warning = |help| Some(Diagnostic::doubt_about(path, "it is not read as a card").help(help));
+    if paths::has_extension(path, &["txt", "rtf"]) && is_card_name(&path.with_extension("")) {
+        return warning("save it as plain text, under a name that ends in .md or .yaml");
+    }
+    let text = is_card_name(path).then(|| yaml::read_text(path).ok())??;
+    let is_field = |line: &str| {
+        ["name:", "type:", "model:", "description:"].iter().any(|key| line.starts_with(key))
+    };
+    // Notes may quote a card, but they begin with a heading or with prose.
+    let lines = text.lines().filter(|line| !line.trim().is_empty());
+    let mut start = lines.take(3).take_while(|line| !line.starts_with('#'));
+    if text.starts_with("{\\rtf") {
+        warning("it was saved as rich text; save it as plain text")
+    } else if start.any(is_field) {
+        warning("its very first line must be `---`, with another `---` after the fields")
+    } else {
+        None
+    }
+}
+
 /// Names have no spaces, so that `@name` and `#name` can end at one.
 pub fn card_name(written: &str) -> String {
     written.trim().replace(' ', "_")
 }
 
 impl Document {
+    pub fn read(path: &Path) -> Result<Option<Self>, Diagnostic> {
+        let mut doubts = Vec::new();
+        let mut document = Self::parse(path, yaml::read_warily(path, &mut doubts)?)?;
+        document.iter_mut().for_each(|document| document.warnings.append(&mut doubts));
+        Ok(document)
+    }
+
     /// Parses YAML, or Markdown with front matter. `None` if the Markdown has none.
     pub fn parse(path: &Path, text: String) -> Result<Option<Self>, Diagnostic> {
         let whole = (0..text.len(), text.len()..text.len());
@@ -152,6 +194,17 @@ mod tests {
         fn any_body_comes_back_whole(body in "[a-z#é][-a-z \n:é]{0,40}[a-z]") {
             let document = Document::parse(Path::new("a.md"), format!("---\nname: a\n---\n{body}\n"));
             prop_assert_eq!(document.unwrap().unwrap().body.text, body);
+        }
+
+        #[test]
+        fn any_front_matter_is_read_or_its_mistake_is_shown(
+            text in r#"(---\n|\n|description: |name:|```|[-a: \t"'\[{*|#é\u{a0}]){0,16}"#,
+        ) {
+            let shown = match Document::parse(Path::new("a.md"), format!("---\n{text}")) {
+                Ok(document) => document.unwrap().warnings,
+                Err(error) => vec![error],
+            };
+            prop_assert!(shown.iter().all(|one| one.to_string().contains("a.md:")));
         }
     }
 }

@@ -86,6 +86,15 @@ fn positive(fields: &Fields, key: &'static str, default: usize) -> usize {
     fields.get(key).map_or(default, NonZeroUsize::get)
 }
 
+/// A number of instances that are all started at once.
+fn width(fields: &Fields, key: &'static str, default: usize) -> usize {
+    let width = positive(fields, key, default);
+    if let Some(node) = fields.node(key).filter(|_| width > 10_000) {
+        fields.problems.add(node.place.error(format!("`{key}` is past the limit of 10,000")));
+    }
+    width
+}
+
 fn checks(fields: &Fields, key: &'static str, linker: &Linker) -> Vec<Check> {
     Check::read_list(fields, key, &|name| linker.member(name, fields.problems))
 }
@@ -307,7 +316,7 @@ pub struct Maker {
 
 impl Maker {
     fn read(fields: &Fields, linker: &Linker) -> Option<Self> {
-        let (k, max_samples) = (positive(fields, "k", 3), positive(fields, "max_samples", 50));
+        let (k, max_samples) = (width(fields, "k", 3), positive(fields, "max_samples", 50));
         if max_samples < k {
             let place = fields
                 .node("max_samples")
@@ -398,7 +407,7 @@ impl TreeSearch {
         let (generator, evaluator) =
             (linker.required(fields, "generator"), linker.required(fields, "evaluator"));
         Some(Self {
-            breadth: positive(fields, "breadth", 3),
+            breadth: width(fields, "breadth", 3),
             keep: positive(fields, "keep", 1),
             depth: positive(fields, "depth", 3),
             generator: generator?,

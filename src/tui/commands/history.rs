@@ -38,7 +38,8 @@ pub async fn history(state: &mut State, arguments: &str) -> Result<()> {
         }
         ("load", "") => bail!("give the file to load"),
         ("load", name) => {
-            let messages = prompt_file::load(&file(name), &|path| Ok(path.into()))
+            let mut warn = |doubt| state.ui.info(format!("{name}: {doubt}"));
+            let messages = prompt_file::load(&file(name), &|path| Ok(path.into()), &mut warn)
                 .map_err(anyhow::Error::msg)?;
             state.ui.done(format!("Loaded {}", count(messages.len(), "message")));
             replace(state, messages.into_iter().map(Entry::new).collect());

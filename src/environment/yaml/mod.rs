@@ -13,12 +13,14 @@ use indexmap::IndexMap;
 use serde::de::{self, DeserializeSeed, Visitor};
 
 use super::diagnostic::{Diagnostic, Place, Source, shorten};
+use super::slips;
 use crate::message::text::{self, MIB};
 
 pub const FILE_LIMIT: usize = 4 * MIB;
 const NODE_LIMIT: usize = 200_000;
 /// Aliases can repeat a long string, which the node limit alone would let grow to gigabytes.
 const EXPANDED_LIMIT: usize = 8 * FILE_LIMIT;
+const TOO_LARGE: &str = "it expands past the limit of 200,000 nodes or 32 MiB";
 /// The scanner is quadratic in the depth of brackets, and the parser refuses 128 levels anyway.
 const BRACKET_LIMIT: usize = 2_000;
 
@@ -120,24 +122,34 @@ impl Node {
 }
 
 pub fn read_text(path: &Path) -> Result<String, Diagnostic> {
-    text::read(path, FILE_LIMIT).map_err(|error| {
+    read_warily(path, &mut Vec::new())
+}
+
+/// The same, with a warning if the encoding had to be guessed.
+pub fn read_warily(path: &Path, warnings: &mut Vec<Diagnostic>) -> Result<String, Diagnostic> {
+    let mut warn = |doubt| warnings.push(Diagnostic::doubt_about(path, doubt));
+    text::read_warily(path, FILE_LIMIT, &mut warn).map_err(|error| {
         Diagnostic::new(format!("cannot read {}: {error}", shorten(path).display()))
     })
 }
 
 pub fn parse_file(path: &Path, warnings: &mut Vec<Diagnostic>) -> Result<Node, Diagnostic> {
-    let text = read_text(path)?;
+    let text = read_warily(path, warnings)?;
     parse(Arc::new(Source { path: path.into(), yaml: 0..text.len(), text }), warnings)
 }
 
 /// Strict YAML first; failing that, a reading that forgives what people commonly type.
 pub fn parse(source: Arc<Source>, warnings: &mut Vec<Diagnostic>) -> Result<Node, Diagnostic> {
+    if bracket_depth(&source.text[source.yaml.clone()]) > BRACKET_LIMIT {
+        return Err(Place::Bytes(source.clone(), 0..0).error("brackets are nested too deeply"));
+    }
     let strict = match parse_strictly(&source) {
         Ok(node) => return Ok(node),
+        Err(strict) if strict.message.contains(TOO_LARGE) => return Err(strict),
         Err(strict) => strict,
     };
     let (yaml, first_change) =
-        forgive(&source.text[source.yaml.clone()]).ok_or_else(|| strict.clone())?;
+        slips::forgive(&source.text[source.yaml.clone()]).ok_or_else(|| strict.clone())?;
     let text = [&source.text[..source.yaml.start], &yaml, &source.text[source.yaml.end..]].concat();
     let range = source.yaml.start..source.yaml.start + yaml.len();
     let node = parse_strictly(&Arc::new(Source { path: source.path.clone(), text, yaml: range }))
@@ -145,22 +157,21 @@ pub fn parse(source: Arc<Source>, warnings: &mut Vec<Diagnostic>) -> Result<Node
     let at = source.yaml.start + first_change.start..source.yaml.start + first_change.end;
     let warning =
         Place::Bytes(source, at).warning("this is not strict YAML, so fa read it as it looks");
-    warnings.push(warning.help("put values that hold `: ` in quotes, and indent with spaces"));
+    warnings.push(warning.help(
+        "quote text that holds `: ` or starts with punctuation, and use only ordinary spaces",
+    ));
     Ok(node)
 }
 
 fn parse_strictly(source: &Arc<Source>) -> Result<Node, Diagnostic> {
     let yaml = &source.text[source.yaml.clone()];
-    if bracket_depth(yaml) > BRACKET_LIMIT {
-        return Err(Place::Bytes(source.clone(), 0..0).error("brackets are nested too deeply"));
-    }
     let builder = Builder::new(Some(source), None);
     builder.deserialize(serde_yaml::Deserializer::from_str(yaml)).map_err(|error| {
-        let at = source.yaml.start + offset_of(&error, yaml);
-        let message = error.to_string();
+        let (at, message) = (offset_of(&error, yaml), error.to_string());
         let reason = message.split(" at line ").next().unwrap_or(&message);
-        Place::Bytes(source.clone(), token_at(&source.text, at))
-            .error(format!("invalid YAML: {reason}"))
+        let place = Place::Bytes(source.clone(), token_at(&source.text, source.yaml.start + at));
+        let help = slips::advice(&message, yaml, at).map(Into::into);
+        Diagnostic { help, ..place.error(format!("invalid YAML: {reason}")) }
     })
 }
 
@@ -201,49 +212,6 @@ fn token_at(text: &str, start: usize) -> Range<usize> {
     start..start + token.len()
 }
 
-/// Quotes values that YAML would misread, and turns indenting tabs into spaces. Gives the new
-/// text and the first line that changed.
-fn forgive(yaml: &str) -> Option<(String, Range<usize>)> {
-    let (mut fixed, mut first_change, mut offset) = (String::new(), None, 0);
-    let mut block_indent = None;
-    for line in yaml.split_inclusive('\n') {
-        let content = line.trim_start_matches([' ', '\t', '\u{a0}']);
-        let indent = line[..line.len() - content.len()].replace('\t', "  ").replace('\u{a0}', " ");
-        let in_block =
-            block_indent.is_some_and(|outer| indent.len() > outer || content.trim().is_empty());
-        let mut new = format!("{indent}{content}");
-        if !in_block {
-            block_indent = None;
-            match content.split_once(": ").map(|(key, value)| (key, value.trim())) {
-                Some((_, value)) if value.starts_with(['|', '>']) => {
-                    block_indent = Some(indent.len())
-                }
-                Some((key, value))
-                    if !key.contains([' ', '#', '{', '[']) && needs_quotes(value) =>
-                {
-                    new = format!("{indent}{key}: {}\n", serde_json::Value::from(value));
-                }
-                _ => {}
-            }
-        }
-        if new != line {
-            first_change.get_or_insert(offset..offset + line.trim_end().len());
-        }
-        fixed.push_str(&new);
-        offset += line.len();
-    }
-    Some((fixed, first_change?))
-}
-
-fn needs_quotes(value: &str) -> bool {
-    let prose = !value.starts_with(['"', '\'', '[', '{', '&', '*', '!', '#']);
-    let uncommented = value.split(" #").next().unwrap_or(value);
-    prose
-        && (uncommented.contains(": ")
-            || uncommented.ends_with(':')
-            || value.starts_with(['@', '`', '%']))
-}
-
 struct Builder<'a> {
     source: Option<&'a Arc<Source>>,
     fail_at: Option<usize>,
@@ -262,7 +230,7 @@ impl<'a> Builder<'a> {
             return Err(E::custom("found"));
         }
         if number >= NODE_LIMIT || self.bytes.get() > EXPANDED_LIMIT {
-            return Err(E::custom("it expands past the limit of 200,000 nodes or 32 MiB"));
+            return Err(E::custom(TOO_LARGE));
         }
         Ok(self.source.map_or(Place::Nowhere, |source| Place::Node(source.clone(), number)))
     }
@@ -378,7 +346,7 @@ impl<'de> DeserializeSeed<'de> for Key<'_> {
     }
 }
 
-impl Visitor<'_> for Key<'_> {
+impl<'de> Visitor<'de> for Key<'_> {
     type Value = (String, Place);
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -392,62 +360,18 @@ impl Visitor<'_> for Key<'_> {
         self.builder.bytes.set(self.builder.bytes.get() + name.len());
         Ok((name.into(), self.builder.next_place()?))
     }
+
+    /// A key that is lent from the source shows its own place, which spares a parse for each
+    /// unknown key in a large file.
+    fn visit_borrowed_str<E: de::Error>(self, name: &'de str) -> Result<Self::Value, E> {
+        let lent = self.builder.source.and_then(|source| {
+            let start = name.as_ptr().addr().checked_sub(source.text.as_ptr().addr())?;
+            source.text.get(start..start + name.len())?;
+            Some(Place::Bytes(source.clone(), start..start + name.len()))
+        });
+        self.visit_str(name).map(|(name, numbered)| (name, lent.unwrap_or(numbered)))
+    }
 }
 
 #[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    fn read(text: &str) -> (Result<Node, Diagnostic>, Vec<Diagnostic>) {
-        let mut warnings = Vec::new();
-        let source = Source { path: "t.yaml".into(), text: text.into(), yaml: 0..text.len() };
-        (parse(Arc::new(source), &mut warnings), warnings)
-    }
-
-    #[test]
-    fn a_node_finds_its_line_after_wide_characters() {
-        let root = read("a: 世界世界\nb:\n  c: wrong # note\n").0.unwrap();
-        let (source, span) = root.get("b").unwrap().get("c").unwrap().place.span().unwrap();
-        assert_eq!(&source.text[span], "wrong");
-    }
-
-    #[test]
-    fn a_repeated_key_is_refused_at_its_second_place() {
-        let shown = read("a: 1\nb: 2\na: 3\n").0.unwrap_err().to_string();
-        assert!(shown.contains("given twice") && shown.contains("t.yaml:3"), "{shown}");
-    }
-
-    #[test]
-    fn aliases_cannot_expand_without_bound() {
-        let mut text = format!("a0: &a0 [{}]\n", ["x"; 700].join(","));
-        text += &format!("a1: [{}]\n", ["*a0"; 700].join(","));
-        assert!(read(&text).0.unwrap_err().message.contains("200,000"));
-    }
-
-    #[test]
-    fn the_lenient_reading_leaves_block_text_alone() {
-        let (root, warnings) = read("description: Use when: asked\nbody: |\n  a: b: c\n");
-        let root = root.unwrap();
-        assert!(
-            matches!(&root.get("description").unwrap().value, Value::Text(text) if text == "Use when: asked")
-        );
-        assert!(
-            matches!(&root.get("body").unwrap().value, Value::Text(text) if text == "a: b: c\n")
-        );
-        assert_eq!(warnings.len(), 1);
-    }
-
-    proptest! {
-        #![proptest_config(crate::seeded(512))]
-        #[test]
-        fn any_mistake_is_shown_with_its_file(text in r#"[a-c:\- \n\t\[\]{}"'&*|#é世\u{85}\u{2028}]{0,40}"#) {
-            let (parsed, mut shown) = read(&text);
-            shown.push(parsed.map_or_else(|error| error, |node| node.place.error("x")));
-            for diagnostic in shown {
-                prop_assert!(diagnostic.to_string().contains("t.yaml"));
-            }
-        }
-    }
-}
+mod tests;
