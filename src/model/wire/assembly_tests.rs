@@ -17,6 +17,8 @@ const WIRES: [&str; 4] = ["anthropic", "generic", "responses", "google"];
 fn decode(provider: &str, frames: &[Value]) -> Result<(Reply, String), ModelError> {
     let models = Models::new(Arc::new(ModelSettings {
         default_model: Ok(None),
+        embedding_model: Ok(None),
+        reranking_model: Ok(None),
         references: Default::default(),
         fallback_models: Vec::new(),
         retries: 0,
@@ -28,7 +30,7 @@ fn decode(provider: &str, frames: &[Value]) -> Result<(Reply, String), ModelErro
     let Backend::Remote(remote) = &model.backend else { panic!("{provider} is scripted") };
     let params = &Default::default();
     let request = Request { system: "", messages: &[], tools: &[], schema: None, params };
-    let mut decoder = prepare(&Call::new(&model, remote, request, true)).decoder;
+    let mut decoder = prepare(&Call::new(&model, remote, request)).decoder;
     let mut shown = String::new();
     for frame in frames {
         let flow = decoder.feed(&frame.to_string(), &mut |delta| {
