@@ -7,6 +7,7 @@ use indexmap::IndexSet;
 use serde_json::Value;
 
 use super::rows::{self, Row, field, text_of};
+use super::tracker::RowError;
 use crate::environment::template::Template;
 use crate::environment::{Diagnostic, shorten};
 use crate::message::JsonObject;
@@ -30,8 +31,8 @@ pub struct Item {
     pub id: Value,
     pub number: u64,
     pub fields: Option<JsonObject>,
-    /// Or the kind of fault in the row, and its description.
-    pub message: Result<String, (&'static str, String)>,
+    /// Or the fault in the row.
+    pub message: Result<String, RowError>,
 }
 
 impl Plan {
@@ -100,9 +101,9 @@ impl Plan {
     fn item(&self, Row { number, fields }: Row) -> Item {
         let id = fields.as_ref().ok().and_then(|fields| self.id_of(fields)).cloned();
         let message = match (&fields, &self.id_field) {
-            (Err(why), _) => Err(("InvalidRow", why.clone())),
+            (Err(why), _) => Err(RowError::new("InvalidRow", why)),
             (_, Some(name)) if id.is_none() => {
-                Err(("MissingIdField", format!("the row has no `{name}`")))
+                Err(RowError::new("MissingIdField", format!("the row has no `{name}`")))
             }
             (Ok(fields), _) => self.message(fields),
         };
@@ -112,7 +113,7 @@ impl Plan {
         Item { id: id.unwrap_or_else(fallback), number, fields: fields.ok(), message }
     }
 
-    fn message(&self, fields: &JsonObject) -> Result<String, (&'static str, String)> {
+    fn message(&self, fields: &JsonObject) -> Result<String, RowError> {
         let mut missing = None;
         let text = self.template.fill(|slot| {
             let value = match slot.name {
@@ -127,9 +128,9 @@ impl Plan {
             value
         });
         match missing {
-            Some(why) => Err(("MissingTemplateField", why)),
+            Some(why) => Err(RowError::new("MissingTemplateField", why)),
             None if text.trim().is_empty() => {
-                Err(("InvalidRow", "the row makes an empty message".into()))
+                Err(RowError::new("InvalidRow", "the row makes an empty message"))
             }
             None => Ok(text),
         }

@@ -1,13 +1,14 @@
 //! Rows from JSONL, or from CSV and TSV as spreadsheets save them. Values stay as they were typed.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, Read, Seek};
+use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 
 use serde_json::Value;
 
+use super::decode::Decoded;
 use crate::environment::{Diagnostic, paths, shorten};
-use crate::message::{JsonObject, text};
+use crate::message::JsonObject;
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// How much of a sheet is looked at to find its separator and its header.
@@ -41,9 +42,6 @@ pub fn text_of(value: &Value) -> String {
     }
 }
 
-trait Source: BufRead + Seek {}
-impl<T: BufRead + Seek> Source for T {}
-
 /// `wanted` are fields that the header is expected to have, which helps to find it.
 pub fn read(path: &Path, wanted: &[&str]) -> Result<impl Iterator<Item = Row> + use<>, Diagnostic> {
     let failed = |why: &dyn std::fmt::Display| {
@@ -52,11 +50,11 @@ pub fn read(path: &Path, wanted: &[&str]) -> Result<impl Iterator<Item = Row> + 
     if paths::has_extension(path, &["xlsx", "xls", "ods", "parquet"]) {
         return Err(failed(&"fa reads JSONL, CSV and TSV").help("save it as CSV"));
     }
-    let source = open(path).map_err(|error| failed(&error))?;
+    let source = File::open(path).and_then(Decoded::new).map_err(|error| failed(&error))?;
     let rows: Box<dyn Iterator<Item = _>> =
         match paths::has_extension(path, &["jsonl", "ndjson", "json"]) {
             true => Box::new(
-                source
+                BufReader::new(source)
                     .lines()
                     .filter(|line| !line.as_ref().is_ok_and(|line| line.trim().is_empty()))
                     .map(json_row),
@@ -66,24 +64,12 @@ pub fn read(path: &Path, wanted: &[&str]) -> Result<impl Iterator<Item = Row> + 
     Ok((1..).zip(rows).map(|(number, fields)| Row { number, fields }))
 }
 
-/// UTF-8 is streamed. Any other encoding is decoded whole, since telling which takes all of it.
-fn open(path: &Path) -> io::Result<Box<dyn Source>> {
-    let mut file = BufReader::new(File::open(path)?);
-    let is_plain =
-        file.by_ref().lines().all(|line| line.is_ok_and(|line| !line.contains(['\0', '\r'])));
-    if !is_plain {
-        return Ok(Box::new(Cursor::new(text::read(path, usize::MAX)?)));
-    }
-    file.rewind()?;
-    Ok(Box::new(file))
-}
-
 fn json_row(line: io::Result<String>) -> Result<JsonObject, String> {
     serde_json::from_str(line.map_err(|error| error.to_string())?.trim_start_matches('\u{feff}'))
         .map_err(|error| format!("the line is not a JSON object: {error}"))
 }
 
-/// The rows that are not blank.
+/// The rows that are neither blank nor a Markdown fence.
 fn records<R: Read>(
     source: R,
     separator: u8,
@@ -94,14 +80,18 @@ fn records<R: Read>(
         .flexible(true)
         .from_reader(source);
     let cells = reader.into_records().map(|record| {
-        Ok(record
-            .map_err(|error| error.to_string())?
-            .iter()
-            .map(|cell| cell.replace("\r\n", "\n"))
-            .collect::<Vec<_>>())
+        Ok(record.map_err(|error| error.to_string())?.iter().map(String::from).collect::<Vec<_>>())
     });
     cells.filter(|cells: &Result<Vec<String>, String>| {
-        cells.as_ref().map_or(true, |cells| filled(cells) > 0)
+        cells.as_ref().map_or(true, |cells| filled(cells) > 0 && !is_fence(cells))
+    })
+}
+
+/// A table that was copied from a chat often comes with the fences around it.
+fn is_fence(cells: &[String]) -> bool {
+    let [only] = cells else { return false };
+    only.trim().strip_prefix("```").is_some_and(|language| {
+        language.trim_start_matches('`').chars().all(|letter| letter.is_ascii_alphabetic())
     })
 }
 
@@ -111,13 +101,12 @@ fn filled(cells: &[String]) -> usize {
 
 /// The header is the first row that names the most wanted fields, or else that is as wide as the
 /// data. The separator is the one under which such a row exists and the most rows fit it.
-fn sheet(
-    mut source: Box<dyn Source>,
+fn sheet<R: Read>(
+    mut source: R,
     wanted: &[&str],
-) -> io::Result<impl Iterator<Item = Result<JsonObject, String>> + use<>> {
+) -> io::Result<impl Iterator<Item = Result<JsonObject, String>> + use<R>> {
     let mut sample = Vec::new();
     source.by_ref().take(SAMPLE_BYTES).read_to_end(&mut sample)?;
-    source.rewind()?;
     let candidates = SEPARATORS.iter().rev().flat_map(|separator| {
         let rows: Vec<_> = records(&sample[..], *separator).flatten().take(SAMPLE_ROWS).collect();
         let score = |at: usize| {
@@ -142,7 +131,7 @@ fn sheet(
         b',',
         0,
     ));
-    let mut rows = records(source, separator).skip(header_at);
+    let mut rows = records(Cursor::new(sample).chain(source), separator).skip(header_at);
     let header: Vec<String> = rows
         .next()
         .and_then(Result::ok)
@@ -179,13 +168,14 @@ mod tests {
             "\u{feff}ID ; Text\r\n;\r\n007;a, b\r\n",
             "Orders, March\n\nid\ttext\n007\ta, b\n",
             "sep=;\nReport;;\nid;text;\n007;a, b;\n",
+            "```csv\nid,text\n007,\"a, b\"\n```\n",
         ] {
             for wanted in [&["text"][..], &[]].into_iter().take(if saved.starts_with("Orders") {
                 1
             } else {
                 2
             }) {
-                let rows: Vec<_> = sheet(Box::new(Cursor::new(saved)), wanted)
+                let rows: Vec<_> = sheet(Decoded::new(Cursor::new(saved)).unwrap(), wanted)
                     .unwrap()
                     .map(Result::unwrap)
                     .collect();

@@ -27,7 +27,7 @@ use crate::registry::Kind;
 use crate::runtime::{Control, Failure, FailureKind};
 use crate::tui::packages::Packages;
 use console::Console;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Runs agents and workflows that are written as Markdown cards.
 ///
@@ -87,7 +87,7 @@ enum Command {
     Trace(trace::Trace),
     /// Run an agent or a workflow on every row of a file
     #[command(subcommand)]
-    Batch(Box<batch::Batch>),
+    Batch(batch::Batch),
     /// Score an agent on test cases
     Eval(eval::Eval),
     /// Index and search an agent's documents
@@ -188,10 +188,7 @@ pub fn main() -> ExitCode {
 async fn run(command: Command, common: &Common, console: Console) -> Result<u8> {
     match command {
         Command::Go(go) => return Box::pin(go.run(common, console)).await,
-        Command::Batch(batch) => {
-            let batch::Batch::Run(run) = *batch;
-            return Box::pin(run.run(common, console)).await;
-        }
+        Command::Batch(batch) => return Box::pin(batch.run(common, console)).await,
         Command::Eval(eval) => return Box::pin(eval.run(common, console)).await,
         Command::Check => return check::run(common, console),
         Command::Model(model) => return model.run(common, console).await,
@@ -216,17 +213,30 @@ async fn run(command: Command, common: &Common, console: Console) -> Result<u8> 
 }
 
 fn cancel_on_signals(control: &Control) -> Result<()> {
-    let [mut interrupt, mut terminate, mut hang_up] = [
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::hangup())?,
-    ];
-    let cancel = control.cancel.clone();
+    let (mut signals, cancel) = (StopSignals::new()?, control.cancel.clone());
     tokio::spawn(async move {
-        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = hang_up.recv() => {} }
+        signals.next().await;
         cancel.cancel();
     });
     Ok(())
+}
+
+/// The signals that ask fa to stop.
+struct StopSignals([Signal; 3]);
+
+impl StopSignals {
+    fn new() -> Result<Self> {
+        Ok(Self([
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::hangup())?,
+        ]))
+    }
+
+    async fn next(&mut self) {
+        let [interrupt, terminate, hang_up] = &mut self.0;
+        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = hang_up.recv() => {} }
+    }
 }
 
 /// One page for all the commands.

@@ -42,6 +42,22 @@ impl Spend {
     pub fn cost_usd(&self) -> Option<f64> {
         (self.unpriced_calls == 0).then_some((self.known_usd * 1e9).round() / 1e9)
     }
+
+    /// What this holds that `part` does not.
+    pub fn beyond(self, part: Self) -> Self {
+        let more = |count: fn(&Self) -> u64| count(&self).saturating_sub(count(&part));
+        Self {
+            calls: more(|spend| spend.calls),
+            usage: Usage {
+                input_tokens: more(|spend| spend.usage.input_tokens),
+                output_tokens: more(|spend| spend.usage.output_tokens),
+                cache_read_tokens: more(|spend| spend.usage.cache_read_tokens),
+                cache_write_tokens: more(|spend| spend.usage.cache_write_tokens),
+            },
+            known_usd: (self.known_usd - part.known_usd).max(0.0),
+            unpriced_calls: more(|spend| spend.unpriced_calls),
+        }
+    }
 }
 
 impl AddAssign for Spend {

@@ -6,7 +6,7 @@ use futures::future::join_all;
 
 use super::failure::Result;
 use super::run::{Control, Job, Mode};
-use super::step::Meter;
+use super::step::{Account, Meter};
 use super::{Event, Failure, FailureKind, Observer, Runtime, Settings, Task};
 use crate::environment::Diagnostic;
 use crate::environment::card::Member;
@@ -36,7 +36,7 @@ pub struct Conversation {
     pub(super) approvals: Arc<Mutex<Approvals>>,
     /// Held while a request for approval is open.
     pub(super) asking: Arc<tokio::sync::Mutex<()>>,
-    pub(super) shared_meter: Option<Arc<Meter>>,
+    pub(super) shared_account: Option<Arc<dyn Account>>,
     pub(super) jobs: Arc<Jobs>,
 }
 
@@ -67,7 +67,7 @@ impl Conversation {
             approvals,
             asking,
             jobs,
-            shared_meter: None,
+            shared_account: None,
         }
     }
 
@@ -79,7 +79,12 @@ impl Conversation {
     /// Makes the flags' budget cover this conversation and those made from it together, counting
     /// from `spent`.
     pub fn share_budget(&mut self, spent: Spend) {
-        self.shared_meter = Some(Arc::new(Meter::shared(self.settings.budget, spent)));
+        self.keep_budget_in(Arc::new(Meter::shared(self.settings.budget, spent)));
+    }
+
+    /// The same, for a budget that other processes draw on too.
+    pub fn keep_budget_in(&mut self, account: Arc<dyn Account>) {
+        self.shared_account = Some(account);
     }
 
     pub async fn send(&self, agent: &str, task: Task, control: &Control) -> Outcome {

@@ -9,7 +9,7 @@ use crate::environment::fields::Problems;
 use crate::environment::skill::Skill;
 use crate::environment::template::{self, Piece, Template};
 use crate::environment::yaml::FILE_LIMIT;
-use crate::environment::{Diagnostic, shorten};
+use crate::environment::{Diagnostic, Diagnostics, shorten};
 use crate::message::text;
 use crate::session::Digest;
 use crate::tools::skills;
@@ -94,6 +94,18 @@ impl Instruction {
             text = text.replace("\n\n\n\n", "\n\n");
         }
         text.trim().into()
+    }
+}
+
+impl Conversation {
+    /// The card's instruction as plain text, with the files and pages that it includes.
+    pub async fn instruction_text(&self, card: &Member) -> Result<String, Diagnostics> {
+        let Some(agent) = card.agent() else { return Ok(String::new()) };
+        self.runtime.fetch_includes(std::slice::from_ref(card)).await?;
+        let problems = Problems::default();
+        let sources = Sources { conversation: self, card, agent, skills: &[] };
+        let instruction = Instruction::build(&sources, &problems);
+        Diagnostics(problems.split().0).into_result().map(|()| instruction.render(""))
     }
 }
 

@@ -31,7 +31,7 @@ pub use event::{Event, Observer};
 pub use failure::{Failure, FailureKind};
 pub use run::Control;
 pub use settings::Settings;
-pub use step::Step;
+pub use step::{Account, Meter, Step};
 pub use task::{Task, attach};
 pub use user_command::CommandResult;
 

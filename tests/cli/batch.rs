@@ -134,3 +134,67 @@ fn results_follow_a_schema_and_max_errors_stops_early() {
     project.run(&flags.split(' ').collect::<Vec<_>>()).fails(1).has("--max-errors");
     assert_eq!(column(&project, "out.jsonl", "result"), json!([{"n": "#1"}, null]));
 }
+
+#[test]
+fn an_input_with_nothing_to_run_gives_a_warning() {
+    let project = Project::new();
+    project.agents(&["a"]);
+    for (rows, flag, warning) in [
+        ("", "--offset=0", "in.csv has no rows"),
+        ("id,text\r\n\r\n", "--offset=0", "in.csv has no rows"),
+        ("id,text\n1,a\n", "--offset=1", "in.csv has 1 row, and --offset"),
+    ] {
+        let output = project.write("in.csv", rows).run(&with(&[flag, "--overwrite"]));
+        output.ok();
+        output.stderr.has(warning);
+        assert_eq!(project.read("out.jsonl"), "");
+    }
+}
+
+#[test]
+fn markdown_fences_around_a_sheet_are_not_rows() {
+    let project = Project::new();
+    project.agents(&["a"]).write("in.csv", "```csv\ntext\none\n\"```sh\nls\n```\"\n```\n");
+    project.run(&BATCH).ok();
+    assert_eq!(column(&project, "out.jsonl", "result"), json!(["a(one)", "a(```sh\nls\n```)"]));
+}
+
+#[test]
+fn a_code_page_is_detected_from_accents_far_into_the_file() {
+    let project = Project::new();
+    let sheet = ["id;text\r\n".as_bytes(), &b"1;plain\r\n".repeat(20_000), b"2;caf\xe9\r\n"];
+    project.agents(&["a"]).write("in.csv", sheet.concat());
+    project.run(&with(&["--offset", "20000"])).ok();
+    assert_eq!(column(&project, "out.jsonl", "result"), json!(["a(café)"]));
+}
+
+#[test]
+fn flags_that_a_queue_cannot_honour_are_refused_by_name() {
+    let project = Project::new();
+    rows(&project, 1).agents(&["a"]);
+    let queue = "--queue=nats://127.0.0.1:1";
+    project.run(&with(&[queue, "--agent-card=a.md"])).fails(2).has("give --agent-card to");
+    project.run(&with(&[queue, "--trust"])).fails(2).has("give --trust to");
+    project.run(&with(&[queue, "--worker-timeout=1"])).fails(2).has("3 or more");
+    project.run(&with(&["--worker-timeout=9"])).fails(2).has("--queue");
+    assert!(project.requests().is_empty() && !project.path("out.jsonl.work").exists());
+}
+
+#[test]
+fn a_queue_that_is_misspelt_or_down_is_reported_without_its_password() {
+    let project = Project::new();
+    rows(&project, 1).agents(&["a"]);
+    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    for (queue, code, error) in [
+        (format!("nats://me:hunter2@{closed}"), 1, format!("cannot connect to nats://{closed}")),
+        (format!("http://me:hunter2@{closed}"), 2, "write nats://HOST".into()),
+        (format!("nats://me:1/hunter2@{closed}"), 2, "percent-encoded".into()),
+    ] {
+        for command in [with(&["--queue", &queue]), vec!["batch", "worker", "--queue", &queue]] {
+            let shown = project.run(&command).fails(code);
+            shown.has(&error);
+            assert!(!shown.contains("hunter2"), "{shown}");
+        }
+    }
+    assert!(!project.path("out.jsonl").exists() && !project.path("out.jsonl.work").exists());
+}

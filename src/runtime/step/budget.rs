@@ -2,6 +2,8 @@
 
 use std::sync::Mutex;
 
+use async_trait::async_trait;
+
 use super::Step;
 use crate::Locked;
 use crate::environment::policy::Budget;
@@ -13,6 +15,16 @@ use crate::runtime::failure::{Detail, Result};
 use crate::runtime::run::Run;
 use crate::runtime::{Failure, FailureKind};
 use crate::session::StepKey;
+
+/// Where a budget is kept.
+#[async_trait]
+pub trait Account: Send + Sync {
+    /// Counts a call as in flight, unless the budget is used up.
+    async fn reserve(&self) -> Result<()>;
+    fn charge(&self, spend: Spend);
+    /// Ends a reservation, whether or not its call was charged.
+    fn release(&self);
+}
 
 pub struct Meter {
     budget: Budget,
@@ -42,8 +54,11 @@ impl Meter {
     pub fn shared(budget: Budget, spent: Spend) -> Self {
         Self { budget, owner: None, spent: Mutex::new(spent) }
     }
+}
 
-    fn reserve(&self) -> Result<()> {
+#[async_trait]
+impl Account for Meter {
+    async fn reserve(&self) -> Result<()> {
         let mut spent = self.spent.locked();
         let Budget { usd, tokens, calls } = self.budget;
         let reached = [
@@ -74,36 +89,50 @@ impl Meter {
             }
         })
     }
+
+    fn charge(&self, spend: Spend) {
+        *self.spent.locked() += spend;
+    }
+
+    fn release(&self) {
+        self.spent.locked().calls -= 1;
+    }
 }
 
 /// One call's place in every budget above it. A call that is never paid for gives it back.
-pub struct Reservation<'a>(Vec<&'a Meter>);
+pub struct Reservation<'a>(Vec<&'a dyn Account>);
 
 impl<'a> Reservation<'a> {
-    pub fn make(step: &'a Step, model: &Model) -> Result<Self> {
+    pub async fn make(step: &'a Step, model: &Model) -> Result<Self> {
         let mut reservation = Self(Vec::new());
-        let meters: Vec<_> =
-            step.frame.lineage().filter_map(|frame| frame.meter.as_ref()).collect();
+        let meters = step.frame.lineage().filter_map(|frame| frame.meter.as_ref());
+        let mut accounts: Vec<(&dyn Account, Budget)> =
+            meters.map(|meter| (meter as _, meter.budget)).collect();
+        let conversation = step.conversation();
+        accounts.extend(
+            conversation
+                .shared_account
+                .as_deref()
+                .map(|shared| (shared, conversation.settings.budget)),
+        );
         // Outermost first: when the run's budget is gone too, nothing may go on.
-        for meter in
-            step.conversation().shared_meter.as_deref().into_iter().chain(meters.into_iter().rev())
-        {
-            if meter.budget.usd.is_some() && model.facts.price.is_none() {
+        for (account, budget) in accounts.into_iter().rev() {
+            if budget.usd.is_some() && model.facts.price.is_none() {
                 return Err(step.failure(FailureKind::Model, unpriced(model).message));
             }
-            meter.reserve()?;
-            reservation.0.push(meter);
+            step.unless_cancelled(account.reserve()).await??;
+            reservation.0.push(account);
         }
         Ok(reservation)
     }
 
     pub fn settle(self, spend: Spend) {
-        self.0.iter().for_each(|meter| *meter.spent.locked() += spend);
+        self.0.iter().for_each(|account| account.charge(spend));
     }
 }
 
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.0.iter().for_each(|meter| meter.spent.locked().calls -= 1);
+        self.0.iter().for_each(|account| account.release());
     }
 }

@@ -36,7 +36,7 @@ use crate::environment::card::Member;
 use crate::message::Message;
 use crate::session::record::{self, Record, StepStart, Tolerated};
 use crate::session::{Change, Digest, Effect, Entry, History, Session, StepKey};
-pub use budget::Meter;
+pub use budget::{Account, Meter};
 use scope::Scope;
 
 pub type Answer = Arc<str>;

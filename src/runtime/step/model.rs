@@ -178,7 +178,7 @@ impl Slot {
         let (at, started) = (record::now(), Instant::now());
         let mut retries = Vec::new();
         for (position, model) in prompt.models.iter().enumerate() {
-            let reservation = Reservation::make(step, model)?;
+            let reservation = Reservation::make(step, model).await?;
             let mut hooked = step.hooked(Some(&self.key), Some(model));
             let replaced_input = self.hook_input(hooked.as_mut(), history).await?;
             let messages: Cow<[_]> = match &replaced_input {

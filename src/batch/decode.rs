@@ -1,0 +1,94 @@
+//! A text file of any size, read as UTF-8 with `\n` line ends, whatever it was saved as.
+
+use std::io::{self, BufRead, BufReader, Cursor, Read, Seek};
+
+use encoding_rs::{Decoder, Encoding};
+
+use crate::message::text::{MIB, encoding_of};
+
+const PIECE_BYTES: usize = 64 * 1024;
+/// UTF-16 and byte-order marks show themselves within this.
+const HEAD_BYTES: usize = 256;
+
+pub struct Decoded<R> {
+    source: BufReader<R>,
+    /// `None` once the source has ended.
+    decoder: Option<Decoder>,
+    ready: Cursor<String>,
+    /// The last character decoded, which may be the first half of a line end.
+    previous: Option<char>,
+}
+
+impl<R: Read + Seek> Decoded<R> {
+    pub fn new(source: R) -> io::Result<Self> {
+        let mut source = BufReader::with_capacity(PIECE_BYTES, source);
+        let decoder = Some(detect(&mut source)?.new_decoder());
+        source.rewind()?;
+        Ok(Self { source, decoder, ready: Cursor::default(), previous: None })
+    }
+}
+
+/// The first accent may be anywhere, so the evidence is the head and the lines that are not ASCII.
+fn detect(source: &mut impl BufRead) -> io::Result<&'static Encoding> {
+    let mut evidence = Vec::new();
+    while evidence.len() < MIB {
+        let start = evidence.len();
+        if source.take(PIECE_BYTES as u64).read_until(b'\n', &mut evidence)? == 0 {
+            break;
+        }
+        if start >= HEAD_BYTES && evidence[start..].is_ascii() {
+            evidence.truncate(start);
+        }
+    }
+    Ok(encoding_of(&evidence))
+}
+
+impl<R: Read> Decoded<R> {
+    fn decode_next_piece(&mut self, mut decoder: Decoder) -> io::Result<()> {
+        let bytes = self.source.fill_buf()?;
+        let is_last = bytes.is_empty();
+        let room = decoder.max_utf8_buffer_length(bytes.len()).unwrap_or(PIECE_BYTES);
+        let mut decoded = String::with_capacity(room);
+        let (_, read, _) = decoder.decode_to_string(bytes, &mut decoded, is_last);
+        self.source.consume(read);
+        let fresh = match self.previous {
+            // Tools that do not know about a byte-order mark sometimes add a second.
+            None => decoded.trim_start_matches('\u{feff}'),
+            Some('\r') => decoded.strip_prefix('\n').unwrap_or(&decoded),
+            Some(_) => &decoded,
+        };
+        self.ready = Cursor::new(fresh.replace("\r\n", "\n").replace('\r', "\n"));
+        self.previous = decoded.chars().next_back().or(self.previous);
+        self.decoder = (!is_last).then_some(decoder);
+        Ok(())
+    }
+}
+
+impl<R: Read> Read for Decoded<R> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        while self.ready.fill_buf()?.is_empty()
+            && let Some(decoder) = self.decoder.take()
+        {
+            self.decode_next_piece(decoder)?;
+        }
+        self.ready.read(into)
+    }
+}
+
+#[test]
+fn text_is_the_same_wherever_the_pieces_end() {
+    for padding in PIECE_BYTES - 8..PIECE_BYTES + 2 {
+        let text = format!("a\n{}\nCafé\n", "x".repeat(padding));
+        let windows = text.replace('\n', "\r\n");
+        let forms: [Vec<u8>; 4] = [
+            format!("\u{feff}\u{feff}{windows}").into(),
+            text.replace('\n', "\r").into(),
+            windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            encoding_rs::WINDOWS_1252.encode(&windows).0.into(),
+        ];
+        for form in forms {
+            let read = io::read_to_string(Decoded::new(Cursor::new(form)).unwrap()).unwrap();
+            assert!(read == text, "with {padding} bytes of padding");
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Runs a batch's rows in this process.
+
+use anyhow::Result;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+
+use super::Tracker;
+use super::plan::Item;
+use super::tracker::result_of;
+use crate::environment::card::{Kind, Member};
+use crate::environment::schema::Schema;
+use crate::runtime::{Control, Conversation, Failure, FailureKind, Outcome, Task};
+use crate::session::{Digest, Ledger, Session, Store};
+
+pub struct Local {
+    /// What each row's conversation is made from.
+    pub model: Conversation,
+    pub card: Member,
+    pub schema: Option<Schema>,
+    pub parallel: usize,
+    pub control: Control,
+}
+
+impl Local {
+    pub async fn run(
+        &self,
+        items: impl Iterator<Item = Item>,
+        tracker: &mut Tracker<'_>,
+    ) -> Result<()> {
+        let mut model = self.model.clone();
+        model.share_budget(tracker.progress.spend);
+        let store = self.takes_several_calls().then(|| Store::new(&tracker.progress.folder));
+        let (mut items, mut running) = (items.fuse(), FuturesUnordered::new());
+        loop {
+            while running.len() < self.parallel
+                && let Some((item, message)) = tracker.next_to_run(&mut items).await?
+            {
+                running.push(self.run_row(&model, store.as_ref(), item, message));
+            }
+            let Some((item, journal, outcome)) = running.next().await else { return Ok(()) };
+            match outcome.answer {
+                Err(failure) if !outcome.began || ends_the_batch(&failure) => {
+                    tracker.stop(failure);
+                    tracker.charge(outcome.spend)?;
+                }
+                answer => {
+                    let result = result_of(answer.as_deref(), &self.card, self.schema.is_some());
+                    tracker.finish(&item, result, outcome.spend)?;
+                    // Only now that the row is saved is its journal no longer needed.
+                    if let Some(store) = store.as_ref().filter(|_| answer.is_ok()) {
+                        store.delete_named(&journal).ok();
+                    }
+                }
+            }
+            // Rows that never wait would otherwise starve the progress bar and Ctrl-C.
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// A row of one call needs no journal: if it is cut off, that call was in flight.
+    fn takes_several_calls(&self) -> bool {
+        let Kind::Agent(agent) = &self.card.kind else { return true };
+        let has_tools = agent.shell
+            || agent.subagents
+            || agent.memory
+            || !agent.knowledge.is_empty()
+            || agent.python.entrypoints().next().is_some()
+            || !agent.delegation.agents.is_empty();
+        has_tools || !self.model.servers_of(&self.card).is_empty()
+    }
+
+    /// Also gives the name of the row's journal.
+    async fn run_row(
+        &self,
+        model: &Conversation,
+        store: Option<&Store>,
+        item: Item,
+        message: String,
+    ) -> (Item, String, Outcome) {
+        // An edited row, or another worker, is not the work that was begun.
+        let name =
+            format!("row-{}", Digest::of(item.id.to_string()).then(&message).then(&self.card.name));
+        let session =
+            match store.map_or_else(|| Ok(Session::in_memory()), |store| store.open_named(&name)) {
+                Ok(session) => session,
+                Err(error) => return (item, name, error.into()),
+            };
+        let (conversation, task) = (
+            model.with_session(session),
+            Task::new(message).expecting(self.schema.clone().map(Into::into)),
+        );
+        let paid_before = conversation.session.read(Ledger::spend);
+        let mut outcome = match conversation.session.read(Ledger::last_run_number) {
+            0 => conversation.send(&self.card.name, task, &self.control).await,
+            _ => conversation.resume(&self.control).await,
+        };
+        outcome.spend = conversation.session.read(|ledger| {
+            ledger
+                .runs
+                .values()
+                .flat_map(|run| &run.paid)
+                .skip(paid_before.calls as usize)
+                .map(|call| call.spend())
+                .sum()
+        });
+        (item, name, outcome)
+    }
+}
+
+/// A card's own budget fails only its row.
+fn ends_the_batch(failure: &Failure) -> bool {
+    failure.kind == FailureKind::Interrupted || failure.is_the_runs_budget()
+}

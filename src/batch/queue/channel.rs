@@ -1,0 +1,308 @@
+//! One batch's stream, `fa-batch-ID`, and its subjects.
+//!
+//! | Under `fa.batch.ID.` | Holds |
+//! |---|---|
+//! | `brief` | The [`Brief`] |
+//! | `row.KEY`, `answer.KEY` | Each until its one consumer acknowledges it |
+//! | `spent` | What a budget has been charged |
+//! | `part` | The pieces of a message that is over the server's limit |
+//!
+//! Signs of life and the order to cancel are not stored, and go under `fa.live.ID.`.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use async_nats::jetstream::Message;
+use async_nats::jetstream::consumer::{PullConsumer, pull};
+use async_nats::jetstream::context::ConsumerInfoErrorKind;
+use async_nats::jetstream::message::{PublishMessage, StreamMessage};
+use async_nats::jetstream::stream::{self, RawMessageError, RawMessageErrorKind, Stream};
+use async_nats::{HeaderMap, Subscriber};
+use futures::TryStreamExt;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::messages::Presence;
+use super::{Brief, Server};
+use crate::message::text::{INPUT_LIMIT, MIB};
+
+const STREAM_PREFIX: &str = "fa-batch-";
+const WORKERS: &str = "workers";
+const COORDINATOR: &str = "coordinator";
+/// The header that lists a large message's pieces, by their sequence numbers.
+const PARTS: &str = "Fa-Parts";
+
+#[derive(Clone)]
+pub struct Channel {
+    pub id: String,
+    pub server: Server,
+    stream: Stream<()>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Phase {
+    Open,
+    /// No more rows are handed out, but answers are still wanted.
+    Closed,
+    Deleted,
+}
+
+/// A message's content, or why it will never be readable.
+pub type Readable<T> = Result<T, String>;
+
+/// A message that is ready to send. The server drops a copy that is sent again after a timeout.
+pub struct Parcel {
+    id: String,
+    body: Vec<u8>,
+}
+
+impl Parcel {
+    pub fn new(content: &impl Serialize) -> Result<Self, String> {
+        let body = serde_json::to_vec(content).map_err(|error| error.to_string())?;
+        match body.len() <= INPUT_LIMIT {
+            true => Ok(Self { id: unique_id(), body }),
+            false => Err(too_large()),
+        }
+    }
+
+    /// Makes it a new message, which is not dropped as a copy.
+    pub fn renew(&mut self) {
+        self.id = unique_id();
+    }
+}
+
+fn too_large() -> String {
+    format!("it is larger than the queue's limit of {} MiB", INPUT_LIMIT / MIB)
+}
+
+pub fn unique_id() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
+}
+
+/// The last word of a row's or an answer's subject.
+pub fn key_of(subject: &str) -> &str {
+    subject.rsplit('.').next().unwrap_or_default()
+}
+
+impl Channel {
+    pub async fn named(server: &Server, id: &str) -> Result<Self> {
+        let stream = server.jetstream.get_stream_no_info(format!("{STREAM_PREFIX}{id}")).await?;
+        Ok(Self { id: id.into(), server: server.clone(), stream })
+    }
+
+    /// The ids of all the batches on the server.
+    pub async fn list(server: &Server) -> Result<Vec<String>> {
+        server.require_connection()?;
+        let names: Vec<_> = server.jetstream.stream_names().try_collect().await?;
+        Ok(names
+            .iter()
+            .filter_map(|name| name.strip_prefix(STREAM_PREFIX))
+            .map(Into::into)
+            .collect())
+    }
+
+    pub fn name(&self) -> String {
+        format!("{STREAM_PREFIX}{}", self.id)
+    }
+
+    pub fn subject(&self, rest: &str) -> String {
+        format!("fa.batch.{}.{rest}", self.id)
+    }
+
+    /// Makes the stream. It is [`Phase::Closed`] until [`Self::open`].
+    pub async fn create(&self, brief: &Brief) -> Result<()> {
+        let config = stream::Config {
+            name: self.name(),
+            subjects: vec![self.subject(">")],
+            retention: stream::RetentionPolicy::WorkQueue,
+            ..Default::default()
+        };
+        let brief = Parcel::new(brief).map_err(|why| anyhow!("the batch's settings: {why}"))?;
+        self.server.jetstream.create_stream(config).await?;
+        self.send("brief", &brief).await
+    }
+
+    pub async fn open(&self, timeout: Duration) -> Result<()> {
+        self.consumer(WORKERS, "row.*", timeout).await.map(drop)
+    }
+
+    pub async fn close(&self) -> Result<()> {
+        if self.phase().await? == Phase::Open {
+            self.stream.delete_consumer(WORKERS).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn delete(&self) -> Result<()> {
+        if self.phase().await? != Phase::Deleted {
+            self.server.jetstream.delete_stream(self.name()).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn phase(&self) -> Result<Phase> {
+        self.server.require_connection()?;
+        match self.stream.consumer_info(WORKERS).await {
+            Ok(_) => Ok(Phase::Open),
+            Err(error) if error.kind() == ConsumerInfoErrorKind::NotFound => Ok(Phase::Closed),
+            Err(error) if error.kind() == ConsumerInfoErrorKind::StreamNotFound => {
+                Ok(Phase::Deleted)
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    pub async fn rows(&self) -> Result<PullConsumer> {
+        self.stream.get_consumer(WORKERS).await.map_err(|error| anyhow!(error))
+    }
+
+    pub async fn answers(&self) -> Result<PullConsumer> {
+        // An answer is saved at once, so one that is unacknowledged for this long was lost.
+        self.consumer(COORDINATOR, "answer.*", Duration::from_secs(5)).await
+    }
+
+    async fn consumer(&self, name: &str, filter: &str, ack_wait: Duration) -> Result<PullConsumer> {
+        let config = pull::Config {
+            durable_name: Some(name.into()),
+            filter_subject: self.subject(filter),
+            ack_wait,
+            // The defaults would cap the rows in flight at 1,000 and the workers at 512.
+            max_ack_pending: -1,
+            max_waiting: 1 << 16,
+            ..Default::default()
+        };
+        Ok(self.stream.get_or_create_consumer(name, config).await?)
+    }
+
+    pub async fn brief(&self) -> Result<Readable<Brief>> {
+        match self.last("brief").await? {
+            Some(stored) => self.unpack(Some(&stored.headers), &stored.payload).await,
+            None => Ok(Err("it is missing".into())),
+        }
+    }
+
+    pub async fn last(&self, subject: &str) -> Result<Option<StreamMessage>> {
+        found(self.stream.get_last_raw_message_by_subject(&self.subject(subject)).await)
+    }
+
+    /// The keys of the stored messages that fit `filter`, at one moment.
+    pub async fn keys(&self, filter: &str) -> Result<HashSet<String>> {
+        let subjects = self.stream.info_with_subjects(self.subject(filter)).await?;
+        Ok(subjects.map_ok(|(subject, _)| key_of(&subject).to_owned()).try_collect().await?)
+    }
+
+    pub async fn withdraw_row(&self, key: &str) -> Result<()> {
+        self.stream.purge().filter(self.subject(&format!("row.{key}"))).await?;
+        Ok(())
+    }
+
+    /// Returns once the server has stored it.
+    pub async fn send(&self, subject: &str, parcel: &Parcel) -> Result<()> {
+        self.server.require_connection()?;
+        // Half leaves room for headers, and for the base64 in which a piece is read back.
+        let most = (self.server.client.max_payload() / 2).max(1);
+        let mut message = PublishMessage::build().message_id(&parcel.id);
+        if parcel.body.len() <= most {
+            message = message.payload(parcel.body.clone().into());
+        } else {
+            let mut parts = Vec::new();
+            for (number, piece) in parcel.body.chunks(most).enumerate() {
+                let part = PublishMessage::build().message_id(format!("{}-{number}", parcel.id));
+                parts.push(
+                    self.store("part", part.payload(piece.to_vec().into())).await?.to_string(),
+                );
+            }
+            message = message.header(PARTS, parts.join(" "));
+        }
+        self.store(subject, message).await.map(drop)
+    }
+
+    /// Gives the message's sequence number.
+    pub async fn store(&self, subject: &str, message: PublishMessage) -> Result<u64> {
+        let sent = self.server.jetstream.send_publish(self.subject(subject), message).await?;
+        Ok(sent.await?.sequence)
+    }
+
+    pub async fn read<T: DeserializeOwned>(&self, message: &Message) -> Result<Readable<T>> {
+        self.unpack(message.headers.as_ref(), &message.payload).await
+    }
+
+    async fn unpack<T: DeserializeOwned>(
+        &self,
+        headers: Option<&HeaderMap>,
+        payload: &[u8],
+    ) -> Result<Readable<T>> {
+        let mut body = payload.to_vec();
+        for sequence in parts(headers) {
+            match found(self.stream.get_raw_message(sequence).await)? {
+                None => return Ok(Err("a piece of it is missing".into())),
+                Some(_) if body.len() > INPUT_LIMIT => return Ok(Err(too_large())),
+                Some(part) => body.extend_from_slice(&part.payload),
+            }
+        }
+        Ok(serde_json::from_slice(&body).map_err(|error| {
+            format!("{error}; the run and its workers need the same version of fa")
+        }))
+    }
+
+    /// Takes a message that has been dealt with out of the stream. If that fails, it comes again.
+    pub async fn acknowledge(&self, message: &Message) {
+        if message.ack().await.is_ok() {
+            for sequence in parts(message.headers.as_ref()) {
+                self.discard(sequence).await;
+            }
+        }
+    }
+
+    /// A message that cannot be deleted now goes with the stream.
+    pub async fn discard(&self, sequence: u64) {
+        if self.server.is_connected() {
+            self.stream.delete_message(sequence).await.ok();
+        }
+    }
+
+    pub async fn announce(&self, presence: &Presence) {
+        self.tell("presence", serde_json::to_vec(presence).unwrap_or_default()).await;
+    }
+
+    pub async fn presences(&self) -> Result<Subscriber> {
+        self.listen("presence").await
+    }
+
+    /// Tells the workers to break off their rows.
+    pub async fn cancel(&self) {
+        self.tell("cancel", Vec::new()).await;
+    }
+
+    pub async fn cancellations(&self) -> Result<Subscriber> {
+        self.listen("cancel").await
+    }
+
+    /// Both sides cope with missing one of these.
+    async fn tell(&self, topic: &str, body: Vec<u8>) {
+        if self.server.is_connected() {
+            self.server.client.publish(self.live_subject(topic), body.into()).await.ok();
+        }
+    }
+
+    async fn listen(&self, topic: &str) -> Result<Subscriber> {
+        Ok(self.server.client.subscribe(self.live_subject(topic)).await?)
+    }
+
+    fn live_subject(&self, topic: &str) -> String {
+        format!("fa.live.{}.{topic}", self.id)
+    }
+}
+
+fn parts(headers: Option<&HeaderMap>) -> Vec<u64> {
+    let listed = headers.and_then(|headers| headers.get(PARTS)).map_or("", |list| list.as_str());
+    listed.split(' ').filter_map(|sequence| sequence.parse().ok()).collect()
+}
+
+fn found(read: Result<StreamMessage, RawMessageError>) -> Result<Option<StreamMessage>> {
+    match read {
+        Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => Ok(None),
+        read => Ok(Some(read?)),
+    }
+}

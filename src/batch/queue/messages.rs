@@ -1,0 +1,92 @@
+//! What the coordinator and the workers say to each other, as JSON.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::batch::tracker::RowResult;
+use crate::environment::policy::Budget;
+use crate::message::Spend;
+
+/// What is the same for every row.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+// A worker that ignored a newer coordinator's setting would give answers that nobody asked for.
+#[serde(deny_unknown_fields)]
+pub struct Brief {
+    pub performer: Performer,
+    pub model: Option<String>,
+    pub variables: BTreeMap<String, String>,
+    pub schema: Option<Value>,
+    pub budget: Budget,
+    /// How long a worker may be silent before its rows go to another.
+    pub timeout_seconds: NonZeroU32,
+}
+
+impl Brief {
+    pub(super) fn timeout(&self) -> Duration {
+        Duration::from_secs(self.timeout_seconds.get().into())
+    }
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Performer {
+    /// Each worker's own.
+    DefaultCard,
+    Card(String),
+    /// The built-in agent, with this text as it stands.
+    Instruction(String),
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Row {
+    pub message: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Answer {
+    pub verdict: Verdict,
+    pub spend: Spend,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Finished(RowResult),
+    /// The batch's budget is used up, as this says.
+    OverBudget(String),
+    /// The row is for another worker to run.
+    Returned,
+}
+
+impl From<Verdict> for Answer {
+    fn from(verdict: Verdict) -> Self {
+        Self { verdict, spend: Spend::default() }
+    }
+}
+
+/// A worker's sign of life.
+#[derive(Serialize, Deserialize)]
+pub struct Presence {
+    /// Containers may share a name.
+    pub id: String,
+    pub name: String,
+    pub state: Stance,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stance {
+    Serving {
+        slots: usize,
+    },
+    Refusing {
+        why: String,
+    },
+    /// All of its answers are in the stream.
+    Gone,
+}

@@ -1,0 +1,257 @@
+//! A worker's time on one batch: it takes rows, keeps them alive, runs them and answers.
+
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use async_nats::jetstream::consumer::PullConsumer;
+use async_nats::jetstream::{AckKind, Message};
+use futures::{StreamExt, stream};
+use tokio::sync::SemaphorePermit;
+use tokio_util::sync::CancellationToken;
+
+use super::budget::SharedAccount;
+use super::channel::{Channel, Parcel, Readable, key_of};
+use super::messages::{Answer, Row, Verdict};
+use super::worker::Shop;
+use super::{BEAT, Brief, Performer, Worker};
+use crate::batch::tracker::{RowError, result_of};
+use crate::environment::Diagnostics;
+use crate::environment::card::Member;
+use crate::environment::schema::Schema;
+use crate::runtime::{Control, Conversation, FailureKind, Outcome, Settings, Task};
+use crate::session::Session;
+
+/// How many workers may die with a row before it fails.
+const ATTEMPTS: i64 = 3;
+
+pub struct Shift<'a> {
+    pub card: Member,
+    shop: &'a Shop<'a>,
+    channel: &'a Channel,
+    /// What each row's conversation is made from.
+    model: Conversation,
+    schema: Option<Schema>,
+    account: Option<Arc<SharedAccount>>,
+    timeout: Duration,
+    /// No more rows are to be started.
+    closed: CancellationToken,
+    control: Control,
+    /// The keys of the rows that are running.
+    running: RefCell<HashSet<String>>,
+    /// Why this worker turned out to be unable to run the batch.
+    refusal: OnceCell<String>,
+}
+
+impl<'a> Shift<'a> {
+    /// The error says why this worker cannot run the batch.
+    pub fn new(
+        shop: &'a Shop<'a>,
+        channel: &'a Channel,
+        brief: Readable<Brief>,
+        closed: &CancellationToken,
+        cancel: &CancellationToken,
+    ) -> Result<Self, String> {
+        let brief = brief.map_err(|why| format!("its settings cannot be read: {why}"))?;
+        let (worker, timeout) = (shop.worker, brief.timeout());
+        let Brief { performer, model, mut variables, schema, budget, .. } = brief;
+        let (runtime, name) = match performer {
+            Performer::DefaultCard => (&worker.runtime, None),
+            Performer::Card(name) => (&worker.runtime, Some(name)),
+            Performer::Instruction(text) => {
+                variables.insert(Worker::INSTRUCTION.trim_matches(['{', '}']).into(), text);
+                (&worker.instructed, None)
+            }
+        };
+        let cards = &runtime.environment.cards;
+        let card = cards.get(name.as_deref().unwrap_or(&cards.default));
+        let settings = Settings { model, variables, budget, ..Settings::default() };
+        let mut model = Conversation::new(runtime.clone(), Session::in_memory(), settings);
+        model.observer = Some(worker.observer.clone());
+        let account =
+            (!budget.is_unlimited()).then(|| Arc::new(SharedAccount::new(channel.clone(), budget)));
+        if let Some(account) = &account {
+            model.keep_budget_in(account.clone());
+        }
+        Ok(Self {
+            card: card.map_err(|mistakes| in_brief(&mistakes))?,
+            shop,
+            channel,
+            model,
+            schema: schema.map(Schema::new).transpose()?,
+            account,
+            timeout,
+            closed: closed.child_token(),
+            control: Control { cancel: cancel.clone(), timeout: None },
+            running: RefCell::default(),
+            refusal: OnceCell::new(),
+        })
+    }
+
+    /// Returns when the batch has closed, or with the reason why this worker cannot run it.
+    pub async fn take_rows(self, rows: &PullConsumer) -> Option<String> {
+        let taken = stream::unfold((), async |()| Some((self.next_row(rows).await?, ())));
+        taken
+            .for_each_concurrent(None, async |(message, slot)| {
+                let key = key_of(&message.subject);
+                // After an outage the server may deliver a row to the worker that still has it.
+                if !self.running.borrow_mut().insert(key.into()) {
+                    return;
+                }
+                let work = self.deal_with(&message, key, slot.is_some());
+                if let Err(error) = self.keeping_alive(&message, work).await
+                    && !self.control.cancel.is_cancelled()
+                {
+                    self.shop.complain(&error);
+                }
+                self.running.borrow_mut().remove(key);
+                drop(slot);
+            })
+            .await;
+        self.refusal.into_inner()
+    }
+
+    /// A row comes without a slot if the batch closed while it waited for one.
+    async fn next_row(
+        &self,
+        rows: &PullConsumer,
+    ) -> Option<(Message, Option<SemaphorePermit<'a>>)> {
+        loop {
+            // The slot is not held while asking, or a batch with no rows would slow the others.
+            drop(self.slots(1).await?);
+            match self.ask_for_row(rows).await {
+                Ok(Some(message)) => {
+                    // On its last attempt a row runs alone, so that it takes no other down with it.
+                    let is_last = deliveries(&message) == ATTEMPTS;
+                    let slots = self.slots(if is_last { self.shop.worker.parallel } else { 1 });
+                    let slot = self.keeping_alive(&message, slots).await;
+                    return Some((message, slot));
+                }
+                Ok(None) => {}
+                // The batch has closed or the server is away, and the worker's watch tells which.
+                Err(_) => self.closed.run_until_cancelled(tokio::time::sleep(BEAT / 4)).await?,
+            }
+        }
+    }
+
+    async fn slots(&self, count: u32) -> Option<SemaphorePermit<'a>> {
+        self.closed.run_until_cancelled(self.shop.slots.acquire_many(count)).await?.ok()
+    }
+
+    /// The request is never abandoned, since a row that was on its way would wait for the timeout.
+    async fn ask_for_row(&self, rows: &PullConsumer) -> Result<Option<Message>> {
+        self.channel.server.require_connection()?;
+        let mut request = rows.batch().max_messages(1).expires(BEAT).messages().await?;
+        request.next().await.transpose().map_err(|error| anyhow::anyhow!(error))
+    }
+
+    async fn keeping_alive<T>(&self, message: &Message, work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        loop {
+            match tokio::time::timeout(self.timeout / 4, &mut work).await {
+                Ok(done) => return done,
+                Err(_) if self.channel.server.is_connected() => {
+                    message.ack_with(AckKind::Progress).await.ok();
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// After an error the row stays in the stream, and is delivered again.
+    async fn deal_with(&self, message: &Message, key: &str, has_slot: bool) -> Result<()> {
+        let subject = format!("answer.{key}");
+        // Its last worker may have died between answering and acknowledging.
+        if deliveries(message) == 1 || self.channel.last(&subject).await?.is_none() {
+            let answer = if deliveries(message) > ATTEMPTS {
+                let why = format!("{ATTEMPTS} workers died or fell silent while they ran this row");
+                Verdict::Finished(Err(RowError::new("WorkerLost", why))).into()
+            } else if !has_slot {
+                Verdict::Returned.into()
+            } else {
+                match self.channel.read(message).await? {
+                    Ok(row) => self.run(row).await,
+                    Err(why) => self.queue_error(format!("the row cannot be read: {why}")).into(),
+                }
+            };
+            self.send(&subject, answer).await?;
+        }
+        self.channel.acknowledge(message).await;
+        Ok(())
+    }
+
+    async fn run(&self, row: Row) -> Answer {
+        self.shop.count(|counts| counts.running += 1);
+        let task = Task::new(row.message).expecting(self.schema.clone().map(Into::into));
+        let conversation = self.model.with_session(Session::in_memory());
+        let Outcome { answer, spend, began } =
+            conversation.send(&self.card.name, task, &self.control).await;
+        if let Some(account) = &self.account {
+            account.flush().await;
+        }
+        let verdict = match answer {
+            Err(failure) if failure.kind == FailureKind::Interrupted => Verdict::Returned,
+            // A key or a server that is missing here would fail every row, and fast.
+            Err(failure) if !began => {
+                self.refusal.get_or_init(|| in_brief(&failure.diagnostics()));
+                self.closed.cancel();
+                Verdict::Returned
+            }
+            Err(failure) if failure.is_the_runs_budget() => Verdict::OverBudget(failure.message),
+            answer => {
+                let masked =
+                    answer.map(|text| self.model.runtime.secrets().mask(&text).into_owned());
+                let result = result_of(masked.as_deref(), &self.card, self.schema.is_some());
+                Verdict::Finished(result.map_err(|error| self.signed(error)))
+            }
+        };
+        self.shop.count(|counts| {
+            counts.running -= 1;
+            counts.done += u64::from(matches!(verdict, Verdict::Finished(Ok(_))));
+            counts.failed += u64::from(matches!(verdict, Verdict::Finished(Err(_))));
+            counts.spend += spend;
+        });
+        Answer { verdict, spend }
+    }
+
+    /// The answer has been paid for, so this goes on trying until nobody wants it.
+    async fn send(&self, subject: &str, answer: Answer) -> Result<()> {
+        let parcel = Parcel::new(&answer).or_else(|why| {
+            let verdict = self.queue_error(format!("the answer cannot be sent: {why}"));
+            Parcel::new(&Answer { verdict, ..answer })
+        });
+        let parcel = parcel.map_err(anyhow::Error::msg)?;
+        let mut has_complained = false;
+        while let Err(error) = self.channel.send(subject, &parcel).await {
+            if self.control.cancel.run_until_cancelled(tokio::time::sleep(BEAT)).await.is_none() {
+                return Err(error);
+            }
+            if !std::mem::replace(&mut has_complained, true) {
+                self.shop.complain(&error);
+            }
+        }
+        Ok(())
+    }
+
+    fn queue_error(&self, why: String) -> Verdict {
+        Verdict::Finished(Err(self.signed(RowError::new("QueueError", why))))
+    }
+
+    fn signed(&self, error: RowError) -> RowError {
+        RowError { worker: Some(self.shop.worker.name.clone()), ..error }
+    }
+}
+
+fn deliveries(message: &Message) -> i64 {
+    message.info().map_or(1, |info| info.delivered)
+}
+
+/// The first mistake and its advice, without the lines that it would quote from this machine's files.
+fn in_brief(mistakes: &Diagnostics) -> String {
+    let first = mistakes.0.iter().take(1);
+    let parts: Vec<_> =
+        first.flat_map(|one| [Some(&*one.message), one.help.as_deref()]).flatten().collect();
+    parts.join("; ")
+}

@@ -1,0 +1,130 @@
+//! Saves and counts rows as they finish, wherever they ran, and knows when the batch must stop.
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::Progress;
+use super::plan::Item;
+use crate::environment::card::Member;
+use crate::environment::shorten;
+use crate::message::Spend;
+use crate::runtime::{Failure, FailureKind};
+use crate::session::Secrets;
+
+#[derive(Default)]
+pub struct Tally {
+    pub selected: u64,
+    pub processed: u64,
+    pub failed: u64,
+    /// They had an answer already.
+    pub skipped: u64,
+    pub spend: Spend,
+    /// How many workers are taking rows, if there is a queue.
+    pub workers: Option<usize>,
+    /// Why the batch ended before its rows did.
+    pub stopped: Option<Failure>,
+}
+
+/// A row's `result` or its `error`.
+pub type RowResult = Result<Value, RowError>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RowError {
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub message: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub worker: Option<String>,
+}
+
+impl RowError {
+    pub fn new(kind: &str, message: impl Into<String>) -> Self {
+        Self { kind: kind.into(), message: message.into(), worker: None }
+    }
+}
+
+/// An answer is JSON if the batch or the card has a schema.
+pub fn result_of(answer: Result<&str, &Failure>, card: &Member, has_schema: bool) -> RowResult {
+    let text = answer.map_err(|failure| RowError::new(failure.kind.status(), &failure.message))?;
+    let is_structured =
+        has_schema || card.agent().is_some_and(|agent| agent.output_schema.is_some());
+    let parsed = is_structured.then(|| serde_json::from_str(text).ok()).flatten();
+    Ok(parsed.unwrap_or_else(|| text.into()))
+}
+
+pub struct Tracker<'a> {
+    pub progress: &'a mut Progress,
+    pub tally: Tally,
+    pub include_input: bool,
+    pub max_errors: Option<u64>,
+    pub secrets: Secrets,
+    /// Called whenever the tally has changed.
+    pub report: &'a dyn Fn(&Tally),
+}
+
+impl Tracker<'_> {
+    /// The next row that needs a model, and its message. On the way, rows that have an answer are
+    /// skipped, and those that are themselves at fault fail.
+    pub async fn next_to_run(
+        &mut self,
+        items: &mut impl Iterator<Item = Item>,
+    ) -> Result<Option<(Item, String)>> {
+        while !self.is_stopped()
+            && let Some(item) = items.next()
+        {
+            match item.message.clone() {
+                _ if self.progress.is_done(&item.id, item.number) => self.tally.skipped += 1,
+                Ok(message) => return Ok(Some((item, message))),
+                Err(fault) => {
+                    self.finish(&item, Err(fault), Spend::default())?;
+                    // A file of nothing but faults would otherwise starve the progress bar.
+                    tokio::task::yield_now().await;
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn finish(&mut self, item: &Item, result: RowResult, spend: Spend) -> Result<()> {
+        let ok = result.is_ok();
+        let mut line = json!({"id": item.id, "row_number": item.number, "ok": ok, "result": result.as_ref().ok(), "error": result.as_ref().err()});
+        if self.include_input {
+            line["input"] = json!(item.fields);
+        }
+        self.save(serde_json::from_str(&self.secrets.mask_json(line.to_string()))?, spend)?;
+        self.tally.processed += 1;
+        self.tally.failed += u64::from(!ok);
+        if !ok && self.max_errors.is_some_and(|most| self.tally.failed >= most) {
+            self.stop(Failure::new(FailureKind::Workflow, "the batch reached --max-errors"));
+        }
+        (self.report)(&self.tally);
+        Ok(())
+    }
+
+    /// Records what was paid for a row that is still to do.
+    pub fn charge(&mut self, spend: Spend) -> Result<()> {
+        if spend != Spend::default() {
+            self.save(Value::Null, spend)?;
+            (self.report)(&self.tally);
+        }
+        Ok(())
+    }
+
+    /// The first reason is the one that is reported.
+    pub fn stop(&mut self, why: Failure) {
+        self.tally.stopped.get_or_insert(why);
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.tally.stopped.is_some()
+    }
+
+    fn save(&mut self, line: Value, spend: Spend) -> Result<()> {
+        self.progress.add(line, spend).with_context(|| {
+            format!("cannot save rows in {}", shorten(&self.progress.folder).display())
+        })?;
+        self.tally.spend = self.progress.spend;
+        Ok(())
+    }
+}

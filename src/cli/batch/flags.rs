@@ -1,0 +1,186 @@
+//! The flags of `fa batch run`, and the checks that they need no model for.
+
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+
+use crate::batch::queue::Address;
+use crate::batch::{Plan, Progress};
+use crate::cli::go::flags::{Budgets, variable};
+use crate::environment::fields::FromNode;
+use crate::environment::template::Template;
+use crate::environment::{Diagnostic, paths, shorten, yaml};
+
+#[derive(Args)]
+pub struct Run {
+    /// The rows: JSONL, CSV or TSV
+    #[arg(long, value_name = "FILE")]
+    pub input: PathBuf,
+    /// One JSON line for each row, in input order
+    #[arg(short, long, value_name = "FILE")]
+    pub output: PathBuf,
+    /// Each row's message, with {{field}} and {{row_json}} [default: the row as JSON]
+    #[arg(long, allow_hyphen_values = true, value_name = "TEXT")]
+    pub prompt: Option<String>,
+    /// The same, from a file
+    #[arg(long, conflicts_with = "prompt", value_name = "FILE")]
+    pub template: Option<PathBuf>,
+    /// Use the built-in agent, with this instruction: a file, a URL or the text
+    #[arg(long, conflicts_with_all = ["agent", "agent_card"], value_name = "SOURCE")]
+    pub instruction: Option<String>,
+    /// Load this card, or folder of cards
+    #[arg(long, value_name = "PATH")]
+    pub agent_card: Option<PathBuf>,
+    /// The agent or workflow to use
+    #[arg(long, value_name = "NAME")]
+    pub agent: Option<String>,
+    /// The model for cards that name none
+    #[arg(long)]
+    pub model: Option<String>,
+    /// Make each result JSON that is valid against this schema
+    #[arg(long, value_name = "FILE")]
+    pub json_schema: Option<PathBuf>,
+    /// The field that identifies a row [default: its number]
+    #[arg(long, value_name = "FIELD")]
+    pub id_field: Option<String>,
+    /// Copy each row into its output line
+    #[arg(long)]
+    pub include_input: bool,
+    /// Skip this many rows
+    #[arg(long, default_value_t = 0, value_name = "N")]
+    pub offset: usize,
+    /// Then draw this many at random
+    #[arg(long, value_name = "N")]
+    pub sample: Option<usize>,
+    /// The seed for --sample
+    #[arg(long, default_value_t = 0, value_name = "N")]
+    pub seed: u64,
+    /// Then take at most this many
+    #[arg(long, value_name = "N")]
+    pub limit: Option<usize>,
+    /// How many rows run at once [default: 1; with --queue, as many as the workers take]
+    #[arg(long, value_name = "N")]
+    pub parallel: Option<NonZeroUsize>,
+    /// Have `fa batch worker`s run the rows, through this NATS server: nats://host:4222
+    #[arg(long, value_name = "URL")]
+    pub queue: Option<String>,
+    /// Give a worker's rows to others once it has been silent for this long
+    #[arg(long, default_value = "30", value_parser = timeout, requires = "queue", value_name = "SECONDS")]
+    pub worker_timeout: NonZeroU32,
+    /// Start no more rows after this many have failed
+    #[arg(long, value_name = "N")]
+    pub max_errors: Option<u64>,
+    /// Also write the failed rows here
+    #[arg(long, value_name = "FILE")]
+    pub error_output: Option<PathBuf>,
+    /// Write the counts, tokens and cost here, as JSON
+    #[arg(long, value_name = "FILE")]
+    pub summary_output: Option<PathBuf>,
+    /// Fill {{KEY}} in the message and in instructions
+    #[arg(long, value_parser = variable, value_name = "KEY=VALUE")]
+    pub var: Vec<(String, String)>,
+    /// The same, with a file's text; or a JSON or YAML file of several
+    #[arg(long, value_name = "KEY=FILE")]
+    pub var_file: Vec<String>,
+    /// Go on with the rows that have no answer yet
+    #[arg(long)]
+    pub resume: bool,
+    /// Start afresh, replacing the earlier output
+    #[arg(long, conflicts_with = "resume")]
+    pub overwrite: bool,
+    #[command(flatten)]
+    pub budgets: Budgets,
+    /// Trust this folder for this run
+    #[arg(long)]
+    pub trust: bool,
+}
+
+/// Workers give a sign of life each second.
+fn timeout(text: &str) -> Result<NonZeroU32, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds: &NonZeroU32| seconds.get() >= 3);
+    seconds.ok_or("give a whole number of seconds, 3 or more")
+}
+
+impl Run {
+    pub fn queue_address(&self) -> Result<Option<Address>, Diagnostic> {
+        let Some(queue) = &self.queue else { return Ok(None) };
+        let for_workers = [("--agent-card", self.agent_card.is_some()), ("--trust", self.trust)];
+        if let Some((flag, _)) = for_workers.iter().find(|(_, is_given)| *is_given) {
+            let error =
+                format!("{flag} cannot be used with --queue, since workers run their own cards");
+            return Err(Diagnostic::new(error).help(format!("give {flag} to `fa batch worker`")));
+        }
+        Address::parse(queue).map(Some)
+    }
+
+    pub fn plan(&self, workspace: &std::path::Path) -> Result<Plan> {
+        let locate = |path: &std::path::Path| paths::locate(workspace, path);
+        let template = match (&self.prompt, &self.template) {
+            (Some(text), _) => text.clone(),
+            (_, Some(file)) => yaml::read_text(&locate(file))?.trim_end().into(),
+            _ => "{{row_json}}".into(),
+        };
+        let mut variables = std::collections::BTreeMap::new();
+        for given in &self.var_file {
+            match given.split_once('=') {
+                Some((key, file)) => {
+                    drop(variables.insert(key.into(), yaml::read_text(&locate(file.as_ref()))?))
+                }
+                None => variables.extend(indexmap::IndexMap::<String, String>::from_node(
+                    &yaml::parse_file(&locate(given.as_ref()), &mut Vec::new())?,
+                )?),
+            }
+        }
+        variables.extend(self.var.iter().cloned());
+        let (offset, limit, sample) = (
+            self.offset,
+            self.limit.unwrap_or(usize::MAX),
+            self.sample.map(|size| (size, self.seed)),
+        );
+        Ok(Plan {
+            input: locate(&self.input),
+            template: Template::new(template),
+            variables,
+            id_field: self.id_field.clone(),
+            offset,
+            limit,
+            sample,
+        })
+    }
+
+    pub fn refuse_to_overwrite(&self, plan: &Plan) -> Result<()> {
+        let outputs: Vec<_> = [&self.output]
+            .into_iter()
+            .chain(&self.error_output)
+            .chain(&self.summary_output)
+            .collect();
+        let mut seen = vec![paths::real_path(&plan.input)];
+        for output in &outputs {
+            let real = paths::real_path(&std::path::absolute(output)?);
+            if seen.contains(&real) || (real.exists() && !real.is_file()) {
+                bail!(
+                    "{} must be an ordinary file, other than the input and the other outputs",
+                    output.display()
+                );
+            }
+            real.parent()
+                .map_or(Ok(()), std::fs::create_dir_all)
+                .with_context(|| format!("cannot write {}", output.display()))?;
+            seen.push(real);
+        }
+        let work = Progress::folder_for(&self.output);
+        match outputs
+            .into_iter()
+            .chain([&work])
+            .find(|path| path.exists() && !self.resume && !self.overwrite)
+        {
+            Some(path) => bail!(
+                Diagnostic::new(format!("{} already exists", shorten(path).display()))
+                    .help("--resume goes on with it, and --overwrite starts afresh")
+            ),
+            None => Ok(()),
+        }
+    }
+}

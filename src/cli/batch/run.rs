@@ -1,0 +1,196 @@
+//! `fa batch run`.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+
+use super::flags::Run;
+use super::report::{bar, summary};
+use crate::batch::queue::{Address, Brief, Coordinator, Marker, Performer, Server};
+use crate::batch::{Local, Plan, Progress, Tally, Tracker};
+use crate::cli::console::Console;
+use crate::cli::{Common, cancel_on_signals, trust};
+use crate::environment::card::Member;
+use crate::environment::schema::Schema;
+use crate::environment::{Diagnostic, Environment, Options, shorten};
+use crate::message::text::{count, replace_file};
+use crate::runtime::report::dollars;
+use crate::runtime::{Control, Conversation, Event, Runtime, Settings};
+use crate::session::Session;
+use crate::tui;
+
+/// Where the rows run.
+enum Site {
+    Here(Member),
+    Workers(Box<(Server, Brief)>),
+}
+
+impl Run {
+    pub(super) async fn run(self, common: &Common, console: Console) -> Result<u8> {
+        let queue = self.queue_address()?;
+        let cards = self.agent_card.iter().cloned().collect();
+        let runtime = Runtime::new(Environment::load(Options {
+            cards,
+            agent: self.agent.clone(),
+            instruction: self.instruction.clone(),
+            ..common.options()
+        })?);
+        let environment = &runtime.environment;
+        let plan = self.plan(&environment.paths.workspace)?;
+        let schema = self.json_schema.as_deref().map(Schema::load).transpose()?;
+        let (input_rows, numbers) = plan.select()?;
+        self.refuse_to_overwrite(&plan)?;
+
+        let settings = Settings {
+            model: self.model.clone(),
+            variables: plan.variables.clone(),
+            budget: self.budgets.budget(),
+            ..Settings::default()
+        };
+        let mut model = Conversation::new(runtime.clone(), Session::in_memory(), settings);
+        let site = match queue {
+            Some(address) => self.on_workers(address, &model, schema.as_ref()).await?,
+            None => self.here(environment, console).await?,
+        };
+        if numbers.is_empty() {
+            console.warn(nothing_to_run(&plan, input_rows));
+        }
+        let control = Control::default();
+        cancel_on_signals(&control)?;
+        let cannot_write = |path: &PathBuf| format!("cannot write {}", path.display());
+        let mut progress = Progress::open(&self.output, self.resume)
+            .with_context(|| cannot_write(&self.output))?;
+
+        let started = Instant::now();
+        let tally = tui::attend(console.stderr, !common.quiet, async |ui| {
+            let (selected, spend) = (numbers.len() as u64, progress.spend);
+            let mut tracker = Tracker {
+                progress: &mut progress,
+                tally: Tally { selected, spend, ..Tally::default() },
+                include_input: self.include_input,
+                max_errors: self.max_errors,
+                secrets: runtime.secrets().clone(),
+                report: &|tally| ui.busy(bar(tally, started)),
+            };
+            let (parallel, observer) = (self.parallel.map(NonZeroUsize::get), ui.warnings());
+            match site {
+                Site::Here(card) => {
+                    model.observer = Some(observer);
+                    let local =
+                        Local { model, card, schema, parallel: parallel.unwrap_or(1), control };
+                    local.run(plan.items(&numbers)?, &mut tracker).await?;
+                }
+                Site::Workers(queue) => {
+                    let (server, brief) = *queue;
+                    let coordinator = Coordinator {
+                        server,
+                        brief,
+                        parallel: parallel.unwrap_or(usize::MAX),
+                        resume: self.resume,
+                        control,
+                        warn: &|text| observer(Event::Warning { text }),
+                    };
+                    coordinator.run(&plan, &numbers, &mut tracker).await;
+                }
+            }
+            anyhow::Ok(tracker.tally)
+        })
+        .await;
+        runtime.shut_down().await.into_iter().for_each(|warning| console.warn(warning));
+        let tally = tally?;
+
+        // A batch that could not begin leaves an earlier output as it was.
+        let never_began =
+            tally.stopped.is_some() && tally.processed + tally.skipped + tally.spend.calls == 0;
+        for (path, only_failed) in [(Some(&self.output), false), (self.error_output.as_ref(), true)]
+            .into_iter()
+            .filter(|_| !never_began)
+        {
+            path.map_or(Ok(()), |path| {
+                progress.write(path, only_failed).with_context(|| cannot_write(path))
+            })?;
+        }
+        if let Some(path) = &self.summary_output {
+            replace_file(path, summary(&tally, input_rows, started).as_bytes())
+                .with_context(|| cannot_write(path))?;
+        }
+        // A stream that is left on the server may hold answers, and only the folder knows of it.
+        let is_empty = never_began && !self.resume && Marker::read(&progress.folder).is_none();
+        if (tally.stopped.is_none() && tally.failed == 0) || is_empty {
+            std::fs::remove_dir_all(&progress.folder).ok();
+        }
+        Ok(self.conclude(tally, never_began, common, console))
+    }
+
+    fn conclude(&self, tally: Tally, never_began: bool, common: &Common, console: Console) -> u8 {
+        let left = tally.selected - tally.processed - tally.skipped;
+        let counts = format!(
+            "{} done, {} failed, {left} left · {}",
+            tally.processed - tally.failed + tally.skipped,
+            tally.failed,
+            dollars(&tally.spend)
+        );
+        let again = "the same command with --resume runs only the rows that have no answer";
+        match &tally.stopped {
+            Some(failure) if never_began => console.diagnostics(&failure.diagnostics()),
+            Some(failure) => console
+                .diagnostics(&Diagnostic::new(format!("{failure} ({counts})")).help(again).into()),
+            None if tally.failed > 0 => console.diagnostics(
+                &Diagnostic::new(format!("{counts}; {} says why", self.output.display()))
+                    .help(again)
+                    .into(),
+            ),
+            None if common.quiet => {}
+            None => console.note(&counts),
+        }
+        tally.stopped.map_or(u8::from(tally.failed > 0), |failure| failure.kind.exit_code())
+    }
+
+    async fn here(&self, environment: &Environment, console: Console) -> Result<Site> {
+        let card = environment.cards.get(environment.selected())?;
+        console.warnings_of(environment);
+        if let Some(Marker { server, .. }) = Marker::read(&Progress::folder_for(&self.output)) {
+            console.warn(format!(
+                "this batch left a stream on {server}; without --queue it stays there, and rows whose answers wait in it run again"
+            ));
+        }
+        trust::require(environment, self.trust || trust::is_granted_by_variable(), console).await?;
+        Ok(Site::Here(card))
+    }
+
+    async fn on_workers(
+        &self,
+        address: Address,
+        model: &Conversation,
+        schema: Option<&Schema>,
+    ) -> Result<Site> {
+        let cards = &model.runtime.environment.cards;
+        let performer = match (&self.agent, cards.get(&cards.default)) {
+            (Some(name), _) => Performer::Card(name.clone()),
+            (None, built_in) if self.instruction.is_some() => {
+                Performer::Instruction(model.instruction_text(&built_in?).await?)
+            }
+            (None, Ok(card)) if card.path.is_none() => Performer::DefaultCard,
+            // Named, so that a worker in the wrong folder refuses rather than answers.
+            (None, _) => Performer::Card(cards.default.clone()),
+        };
+        let Settings { model, variables, budget, .. } = model.settings.clone();
+        let schema = schema.map(|schema| schema.json().clone());
+        let timeout_seconds = self.worker_timeout;
+        let brief = Brief { performer, model, variables, schema, budget, timeout_seconds };
+        Ok(Site::Workers(Box::new((Server::connect(address).await?, brief))))
+    }
+}
+
+fn nothing_to_run(plan: &Plan, input_rows: u64) -> String {
+    let input = shorten(&plan.input).display();
+    match input_rows {
+        0 => format!("{input} has no rows; a sheet needs a header, and a row beneath it"),
+        rows => format!(
+            "{input} has {}, and --offset, --sample or --limit leaves none",
+            count(rows, "row")
+        ),
+    }
+}

@@ -1,0 +1,102 @@
+//! `fa batch worker`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use tokio_util::sync::CancellationToken;
+
+use crate::batch::queue::{self, Address, Counts, Server};
+use crate::cli::console::Console;
+use crate::cli::{Common, StopSignals, trust};
+use crate::environment::{Environment, Options, paths};
+use crate::runtime::report::dollars;
+use crate::runtime::{Event, FailureKind, Runtime};
+use crate::tui;
+
+#[derive(Args)]
+pub struct Worker {
+    /// The NATS server, such as nats://host:4222
+    #[arg(long, value_name = "URL")]
+    queue: String,
+    /// How many rows run at once here
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=10_000), value_name = "N")]
+    parallel: u32,
+    /// Load this card, or folder of cards
+    #[arg(long, value_name = "PATH")]
+    agent_card: Option<PathBuf>,
+    /// Trust this folder for this run
+    #[arg(long)]
+    trust: bool,
+}
+
+impl Worker {
+    pub(super) async fn run(self, common: &Common, console: Console) -> Result<u8> {
+        let address = Address::parse(&self.queue)?;
+        let options = Options { cards: self.agent_card.into_iter().collect(), ..common.options() };
+        let runtime = Runtime::new(Environment::load(options.clone())?);
+        // Read now, so that nothing runs but what was there when the folder was trusted.
+        let instruction = Some(queue::Worker::INSTRUCTION.into());
+        let instructed = runtime.reloaded(Environment::load(Options { instruction, ..options })?);
+        console.warnings_of(&runtime.environment);
+        let is_trusted = self.trust || trust::is_granted_by_variable();
+        trust::require(&runtime.environment, is_trusted, console).await?;
+        let server = Server::connect(address).await?;
+
+        let mut signals = StopSignals::new()?;
+        let (stop, abort) = (CancellationToken::new(), CancellationToken::new());
+        let counts = tui::attend(console.stderr, !common.quiet, async |ui| {
+            let observer = ui.warnings();
+            let note = |text: String| {
+                if !common.quiet {
+                    ui.info(text);
+                }
+            };
+            let worker = queue::Worker {
+                server,
+                name: name(),
+                runtime: runtime.clone(),
+                instructed: instructed.clone(),
+                parallel: self.parallel,
+                stop: stop.clone(),
+                abort: abort.clone(),
+                observer: observer.clone(),
+                note: &note,
+                warn: &|text| observer(Event::Warning { text }),
+                report: &|counts| ui.busy(format!("{} running · {}", counts.running, line(counts))),
+            };
+            note(format!(
+                "worker {} is waiting for rows from {}",
+                worker.name, worker.server.address
+            ));
+            let obey = async {
+                signals.next().await;
+                note("finishing the rows in flight; Ctrl-C again gives them back".into());
+                stop.cancel();
+                signals.next().await;
+                abort.cancel();
+                std::future::pending().await
+            };
+            tokio::select! { counts = worker.run() => counts, never = obey => never }
+        })
+        .await;
+        for runtime in [runtime, instructed] {
+            runtime.shut_down().await.into_iter().for_each(|warning| console.warn(warning));
+        }
+        if !common.quiet {
+            console.note(&line(&counts));
+        }
+        Ok(if abort.is_cancelled() { FailureKind::Interrupted.exit_code() } else { 0 })
+    }
+}
+
+fn line(counts: &Counts) -> String {
+    format!("{} done, {} failed · {}", counts.done, counts.failed, dollars(&counts.spend))
+}
+
+/// The host, where the system tells it, and the process.
+fn name() -> String {
+    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").ok();
+    let host = host.or_else(|| paths::variable("HOSTNAME")).unwrap_or_else(|| "process".into());
+    format!("{}:{}", host.trim(), std::process::id())
+}
