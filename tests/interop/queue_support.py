@@ -16,9 +16,9 @@ class Nats:
         self.url = f"nats://127.0.0.1:{self.port}"
         self.process = None
 
-    def start(self, settings="", store="store"):
+    def start(self, settings="", store="store", room="1GB"):
         self.stop()
-        jetstream = f'jetstream {{ store_dir: "{self.folder / store}" }}' if store else ""
+        jetstream = f'jetstream {{ store_dir: "{self.folder / store}", max_file_store: {room} }}' if store else ""
         config = self.folder / "nats.conf"
         config.write_text(f"listen: 127.0.0.1:{self.port}\nhttp: 127.0.0.1:{self.monitor}\n{jetstream}\n{settings}\n")
         program = HERE / ".installed/python/bin/nats-server"

@@ -265,6 +265,16 @@ class QueueServerTrouble(QueueCase):
     def test_rows_are_sent_again_to_a_server_that_lost_them(self):
         self.assertIn("has lost the batch", self.restart_in_mid_run("empty"))
 
+    def test_an_answer_that_a_full_server_refuses_is_reported_and_kept_until_there_is_room(self):
+        self.nats.start("max_payload: 8192", room="50KB")
+        self.model.answer = lambda call: "x" * 200_000
+        self.worker("one")
+        run = self.batch(texts(1))
+        run.wait_for("cannot store an answer")
+        self.nats.start("max_payload: 8192")
+        run.ends(0)
+        self.assertEqual((len(self.output()[0]["result"]), len(self.model.calls)), (200_000, 1))
+
     def test_a_server_without_jetstream_is_named_as_the_cause(self):
         self.nats.start(store=None)
         for program in [self.worker("one"), self.batch(texts(1))]:

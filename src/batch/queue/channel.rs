@@ -246,12 +246,29 @@ impl Channel {
         }))
     }
 
-    /// Takes a message that has been dealt with out of the stream. If that fails, it comes again.
-    pub async fn acknowledge(&self, message: &Message) {
-        if message.ack().await.is_ok() {
-            for sequence in parts(message.headers.as_ref()) {
-                self.discard(sequence).await;
-            }
+    /// Takes a saved answer out of the stream. If that fails, it comes again.
+    pub async fn remove_answer(&self, answer: &Message) {
+        if answer.ack().await.is_ok() {
+            self.discard_parts(answer).await;
+        }
+    }
+
+    /// Waits for the server, which might otherwise answer the next request with this row again.
+    pub async fn remove_row(&self, row: &Message) {
+        if row.double_ack().await.is_ok() {
+            self.discard_parts(row).await;
+        }
+    }
+
+    /// Whether a row that has been delivered again has been answered after all.
+    pub async fn is_answered(&self, key: &str) -> Result<bool> {
+        Ok(self.last(&format!("answer.{key}")).await?.is_some()
+            || self.last(&format!("row.{key}")).await?.is_none())
+    }
+
+    async fn discard_parts(&self, message: &Message) {
+        for sequence in parts(message.headers.as_ref()) {
+            self.discard(sequence).await;
         }
     }
 

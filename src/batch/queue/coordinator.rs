@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result};
 use async_nats::jetstream::Message;
 use futures::future::join_all;
 use indexmap::IndexMap;
@@ -86,6 +86,9 @@ impl Coordinator<'_> {
         let work = dispatch.work(&mut link, plan, numbers);
         match self.control.cancel.run_until_cancelled(work).await {
             Some(Ok(())) => {}
+            Some(Err(error)) if error.is::<std::io::Error>() => {
+                dispatch.tracker.stop(Failure::new(FailureKind::Config, format!("{error:#}")));
+            }
             Some(Err(error)) => {
                 let message = format!("the queue at {} failed: {error}", self.server.address);
                 dispatch.tracker.stop(Failure::new(FailureKind::Server, message));
@@ -198,7 +201,7 @@ impl Dispatch<'_, '_> {
         let marker = Marker { server: server.address.to_string(), batch: unique_id()[..12].into() };
         let path = Marker::path(&self.tracker.progress.folder);
         replace_file(&path, &serde_json::to_vec(&marker)?)
-            .map_err(|error| anyhow!("cannot write {}: {error}", path.display()))?;
+            .with_context(|| format!("cannot write {}", path.display()))?;
         let channel = Channel::named(server, &marker.batch).await?;
         channel.create(brief).await?;
         if !brief.budget.is_unlimited() {
@@ -265,7 +268,7 @@ impl Dispatch<'_, '_> {
                 Err(error) => return Ok(Err(error)),
             };
             self.accept(key_of(&message.subject), answer)?;
-            link.channel.acknowledge(&message).await;
+            link.channel.remove_answer(&message).await;
         }
         Ok(Ok(()))
     }

@@ -19,14 +19,16 @@ impl Crew {
         Self { workers: HashMap::new(), timeout, deserted: Some(Instant::now()) }
     }
 
-    /// Gives a warning, the first time that a worker refuses the batch.
+    /// Gives the worker's warning, or one that it has begun to refuse the batch.
     pub fn hear(&mut self, presence: Presence) -> Option<String> {
         let known = self.workers.remove(&presence.id).map(|(earlier, _)| earlier.state);
         let warning = match &presence.state {
             Stance::Refusing { why } if known.as_ref() != Some(&presence.state) => {
                 Some(format!("the worker {} cannot run this batch: {why}", presence.name))
             }
-            _ => None,
+            _ => {
+                presence.warning.as_ref().map(|text| format!("the worker {} {text}", presence.name))
+            }
         };
         if known.as_ref().is_some_and(is_serving) {
             self.deserted = Some(Instant::now());

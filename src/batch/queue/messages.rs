@@ -76,6 +76,8 @@ pub struct Presence {
     pub id: String,
     pub name: String,
     pub state: Stance,
+    /// Something that holds the batch up, for whoever watches the run.
+    pub warning: Option<String>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]

@@ -70,14 +70,17 @@ impl Server {
             _ => ConnectOptions::new(),
         };
         let client = options.name("fa").connect(address.url.as_str()).await.map_err(|error| {
+            let cause = root_cause(&error);
             let help = match error.kind() {
                 ConnectErrorKind::AuthorizationViolation => {
                     "put the right USER:PASSWORD@ or TOKEN@ before the host"
                 }
-                ConnectErrorKind::Tls => "SSL_CERT_FILE can name a private certificate authority",
+                _ if cause.contains("certificate") => {
+                    "SSL_CERT_FILE can name a private certificate authority"
+                }
                 _ => "check the address, or start a server with `nats-server --jetstream`",
             };
-            failed(format!("cannot connect to {address}: {}", root_cause(&error)), help)
+            failed(format!("cannot connect to {address}: {cause}"), help)
         })?;
         let jetstream = jetstream::new(client.clone());
         jetstream.query_account().await.map_err(|error| {

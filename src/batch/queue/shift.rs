@@ -162,9 +162,7 @@ impl<'a> Shift<'a> {
 
     /// After an error the row stays in the stream, and is delivered again.
     async fn deal_with(&self, message: &Message, key: &str, has_slot: bool) -> Result<()> {
-        let subject = format!("answer.{key}");
-        // Its last worker may have died between answering and acknowledging.
-        if deliveries(message) == 1 || self.channel.last(&subject).await?.is_none() {
+        if deliveries(message) == 1 || !self.channel.is_answered(key).await? {
             let answer = if deliveries(message) > ATTEMPTS {
                 let why = format!("{ATTEMPTS} workers died or fell silent while they ran this row");
                 Verdict::Finished(Err(RowError::new("WorkerLost", why))).into()
@@ -176,9 +174,9 @@ impl<'a> Shift<'a> {
                     Err(why) => self.queue_error(format!("the row cannot be read: {why}")).into(),
                 }
             };
-            self.send(&subject, answer).await?;
+            self.send(&format!("answer.{key}"), answer).await?;
         }
-        self.channel.acknowledge(message).await;
+        self.channel.remove_row(message).await;
         Ok(())
     }
 
@@ -225,11 +223,12 @@ impl<'a> Shift<'a> {
         let parcel = parcel.map_err(anyhow::Error::msg)?;
         let mut has_complained = false;
         while let Err(error) = self.channel.send(subject, &parcel).await {
+            // A lost connection is plain to both ends already.
+            if self.channel.server.is_connected() && !std::mem::replace(&mut has_complained, true) {
+                self.shop.complain_of_answer(self.channel, &error).await;
+            }
             if self.control.cancel.run_until_cancelled(tokio::time::sleep(BEAT)).await.is_none() {
                 return Err(error);
-            }
-            if !std::mem::replace(&mut has_complained, true) {
-                self.shop.complain(&error);
             }
         }
         Ok(())

@@ -118,7 +118,7 @@ impl Shop<'_> {
         let (closed, cancel) = (self.worker.stop.child_token(), self.worker.abort.child_token());
         let (brief, rows) = (channel.brief().await?, channel.rows().await?);
         let mut cancellations = channel.cancellations().await?;
-        let stance = RefCell::new(Stance::Serving { slots: self.worker.parallel as usize });
+        let stance = RefCell::new(self.serving_stance());
         let work = async {
             let refusal = match Shift::new(self, channel, brief, &closed, &cancel) {
                 Ok(shift) => {
@@ -166,8 +166,22 @@ impl Shop<'_> {
     }
 
     async fn announce(&self, channel: &Channel, state: Stance) {
-        let (id, name) = (self.id.clone(), self.worker.name.clone());
-        channel.announce(&Presence { id, name, state }).await;
+        channel.announce(&self.presence(state)).await;
+    }
+
+    /// Warns at the run too, which would otherwise wait without knowing why.
+    pub async fn complain_of_answer(&self, channel: &Channel, error: &anyhow::Error) {
+        self.complain(error);
+        let warning = Some(format!("cannot store an answer, and keeps trying: {error}"));
+        channel.announce(&Presence { warning, ..self.presence(self.serving_stance()) }).await;
+    }
+
+    fn presence(&self, state: Stance) -> Presence {
+        Presence { id: self.id.clone(), name: self.worker.name.clone(), state, warning: None }
+    }
+
+    fn serving_stance(&self) -> Stance {
+        Stance::Serving { slots: self.worker.parallel as usize }
     }
 
     pub fn count(&self, change: impl FnOnce(&mut Counts)) {

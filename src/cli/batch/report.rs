@@ -1,5 +1,6 @@
 //! A batch's progress bar and its summary file.
 
+use std::cell::Cell;
 use std::time::Instant;
 
 use serde_json::json;
@@ -9,28 +10,46 @@ use crate::message::text::count;
 use crate::runtime::report::dollars;
 use crate::tui::text::duration;
 
-pub fn bar(tally: &Tally, started: Instant) -> String {
-    const WIDTH: u64 = 20;
-    let (done, rate) =
-        (tally.processed + tally.skipped, tally.processed as f64 / started.elapsed().as_secs_f64());
-    let full = done * WIDTH / tally.selected.max(1);
-    let left = match tally.processed {
-        0 => String::new(),
-        _ => {
-            let seconds = (tally.selected - done) as f64 / rate.max(1e-3);
-            format!(" · {} left", duration((seconds * 1000.0) as u64))
+pub struct Bar {
+    started: Cell<Instant>,
+}
+
+impl Bar {
+    pub fn new() -> Self {
+        Self { started: Cell::new(Instant::now()) }
+    }
+
+    pub fn line(&self, tally: &Tally) -> String {
+        const WIDTH: u64 = 20;
+        // The wait for the first worker says nothing about the rate.
+        if tally.processed == 0 && tally.workers == Some(0) {
+            self.started.set(Instant::now());
         }
-    };
-    let workers =
-        tally.workers.map(|workers| format!(" · {}", count(workers, "worker"))).unwrap_or_default();
-    let failed =
-        if tally.failed > 0 { format!(" · {} failed", tally.failed) } else { String::new() };
-    let (full, empty) = ("█".repeat(full as usize), "░".repeat((WIDTH - full) as usize));
-    format!(
-        "{full}{empty} {done}/{} · {rate:.1} rows/s · {}{left}{workers}{failed}",
-        tally.selected,
-        dollars(&tally.spend)
-    )
+        let (done, rate) = (
+            tally.processed + tally.skipped,
+            tally.processed as f64 / self.started.get().elapsed().as_secs_f64().max(1e-3),
+        );
+        let full = done * WIDTH / tally.selected.max(1);
+        let left = match tally.processed {
+            0 => String::new(),
+            _ => {
+                let seconds = (tally.selected - done) as f64 / rate.max(1e-3);
+                format!(" · {} left", duration((seconds * 1000.0) as u64))
+            }
+        };
+        let workers = tally
+            .workers
+            .map(|workers| format!(" · {}", count(workers, "worker")))
+            .unwrap_or_default();
+        let failed =
+            if tally.failed > 0 { format!(" · {} failed", tally.failed) } else { String::new() };
+        let (full, empty) = ("█".repeat(full as usize), "░".repeat((WIDTH - full) as usize));
+        format!(
+            "{full}{empty} {done}/{} · {rate:.1} rows/s · {}{left}{workers}{failed}",
+            tally.selected,
+            dollars(&tally.spend)
+        )
+    }
 }
 
 pub fn summary(tally: &Tally, input_rows: u64, started: Instant) -> String {

@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 
 use super::flags::Run;
-use super::report::{bar, summary};
+use super::report::{Bar, summary};
 use crate::batch::queue::{Address, Brief, Coordinator, Marker, Performer, Server};
 use crate::batch::{Local, Plan, Progress, Tally, Tracker};
 use crate::cli::console::Console;
@@ -63,7 +63,7 @@ impl Run {
         let mut progress = Progress::open(&self.output, self.resume)
             .with_context(|| cannot_write(&self.output))?;
 
-        let started = Instant::now();
+        let (started, bar) = (Instant::now(), Bar::new());
         let tally = tui::attend(console.stderr, !common.quiet, async |ui| {
             let (selected, spend) = (numbers.len() as u64, progress.spend);
             let mut tracker = Tracker {
@@ -72,7 +72,7 @@ impl Run {
                 include_input: self.include_input,
                 max_errors: self.max_errors,
                 secrets: runtime.secrets().clone(),
-                report: &|tally| ui.busy(bar(tally, started)),
+                report: &|tally| ui.busy(bar.line(tally)),
             };
             let (parallel, observer) = (self.parallel.map(NonZeroUsize::get), ui.warnings());
             match site {
