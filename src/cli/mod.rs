@@ -93,7 +93,7 @@ enum Command {
     Trace(trace::Trace),
     /// Run an agent or a workflow on every row of a file
     #[command(subcommand)]
-    Batch(Box<batch::Batch>),
+    Batch(batch::Batch),
     /// Score an agent on test cases
     Eval(eval::Eval),
     /// Index and search an agent's documents
@@ -194,10 +194,7 @@ pub fn main() -> ExitCode {
 async fn run(command: Command, common: &Common, console: Console) -> Result<u8> {
     match command {
         Command::Go(go) => return Box::pin(go.run(common, console)).await,
-        Command::Batch(batch) => {
-            let batch::Batch::Run(run) = *batch;
-            return Box::pin(run.run(common, console)).await;
-        }
+        Command::Batch(batch) => return Box::pin(batch.run(common, console)).await,
         Command::Eval(eval) => return Box::pin(eval.run(common, console)).await,
         Command::Check => return check::run(common, console),
         Command::Model(model) => return model.run(common, console).await,
@@ -223,25 +220,8 @@ async fn run(command: Command, common: &Common, console: Console) -> Result<u8> 
     Ok(0)
 }
 
-/// The signals that ask fa to stop.
-struct Signals([Signal; 3]);
-
-impl Signals {
-    fn new() -> Result<Self> {
-        Ok(Self([
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::hangup())?,
-        ]))
-    }
-
-    async fn next(&mut self) {
-        futures::future::select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
-    }
-}
-
 fn cancel_on_signals(control: &Control) -> Result<()> {
-    let (mut signals, cancel) = (Signals::new()?, control.cancel.clone());
+    let (mut signals, cancel) = (StopSignals::new()?, control.cancel.clone());
     tokio::spawn(async move {
         signals.next().await;
         cancel.cancel();
