@@ -27,6 +27,7 @@ mod knowledge;
 mod message;
 mod model;
 mod net;
+mod os;
 mod registry;
 mod runtime;
 mod serve;

@@ -6,14 +6,13 @@
 use std::collections::HashMap;
 use std::fs::{File, OpenOptions};
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
 use super::rows::text_of;
 use crate::message::Spend;
-use crate::session::create_private_folder;
+use crate::os;
 
 pub struct Progress {
     pub folder: PathBuf,
@@ -39,7 +38,7 @@ impl Progress {
     /// With `resume`, takes up the earlier work; failing that, the rows of the earlier output.
     pub fn open(output: &Path, resume: bool) -> io::Result<Self> {
         let folder = Self::folder_for(output);
-        create_private_folder(&folder)?;
+        os::files::create_private_folder(&folder)?;
         let path = folder.join("rows.jsonl");
         let file = OpenOptions::new().read(true).append(true).create(true).open(&path)?;
         if let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
@@ -108,7 +107,7 @@ impl Progress {
         let mut out = BufWriter::new(File::create(&draft)?);
         for row in rows {
             let mut line = vec![0; row.length];
-            self.file.read_exact_at(&mut line, row.offset)?;
+            os::files::read_at(&self.file, &mut line, row.offset)?;
             let mut fields: crate::message::JsonObject = serde_json::from_slice(&line)?;
             fields.shift_remove("spend");
             fields.insert("row_number".into(), row.number.into());

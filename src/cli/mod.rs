@@ -25,11 +25,11 @@ use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::environment::{Environment, Home, Options};
+use crate::os::{self, signals::StopSignals};
 use crate::registry::Kind;
 use crate::runtime::{Control, Failure, FailureKind};
 use crate::tui::packages::Packages;
 use console::Console;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Runs agents and workflows that are written as Markdown cards.
 ///
@@ -170,16 +170,19 @@ pub fn main() -> ExitCode {
     let Cli { command, common } =
         Cli::parse_from(with_default_command(std::env::args_os().collect()));
     let console = Console::new(common.no_color);
+    os::files::allow_many_open();
     // One thread starts fastest, and the work is nearly all waiting.
     let outcome = tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .build()
+        .build_local(Default::default())
         .map_err(Into::into)
         .and_then(|runtime| {
-            let outcome = runtime.block_on(run(command, &common, console));
+            // Waking a task costs no system call, and waking `block_on` costs two.
+            let task = runtime.spawn_local(async move { run(command, &common, console).await });
+            let outcome = runtime.block_on(task);
             // A blocked read of stdin must not hold up the exit.
             runtime.shutdown_background();
-            outcome
+            outcome.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
         });
     ExitCode::from(outcome.unwrap_or_else(|error| {
         console.error(&error);

@@ -12,9 +12,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::console::Console;
 use super::go::flags::Setup;
-use super::{Common, Signals, seconds, trust};
-use crate::environment::{Diagnostic, Environment, Options, paths};
+use super::{Common, seconds, trust};
+use crate::environment::{Diagnostic, Diagnostics, Environment, Options, paths};
 use crate::message::text::count;
+use crate::os::signals::StopSignals;
 use crate::runtime::{Conversation, Event, FrontEnd, Observer, Runtime, SERVE_TOKEN, Settings};
 use crate::serve::{self, Api, Consent, Folder, Guard, Listening, Runs, Scope, Service};
 use crate::session::Session;
@@ -143,7 +144,9 @@ impl Serve {
             })
         };
         let origins = self.allow_origin.iter().map(origin).collect::<Result<_>>()?;
-        let hosts = self.allow_host.iter().cloned().chain([host.into()]).collect();
+        // Only the name counts, since a proxy or a container may change the port.
+        let names = self.allow_host.iter().filter_map(|given| given.split(':').next());
+        let hosts = names.chain([host]).map(Into::into).collect();
         Ok((address, Guard { token, hosts, origins, is_loopback }))
     }
 
@@ -171,10 +174,10 @@ fn check_cards(folder: &Folder, console: Console) -> Result<()> {
     let are_all = failed.len() == cards.len();
     let mut mistakes: Vec<_> = failed.into_iter().flat_map(|mistakes| mistakes.0).collect();
     if are_all && !mistakes.is_empty() {
-        bail!(crate::environment::Diagnostics(mistakes));
+        bail!(Diagnostics(mistakes));
     }
     mistakes = mistakes.into_iter().map(Diagnostic::into_warning).collect();
-    console.diagnostics(&crate::environment::Diagnostics(mistakes));
+    console.diagnostics(&Diagnostics(mistakes));
     Ok(())
 }
 
@@ -223,7 +226,7 @@ impl Shared {
     fn end(&self, common: &Common, console: Console) -> Result<End> {
         Ok(End {
             runs: Runs::new(self.max_runs.get(), self.setup.timeout, log(common, console)),
-            signals: Signals::new()?,
+            signals: StopSignals::new()?,
             patience: self.drain_timeout,
             hung_up: CancellationToken::new(),
             close: CancellationToken::new(),
@@ -244,7 +247,7 @@ fn log(common: &Common, console: Console) -> Observer {
 /// How a server stops.
 struct End {
     runs: Arc<Runs>,
-    signals: Signals,
+    signals: StopSignals,
     patience: Duration,
     /// Stdin has ended, so the client is gone.
     hung_up: CancellationToken,

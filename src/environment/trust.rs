@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use indexmap::IndexSet;
@@ -17,6 +16,7 @@ use super::policy::Permissions;
 use super::provider::OverlayKey;
 use super::server::{Endpoint, ServerSpec, names_a_key};
 use super::{Environment, Place, paths};
+use crate::os;
 
 pub const NOT_TRUSTED: &str =
     "this folder is not trusted, so nothing in it was run; read its settings, then run `fa trust`";
@@ -129,10 +129,7 @@ impl Trust {
         let file = self
             .file()
             .ok_or_else(|| io::Error::other("there is no home folder to keep the answer in"))?;
-        std::fs::DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(file.parent().unwrap_or(&file))?;
+        os::files::create_private_folder(file.parent().unwrap_or(&file))?;
         let answer = Answer {
             workspace: self.workspace.to_string_lossy().as_ref().into(),
             trusted,

@@ -1,8 +1,7 @@
 //! What an agent chose to remember. It is the user's data: a text file that fa only appends to.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::{ErrorKind, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -12,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::query;
 use crate::environment::paths::Paths;
 use crate::environment::shorten;
+use crate::os;
 
 #[derive(Clone)]
 pub struct Memories {
@@ -37,18 +37,15 @@ impl Memories {
         let path = self.file.as_ref().context("there is no environment to keep memories in")?;
         let append = || -> std::io::Result<()> {
             path.parent().map_or(Ok(()), fs::create_dir_all)?;
-            let mut file =
-                File::options().read(true).append(true).create(true).mode(0o600).open(path)?;
+            let mut file = os::files::private().read(true).append(true).create(true).open(path)?;
             file.lock()?;
             let mut earlier = Vec::new();
             file.read_to_end(&mut earlier)?;
             if parse(&earlier).iter().any(|memory| memory.text == text) {
                 return Ok(());
             }
-            let memory = Memory {
-                date: Some(jiff::ZonedDateTime::now().date().to_string()),
-                text: text.into(),
-            };
+            let memory =
+                Memory { date: Some(os::clock::now().date().to_string()), text: text.into() };
             let gap = if earlier.last().is_none_or(|last| *last == b'\n') { "" } else { "\n" };
             file.write_all(format!("{gap}{}\n", serde_json::to_string(&memory)?).as_bytes())?;
             file.sync_data()

@@ -14,7 +14,6 @@ mod vectors;
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -25,6 +24,7 @@ pub use search::Results;
 
 use crate::environment::knowledge::Source;
 use crate::environment::paths::{CONFIG_NAMES, Paths, real_path};
+use crate::os;
 use crate::session::{Digest, Secrets};
 use database::Background;
 use index::Index;
@@ -140,7 +140,7 @@ impl Knowledge {
                 };
                 if source.includes(path) && !may_hold_keys(path, &settings) {
                     let name = path.strip_prefix(&self.paths.workspace).unwrap_or(path);
-                    let stamp = format!("{} {}.{}", file.len(), file.ctime(), file.ctime_nsec());
+                    let stamp = os::files::stamp(&file);
                     files.insert(name.display().to_string(), (path.to_owned(), stamp));
                 }
             }

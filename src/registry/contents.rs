@@ -1,7 +1,6 @@
 //! Which files a pack, a plugin or a skill puts where.
 
 use std::collections::BTreeMap;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use super::git::inside;
@@ -12,6 +11,7 @@ use crate::environment::plugin::{PLUGIN_FILE, Plugin};
 use crate::environment::skill::Skill;
 use crate::environment::{Diagnostic, Placed, yaml};
 use crate::message::stored::read_regular;
+use crate::os;
 
 pub const PACK_FILE: &str = "card-pack.yaml";
 
@@ -42,7 +42,7 @@ pub struct Pack {
 
 impl File {
     pub fn read(path: &Path) -> Result<Self> {
-        let executable = path.metadata().is_ok_and(|facts| facts.permissions().mode() & 0o100 != 0);
+        let executable = os::files::is_executable(path);
         Ok(Self {
             bytes: read_regular(path).map_err(|error| failed("read", path, error))?,
             executable,
@@ -52,15 +52,7 @@ impl File {
     pub fn write(&self, path: &Path) -> std::io::Result<()> {
         path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
         crate::message::text::replace_file(path, &self.bytes)?;
-        let mode = path.metadata()?.permissions().mode();
-        std::fs::set_permissions(
-            path,
-            PermissionsExt::from_mode(if self.executable {
-                mode | (mode & 0o444) >> 2
-            } else {
-                mode & !0o111
-            }),
-        )
+        os::files::set_executable(path, self.executable)
     }
 }
 

@@ -9,8 +9,9 @@ use crate::environment::fields::Problems;
 use crate::environment::skill::Skill;
 use crate::environment::template::{self, Piece, Template};
 use crate::environment::yaml::FILE_LIMIT;
-use crate::message::text::{self, INPUT_LIMIT, MIB};
 use crate::environment::{Diagnostic, Diagnostics, shorten};
+use crate::message::text::{self, INPUT_LIMIT, MIB};
+use crate::os;
 use crate::session::Digest;
 use crate::tools::skills;
 
@@ -173,7 +174,7 @@ impl Sources<'_> {
                 },
                 ("agentSkills", _) => Filling::Included(skills::listing(self.skills)),
                 ("currentDate", _) => {
-                    Filling::Varying(jiff::ZonedDateTime::now().strftime("%d %B %Y").to_string())
+                    Filling::Varying(os::clock::now().strftime("%d %B %Y").to_string())
                 }
                 ("hostPlatform", _) => Filling::Varying(platform()),
                 ("env", _) => Filling::Varying(format!(

@@ -1,8 +1,7 @@
 //! The JSONL log that `logger` asks for: events, one a line.
 
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::sync::OnceLock;
 
 use serde_json::json;
@@ -10,6 +9,7 @@ use serde_json::json;
 use super::Event;
 use crate::environment::observe::{Level, LogSettings};
 use crate::environment::paths::{self, Paths};
+use crate::os;
 use crate::session::Session;
 
 #[derive(Default)]
@@ -63,7 +63,7 @@ fn open(settings: &LogSettings, paths: &Paths) -> io::Result<File> {
         path = paths.confine(&path).map_err(io::Error::other)?;
     }
     path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
-    OpenOptions::new().append(true).create(true).mode(0o600).open(path)
+    os::files::private().append(true).create(true).open(path)
 }
 
 fn level_of(event: &Event) -> Option<Level> {

@@ -97,6 +97,11 @@ async fn actor(conversation: &Conversation, card: &Member) -> Result<Arc<Actor>>
     Cast::of(conversation, std::slice::from_ref(card), Needs::Definitions, &problems)
         .actor(card)
         .ok_or_else(|| match problems.split().0 {
+            _ if card.remote().is_some() => {
+                let why =
+                    format!("`{}` runs on another server, which does not show that", card.name);
+                Failure::new(FailureKind::Config, why)
+            }
             mistakes if mistakes.is_empty() => Failure::new(
                 FailureKind::Config,
                 format!(

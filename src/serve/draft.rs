@@ -26,6 +26,8 @@ pub struct Draft {
 
 pub enum Piece {
     Text(String),
+    /// The first text after a tool call. What came before it was not the answer after all.
+    Afresh(String),
     Reasoning(String),
 }
 
@@ -70,25 +72,25 @@ impl Draft {
                 return Some(Piece::Reasoning(text.clone()));
             }
             Event::Text { step, text } if self.call.as_ref() == Some(step) && self.may_stream() => {
-                let piece = self.separated(text);
                 self.sent.push_str(text);
-                return Some(Piece::Text(piece));
+                let is_afresh = std::mem::take(&mut self.has_preamble);
+                return Some(if is_afresh {
+                    Piece::Afresh(text.clone())
+                } else {
+                    Piece::Text(text.clone())
+                });
             }
             _ => {}
         }
         None
     }
 
-    pub fn finish(&mut self, answer: &str) -> Rest {
+    pub fn finish(&self, answer: &str) -> Rest {
         match answer.strip_prefix(&self.sent) {
-            Some(tail) => Rest::Tail(self.separated(tail)),
+            Some(tail) if self.has_preamble => Rest::Tail(format!("\n\n{tail}")),
+            Some(tail) => Rest::Tail(tail.into()),
             None => Rest::Diverged,
         }
-    }
-
-    fn separated(&mut self, text: &str) -> String {
-        let needs_gap = !text.is_empty() && std::mem::take(&mut self.has_preamble);
-        [if needs_gap { "\n\n" } else { "" }, text].concat()
     }
 
     fn is_own(&self, child: &StepKey) -> bool {
@@ -132,7 +134,8 @@ impl Draft {
                     && agent.tool_result_mode != ToolResultMode::Passthrough
                     && agent.python.hook("after_llm_call").is_none()
             }
-            kind => matches!(kind, Kind::Remote(_)),
+            // A remote agent may replace what it has sent.
+            _ => false,
         };
         is_said_as_written && !self.is_shaped && !self.is_held
     }

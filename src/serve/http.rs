@@ -12,7 +12,6 @@ use axum::routing::get;
 use axum::serve::ListenerExt;
 use axum::{Json, Router, middleware};
 use futures::{Stream, StreamExt};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::{Value, json};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::sync::CancellationToken;
@@ -41,7 +40,6 @@ pub struct Listening {
 
 impl Listening {
     pub fn bind(address: SocketAddr) -> std::io::Result<Self> {
-        allow_many_files();
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
@@ -73,15 +71,6 @@ impl Listening {
         // Each piece of an answer leaves as soon as it is written.
         let listener = self.listener.tap_io(|stream| drop(stream.set_nodelay(true)));
         axum::serve(listener, routes).with_graceful_shutdown(close.cancelled_owned()).await
-    }
-}
-
-/// A run holds two sockets and a journal, and the usual limit is 1,024 files.
-fn allow_many_files() {
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let wanted = maximum.unwrap_or(u64::MAX).min(10_240);
-    if current.is_some_and(|current| current < wanted) {
-        setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).ok();
     }
 }
 

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
 use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
@@ -152,9 +153,14 @@ impl Runs {
         control: &Control,
         sender: &mpsc::UnboundedSender<Update>,
     ) -> (Outcome, Option<String>) {
-        let Some(mut turn) = control.cancel.run_until_cancelled(thread.conversation.lock()).await
-        else {
-            return (Failure::interrupted().into(), None);
+        let waiting = control.cancel.run_until_cancelled(thread.conversation.lock());
+        let mut turn = match timeout(control.timeout.unwrap_or(Duration::MAX), waiting).await {
+            Ok(Some(turn)) => turn,
+            Ok(None) => return (Failure::interrupted().into(), None),
+            Err(_) => {
+                let why = "the conversation was still busy with an earlier message at the timeout";
+                return (Failure::new(FailureKind::Timeout, why).into(), None);
+            }
         };
         turn.runtime = thread.folder.runtime();
         let mut conversation = Conversation::clone(&turn);
@@ -203,7 +209,7 @@ impl Runs {
     /// Cancels every run, and gives each a moment to record that.
     pub async fn cancel(&self) {
         self.cancel_all.cancel();
-        tokio::time::timeout(Duration::from_secs(3), self.drain()).await.ok();
+        timeout(Duration::from_secs(3), self.drain()).await.ok();
     }
 }
 

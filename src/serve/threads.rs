@@ -54,6 +54,10 @@ impl Threads {
         thread
     }
 
+    pub fn forget(&self, prefix: &str) {
+        self.0.locked().retain(|name, _| !name.starts_with(prefix));
+    }
+
     pub fn get_or_try<E>(
         &self,
         name: &str,

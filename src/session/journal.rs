@@ -2,7 +2,6 @@
 
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io::{self, BufRead, BufReader, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,6 +10,7 @@ use serde_json::Value;
 use super::record::{FORMAT, Record};
 use super::{Ledger, SessionError};
 use crate::environment::shorten;
+use crate::os;
 
 pub const JOURNAL_FILE: &str = "journal.jsonl";
 
@@ -39,7 +39,7 @@ impl Journal {
         }
         let mut last = [b'\n'];
         if let Some(end) = file.metadata().map_err(failed)?.len().checked_sub(1) {
-            file.read_exact_at(&mut last, end).map_err(failed)?;
+            os::files::read_at(&file, &mut last, end).map_err(failed)?;
         }
         let pending = if last == [b'\n'] { Vec::new() } else { vec![b'\n'] };
         Ok(Self { path: path.into(), file: Some(Arc::new(file)), pending })
@@ -76,8 +76,8 @@ fn create(path: &Path) -> io::Result<File> {
     let folder = path.parent().unwrap_or(path);
     let sessions = folder.parent().unwrap_or(folder);
     create_ignored_folder(sessions)?;
-    create_private_folder(folder)?;
-    let file = OpenOptions::new().append(true).create_new(true).mode(0o600).open(path)?;
+    os::files::create_private_folder(folder)?;
+    let file = os::files::private().append(true).create_new(true).open(path)?;
     file.try_lock().ok();
     Ok(file)
 }
@@ -87,10 +87,6 @@ fn create_ignored_folder(folder: &Path) -> io::Result<()> {
     std::fs::create_dir_all(folder)?;
     let ignore = folder.join(".gitignore");
     if ignore.exists() { Ok(()) } else { std::fs::write(ignore, "*\n") }
-}
-
-pub fn create_private_folder(folder: &Path) -> io::Result<()> {
-    std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)
 }
 
 /// Reads every whole record, and says which lines were not.

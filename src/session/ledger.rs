@@ -78,8 +78,12 @@ impl Run {
         self.paid.iter().filter(|call| call.step.is_within(step)).map(|call| call.spend()).sum()
     }
 
+    /// What a remote agent's work costs is not known here.
     pub fn spend(&self) -> Spend {
-        self.paid.iter().map(|call| call.spend()).sum()
+        let mut spend: Spend = self.paid.iter().map(|call| call.spend()).sum();
+        let remote = self.latest.steps.values().filter(|step| step.start.kind == "a2a");
+        spend.unpriced_calls += remote.count() as u64;
+        spend
     }
 
     pub fn status(&self) -> &str {

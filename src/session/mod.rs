@@ -15,7 +15,6 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 pub use history::{Change, Entry, History};
-pub use journal::create_private_folder;
 pub use key::{Digest, StepKey};
 pub use ledger::{Effect, Ledger, Run};
 pub use redact::Secrets;
@@ -23,6 +22,7 @@ pub use store::{Store, Summary};
 
 use crate::Locked;
 use crate::environment::shorten;
+use crate::os;
 use journal::Journal;
 use record::{FORMAT, Header, HistoryChange, Record};
 
@@ -202,7 +202,7 @@ impl Session {
             .as_ref()
             .map(|journal| journal.path.with_file_name("outputs"));
         let folder = folder
-            .filter(|folder| create_private_folder(folder).is_ok())
+            .filter(|folder| os::files::create_private_folder(folder).is_ok())
             .unwrap_or_else(std::env::temp_dir);
         let (mut file, path) = tempfile::Builder::new()
             .prefix("fa-output-")

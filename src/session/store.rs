@@ -10,6 +10,7 @@ use super::record::Record;
 use super::{Session, SessionError, import};
 use crate::Locked;
 use crate::message::text::excerpt;
+use crate::os;
 
 #[derive(Clone, Debug)]
 pub struct Store {
@@ -40,7 +41,7 @@ pub struct Summary {
 /// The same shape as fast-agent's ids, so that the two sort together.
 pub(super) fn new_id() -> String {
     let suffix: String = std::iter::repeat_with(fastrand::alphanumeric).take(6).collect();
-    format!("{}-{suffix}", jiff::ZonedDateTime::now().strftime("%y%m%d%H%M"))
+    format!("{}-{suffix}", os::clock::now().strftime("%y%m%d%H%M"))
 }
 
 impl Store {

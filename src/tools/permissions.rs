@@ -8,7 +8,8 @@ use super::Access;
 use super::command_line::{self, Action};
 use crate::environment::paths::{self, Paths, real_path};
 use crate::environment::policy::{Permissions, Rule};
-use crate::session::{Digest, create_private_folder};
+use crate::os;
+use crate::session::Digest;
 
 /// In order of strictness: a call is judged by its strictest part.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -246,7 +247,7 @@ impl Approvals {
         self.grant_for_session(grant);
         let file =
             Self::file(workspace).ok_or_else(|| io::Error::other("there is no home folder"))?;
-        file.parent().map_or(Ok(()), create_private_folder)?;
+        file.parent().map_or(Ok(()), os::files::create_private_folder)?;
         writeln!(
             std::fs::OpenOptions::new().append(true).create(true).open(file)?,
             "{}",

@@ -1,13 +1,12 @@
 //! Shows one piece of work on stderr, and puts its questions to the person. There is no prompt.
 
-use tokio::signal::unix::{SignalKind, signal};
-
 use super::handle::Handle;
-use super::keyboard::{Input, Keyboard, is_control, suspend};
+use super::keyboard::{Input, Keyboard, is_control};
 use super::painter::Output;
 use super::screen::{Ability, Live};
 use super::stage::{Stage, sleep_until};
 use crate::environment::config::Display;
+use crate::os::signals::{Kind, listen, suspend};
 
 pub async fn attend<T>(ability: Ability, progress: bool, work: impl AsyncFnOnce(Handle) -> T) -> T {
     let (handle, mut signals) = Handle::new();
@@ -23,7 +22,7 @@ pub async fn attend<T>(ability: Ability, progress: bool, work: impl AsyncFnOnce(
         stage.advance_questions();
         match (stage.is_asking(), &keyboard) {
             (true, None) => {
-                terminate = terminate.or_else(|| signal(SignalKind::terminate()).ok());
+                terminate = terminate.or_else(|| listen(Kind::Terminate).ok());
                 keyboard = Keyboard::open(ability != Ability::Plain).ok();
             }
             (false, Some(_)) => keyboard = None,

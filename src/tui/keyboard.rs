@@ -8,7 +8,6 @@ use std::time::Duration;
 use crossterm::event::{Event, EventStream, KeyCode, KeyEvent, KeyEventKind, KeyModifiers};
 use crossterm::terminal::{disable_raw_mode, enable_raw_mode, is_raw_mode_enabled};
 use futures::StreamExt;
-use rustix::process::{Signal, kill_current_process_group};
 use tokio::task::JoinHandle;
 
 /// Keys that come closer together than this were not typed by hand.
@@ -52,11 +51,6 @@ pub fn take_terminal_again() {
     if is_taken() {
         disable_raw_mode().and_then(|()| take_terminal()).ok();
     }
-}
-
-/// Does what Ctrl-Z does when the terminal is not taken, and returns once fa is continued.
-pub fn suspend() -> io::Result<()> {
-    Ok(kill_current_process_group(Signal::TSTP)?)
 }
 
 /// Safe to call at any time, and more than once.

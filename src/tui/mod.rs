@@ -114,7 +114,11 @@ pub fn resume_command(conversation: &Conversation, id: &str) -> String {
         .filter_map(|(flag, path)| {
             Some(format!(" {flag} {}", shlex::try_quote(&path?.to_string_lossy()).ok()?))
         });
-    format!("fa{} --resume {id}", flags.collect::<String>())
+    let remotes = options.inline_cards.iter().filter_map(|(_, fields)| {
+        Some(format!(" --a2a {}", shlex::try_quote(fields["url"].as_str()?).ok()?))
+    });
+    let flags: String = flags.chain(remotes).collect();
+    format!("fa{} --resume {id}", conversation.runtime.secrets().mask(&flags))
 }
 
 /// Markdown as lines, for output that is not part of a conversation.

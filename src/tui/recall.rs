@@ -1,10 +1,10 @@
 //! What was typed before, kept between runs in the user's data folder.
 
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
-use crate::session::{Secrets, create_private_folder};
+use crate::os;
+use crate::session::Secrets;
 
 const MOST_ENTRIES: usize = 2000;
 const LONGEST_SAVED: usize = 16 * 1024;
@@ -41,9 +41,8 @@ impl Recall {
         let file = self.file.as_ref().filter(|_| {
             !text.starts_with(' ') && !text.contains("--auth") && text.len() <= LONGEST_SAVED
         })?;
-        create_private_folder(file.parent()?).ok()?;
-        let mut file =
-            std::fs::OpenOptions::new().append(true).create(true).mode(0o600).open(file).ok()?;
+        os::files::create_private_folder(file.parent()?).ok()?;
+        let mut file = os::files::private().append(true).create(true).open(file).ok()?;
         file.write_all(format!("{}\n", serde_json::Value::from(secrets.mask(text))).as_bytes()).ok()
     }
 

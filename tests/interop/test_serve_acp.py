@@ -129,6 +129,7 @@ class Acp(Served):
         servers = [
             schema.McpServerStdio(name="peer", command=command, args=arguments, env=[]),
             schema.McpServerStdio(name="broken", command="/bin/false", args=[], env=[]),
+            schema.HttpMcpServer(type="http", name="unfilled", url="${BASE}/mcp", headers=[]),
         ]
         async with self.open("a", servers):
             self.assertEqual(await self.say('call peer__echo {"message": "hi"}'), "a(Echo: hi)")

@@ -8,8 +8,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::batch::queue::{self, Address, Counts, Server};
 use crate::cli::console::Console;
-use crate::cli::{Common, StopSignals, trust};
+use crate::cli::{Common, trust};
 use crate::environment::{Environment, Options, paths};
+use crate::os::signals::StopSignals;
 use crate::runtime::report::dollars;
 use crate::runtime::{Event, FailureKind, Runtime};
 use crate::tui;

@@ -55,7 +55,7 @@ pub struct Setup {
     /// The agent or workflow to talk to
     #[arg(long, value_name = "NAME")]
     pub agent: Option<String>,
-    /// The model for cards that name none; several, with commas, are compared side by side
+    /// The model for cards that name none; `go` compares several, given with commas
     #[arg(long, visible_alias = "models")]
     pub model: Option<String>,
     /// Send the model's requests to this URL

@@ -1,17 +1,17 @@
 //! The message of a one-shot run, from `-m`, a prompt file, attachments and piped input.
 
-use std::io::{self, IsTerminal, Read};
+use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::Go;
 use crate::cli::console::Console;
 use crate::environment::{Diagnostic, paths};
 use crate::message::text::{self, INPUT_LIMIT};
 use crate::message::{Message, Part, Role, attachment, prompt_file};
+use crate::os::stdin::{Stdin, is_readable};
 use crate::runtime::{Failure, FailureKind, Task};
 
 /// Some programs leave a pipe open that they will never write to.
@@ -72,29 +72,4 @@ fn piped(flags: &Go, is_optional: bool, console: Console) -> Result<Option<Part>
             .filter(|text| !text.trim().is_empty())
             .map(|text| Part::text(text.trim_end_matches('\n'))),
     })
-}
-
-fn is_readable(within: Option<Duration>) -> bool {
-    let (stdin, limit) = (io::stdin(), within.and_then(|limit| Timespec::try_from(limit).ok()));
-    poll(&mut [PollFd::new(&stdin, PollFlags::IN)], limit.as_ref()) != Ok(0)
-}
-
-/// Unbuffered, so that polling tells the truth.
-struct Stdin {
-    deadline: Option<Instant>,
-}
-
-impl Read for Stdin {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if !is_readable(
-            self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())),
-        ) {
-            return Err(io::ErrorKind::TimedOut.into());
-        }
-        match rustix::io::read(io::stdin(), buffer) {
-            // nohup leaves a stdin that cannot be read.
-            Err(rustix::io::Errno::BADF) => Ok(0),
-            read => Ok(read?),
-        }
-    }
 }

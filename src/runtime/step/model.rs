@@ -116,6 +116,8 @@ impl Slot {
     }
 
     pub async fn model(&self, prompt: &Prompt, history: &History) -> Result<Replied> {
+        // A scripted model or the journal answers at once, which would starve timers and signals.
+        tokio::task::coop::consume_budget().await;
         self.check_cancelled()?;
         let input: Digest = prompt.fingerprint.input.then(history.digest().bytes());
         let request = Fingerprint { input, last: history.last_id(), ..prompt.fingerprint.clone() };

@@ -90,33 +90,36 @@ impl Screen<'_> {
         if text == shown.as_deref().unwrap_or_default() {
             return;
         }
+        // An agent that replaces its text has begun a new reply, as a model does after a tool call.
+        if shown.take_if(|shown| !text.starts_with(shown.as_str())).is_some() {
+            self.end_reply();
+        }
         let shown = shown.get_or_insert_with(|| {
             let (agent, model) = (parent.card().name.clone(), MODEL.into());
             conversation.emit(|| Event::ModelStarted { step: step(), agent, model, aside: false });
             String::new()
         });
-        if !text.starts_with(shown.as_str()) {
-            let reason = "the agent rewrote its answer".into();
-            conversation.emit(|| Event::Retry { step: step(), reason, wait_ms: 0 });
-            shown.clear();
-        }
         let more = &text[shown.len()..];
         conversation.emit(|| Event::Text { step: step(), text: more.into() });
         shown.push_str(more);
     }
 
     fn finish(&self) {
-        let parent = self.slot.parent();
         if self.shown.locked().is_some() {
-            parent.conversation().emit(|| Event::ModelFinished {
-                step: self.slot.key().clone(),
-                agent: parent.card().name.clone(),
-                model: MODEL.into(),
-                usage: Usage::default(),
-                cost_usd: None,
-                elapsed_ms: millis(self.started.elapsed()),
-                reused: false,
-            });
+            self.end_reply();
         }
+    }
+
+    fn end_reply(&self) {
+        let parent = self.slot.parent();
+        parent.conversation().emit(|| Event::ModelFinished {
+            step: self.slot.key().clone(),
+            agent: parent.card().name.clone(),
+            model: MODEL.into(),
+            usage: Usage::default(),
+            cost_usd: None,
+            elapsed_ms: millis(self.started.elapsed()),
+            reused: false,
+        });
     }
 }

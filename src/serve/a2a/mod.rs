@@ -24,10 +24,11 @@ use super::threads::{Thread, Threads};
 use super::{Scope, Service};
 use crate::message::{Message, Role, a2a_content};
 use crate::runtime::Task;
-use crate::session::Digest;
+use crate::session::{Digest, SessionError};
 use tasks::{Tasks, Tracked};
 
 const RPC_PATH: &str = "/a2a/jsonrpc";
+const HAS_ENDED: &str = "the task has ended; GetTask gives its result";
 
 struct Server {
     service: Service,
@@ -180,7 +181,7 @@ impl Server {
             Scope::Connection => self.contexts.get_or_try(&name, reopen),
             Scope::Request => fresh(),
         };
-        thread.map_err(|why: crate::session::SessionError| A2AError::internal(why.to_string()))
+        thread.map_err(|why: SessionError| A2AError::internal(why.to_string()))
     }
 
     /// Callers share one token, so a context's id is all that tells whose tasks are whose.
@@ -204,8 +205,6 @@ impl Server {
         Ok(json!({"tasks": page, "nextPageToken": next, "pageSize": size, "totalSize": total}))
     }
 }
-
-const HAS_ENDED: &str = "the task has ended; GetTask gives its result";
 
 /// `hang_up` cancels the task when the stream is dropped.
 fn updates(id: JsonRpcId, task: &Tracked, hang_up: Option<DropGuard>) -> Response {

@@ -103,6 +103,10 @@ impl Tracked {
                 Update::Done(outcome) => return state.end(&outcome),
                 Update::Event(event) => match (draft.feed(&event), progress_line(&event)) {
                     (Some(Piece::Text(text)), _) => state.write(&text, false),
+                    (Some(Piece::Afresh(text)), _) => {
+                        state.task.artifacts = None;
+                        state.write(&text, false);
+                    }
                     (_, Some(line)) => state.set(TaskState::Working, Some(line)),
                     _ => {}
                 },

@@ -32,7 +32,7 @@ pub struct Session {
     /// Cancels the prompts so far.
     prompts: Mutex<CancellationToken>,
     /// The editor's MCP servers, until the first prompt starts them.
-    unstarted: Mutex<Vec<ServerSpec>>,
+    unstarted: Mutex<Vec<McpServer>>,
 }
 
 impl Session {
@@ -49,7 +49,7 @@ impl Session {
         }
         let last = journal.read(|ledger| folder.card(ledger.last_agent()?).ok());
         let agent = last.map_or_else(|| folder.default_card(), Ok)?.name.clone().into();
-        let unstarted = servers.into_iter().map(spec_of).collect::<Result<Vec<_>>>()?.into();
+        let unstarted = servers.into();
         let (thread, prompts) = (Thread::new(folder, conversation), Mutex::default());
         Ok(Self { editor, runs, thread, journal, agent, prompts, unstarted })
     }
@@ -183,7 +183,11 @@ impl Session {
     /// An editor sends all the servers that it knows, so one that fails must not stop the session.
     async fn start_servers(&self) {
         let mut conversation = self.thread.conversation.lock().await;
-        let (cards, specs) = (self.thread.folder.cards(), self.unstarted.locked().clone());
+        let (cards, given) = (self.thread.folder.cards(), self.unstarted.locked().clone());
+        let leave_out = |why: String| self.editor.think(format!("Left out: {why}\n\n"));
+        let specs: Vec<_> =
+            given.into_iter().filter_map(|it| spec_of(it).map_err(leave_out).ok()).collect();
+        specs.iter().for_each(|spec| self.editor.think(format!("Starting {}…\n\n", spec.name)));
         let name = |spec| {
             cards.iter().fold(spec, |spec, card| {
                 Arc::unwrap_or_clone(conversation.name_uniquely(spec, card))
@@ -198,31 +202,30 @@ impl Session {
                 Ok(_) => {
                     cards.iter().for_each(|card| conversation.connect(card, server.spec.clone()))
                 }
-                Err(why) => self.editor.think(format!("Going on without it: {why}\n\n")),
+                Err(why) => leave_out(why.to_string()),
             }
         }
         self.unstarted.locked().clear();
     }
 }
 
-fn spec_of(server: McpServer) -> Result<ServerSpec> {
+fn spec_of(server: McpServer) -> Result<ServerSpec, String> {
     let remote = |url: &str, headers: Vec<HttpHeader>, legacy_sse| {
-        let Ok(Endpoint::Remote(mut remote)) = Endpoint::from_target(url) else {
-            bail!("the URL of one of the editor's MCP servers is not an http:// or https:// URL");
-        };
+        let Ok(Endpoint::Remote(mut remote)) = Endpoint::from_target(url) else { return None };
         remote.headers = headers.into_iter().map(|header| (header.name, header.value)).collect();
         remote.legacy_sse = legacy_sse;
-        Ok(Endpoint::Remote(remote))
+        Some(Endpoint::Remote(remote))
     };
     let (name, endpoint) = match server {
-        McpServer::Http(it) => (it.name, remote(&it.url, it.headers, false)?),
-        McpServer::Sse(it) => (it.name, remote(&it.url, it.headers, true)?),
+        McpServer::Http(it) => (it.name, remote(&it.url, it.headers, false)),
+        McpServer::Sse(it) => (it.name, remote(&it.url, it.headers, true)),
         McpServer::Stdio(it) => {
             let command = it.command.to_string_lossy().into();
             let env = it.env.into_iter().map(|variable| (variable.name, variable.value)).collect();
-            (it.name, Endpoint::Stdio(Program { command, args: it.args, env, cwd: None }))
+            (it.name, Some(Endpoint::Stdio(Program { command, args: it.args, env, cwd: None })))
         }
-        _ => bail!("fa reaches MCP servers over stdio, HTTP and SSE only"),
+        _ => return Err("an MCP server that uses neither stdio, HTTP nor SSE".into()),
     };
-    Ok(ServerSpec::new(Some(name), endpoint))
+    let bad_url = || format!("MCP server `{name}` has no http:// or https:// URL");
+    Ok(ServerSpec::new(Some(name.clone()), endpoint.ok_or_else(bad_url)?))
 }

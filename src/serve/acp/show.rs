@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use agent_client_protocol::v1::schema::{
-    ContentChunk, Diff, SessionUpdate, ToolCall, ToolCallLocation, ToolCallStatus, ToolCallUpdate,
-    ToolCallUpdateFields, ToolKind,
+    ContentChunk, Diff, SessionUpdate, ToolCall, ToolCallContent, ToolCallLocation, ToolCallStatus,
+    ToolCallUpdate, ToolCallUpdateFields, ToolKind,
 };
 use serde_json::{Value, json};
 
@@ -35,6 +35,7 @@ impl<'a> Shower<'a> {
         let editor = self.editor;
         match self.draft.feed(&event) {
             Some(Piece::Text(text)) => return editor.say(text),
+            Some(Piece::Afresh(text)) => return editor.say(format!("\n\n{text}")),
             Some(Piece::Reasoning(text)) => return editor.think(text),
             None => {}
         }
@@ -73,7 +74,7 @@ impl<'a> Shower<'a> {
         }
     }
 
-    pub fn finish(&mut self, answer: &str) {
+    pub fn finish(&self, answer: &str) {
         match self.draft.finish(answer) {
             Rest::Tail(tail) if tail.is_empty() => {}
             Rest::Tail(tail) => self.editor.say(tail),
@@ -126,7 +127,7 @@ pub fn ended(id: &str, is_ok: bool, text: Option<String>) -> SessionUpdate {
 fn changed(
     step: &StepKey,
     fields: ToolCallUpdateFields,
-    content: impl Into<agent_client_protocol::v1::schema::ToolCallContent>,
+    content: impl Into<ToolCallContent>,
 ) -> SessionUpdate {
     let fields = fields.content(vec![content.into()]);
     SessionUpdate::ToolCallUpdate(ToolCallUpdate::new(step.to_string(), fields))

@@ -10,7 +10,7 @@ use rmcp::model::{
     CallToolResponse, CallToolResult, ContentBlock, ElicitRequest, InputRequest,
     InputRequiredResult, InputResponses, ProgressNotificationParam, ServerRequest,
 };
-use rmcp::service::RequestContext;
+use rmcp::service::{PeerRequestOptions, RequestContext};
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -20,6 +20,7 @@ use crate::runtime::Outcome;
 use crate::serve::draft::progress_line;
 use crate::serve::elicit::Abilities;
 use crate::serve::runs::{Question, Running, Update};
+use crate::tools::mcp::CancelOnDrop;
 
 /// How long a run waits for a client that was sent away with a question.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -58,9 +59,17 @@ impl Client {
     }
 
     async fn ask(&self, mut question: Question, request: ElicitRequest) {
-        let asked = self.context.peer.send_request(ServerRequest::ElicitRequest(request));
+        let (request, options) =
+            (ServerRequest::ElicitRequest(request), PeerRequestOptions::no_options());
+        let Ok(asked) = self.context.peer.send_cancellable_request(request, options).await else {
+            return;
+        };
+        let mut open = CancelOnDrop::of(&asked);
         tokio::select! {
-            result = asked => question.settle(&result.map_or(Value::Null, |result| json!(result))),
+            result = asked.await_response() => {
+                open.answered();
+                question.settle(&result.map_or(Value::Null, |result| json!(result)));
+            }
             () = question.withdrawn() => {}
         }
     }

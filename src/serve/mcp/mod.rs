@@ -45,7 +45,7 @@ pub async fn serve_stdio(
 /// What all connections share.
 struct Server {
     service: Service,
-    /// For `--instance-scope shared`.
+    /// One for each card, so that different tools can run at once.
     threads: Threads,
     parked: Arc<Mutex<HashMap<String, Parked>>>,
 }
@@ -65,20 +65,27 @@ impl Server {
 
 struct Connection {
     server: Arc<Server>,
-    /// One for each card, so that different tools can run at once.
-    threads: Threads,
+    /// Begins the names of this connection's threads.
+    id: String,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.server.threads.forget(&self.id);
+    }
 }
 
 impl Connection {
     fn to(server: Arc<Server>) -> Self {
-        Self { server, threads: Threads::default() }
+        Self { server, id: uuid::Uuid::new_v4().to_string() }
     }
 
     fn thread(&self, card: &Member) -> Thread {
-        let fresh = || Thread::fresh(&self.server.service.folder);
-        match self.server.service.scope {
-            Scope::Shared => self.server.threads.get_or_open(&card.name, fresh),
-            Scope::Connection => self.threads.get_or_open(&card.name, fresh),
+        let Server { service, threads, .. } = &*self.server;
+        let fresh = || Thread::fresh(&service.folder);
+        match service.scope {
+            Scope::Shared => threads.get_or_open(&card.name, fresh),
+            Scope::Connection => threads.get_or_open(&format!("{} {}", self.id, card.name), fresh),
             Scope::Request => fresh(),
         }
     }

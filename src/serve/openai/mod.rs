@@ -56,7 +56,7 @@ async fn complete(State(service): State<Service>, body: Bytes) -> Result<Respons
     let (is_streamed, wants_usage_chunk) = (request.is_streamed(), request.wants_usage_chunk());
     let mut conversation = service.folder.new_conversation();
     conversation.settings.tuning.insert(card.name.clone(), request.tuning());
-    let task = request.into_task().map_err(Problem::bad_request)?;
+    let task = request.into_task(&card).map_err(Problem::bad_request)?;
     let head = json!({
         "id": format!("chatcmpl-{}", conversation.session.id),
         "object": if is_streamed { "chat.completion.chunk" } else { "chat.completion" },
@@ -123,6 +123,7 @@ impl Completion {
                 Update::Done(outcome) => return Ok((self.last_chunks(&outcome)?, true)),
                 Update::Event(event) => match self.draft.feed(&event) {
                     Some(Piece::Text(text)) => json!({"content": text}),
+                    Some(Piece::Afresh(text)) => json!({"content": format!("\n\n{text}")}),
                     Some(Piece::Reasoning(text)) => json!({"reasoning_content": text}),
                     None => continue,
                 },
@@ -132,7 +133,7 @@ impl Completion {
         }
     }
 
-    fn last_chunks(&mut self, outcome: &Outcome) -> Result<Vec<String>, Problem> {
+    fn last_chunks(&self, outcome: &Outcome) -> Result<Vec<String>, Problem> {
         let Ending { text, refusal, reason } = self.ending(outcome)?;
         let delta = match (refusal, self.draft.finish(text)) {
             (Some(refusal), _) => Some(json!({"refusal": refusal})),

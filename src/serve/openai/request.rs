@@ -5,6 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use crate::environment::card::Card;
 use crate::environment::schema::Schema;
 use crate::message::{Media, Message, Part, Role, attachment};
 use crate::runtime::{Task, Tuning};
@@ -63,7 +64,7 @@ impl Request {
     }
 
     /// The whole conversation, since the client sends it again each time.
-    pub fn into_task(self) -> Result<Task, String> {
+    pub fn into_task(self, card: &Card) -> Result<Task, String> {
         let mut messages = Vec::new();
         for (position, message) in self.messages.iter().enumerate() {
             let message =
@@ -73,9 +74,10 @@ impl Request {
         if messages.last().is_none_or(|last| last.role != Role::User) {
             return Err("`messages` must end with a message from the user that is not empty".into());
         }
+        let has_own_schema = card.agent().is_some_and(|agent| agent.output_schema.is_some());
         let schema = match self.response_format["type"].as_str() {
             Some("json_schema") => Some(self.response_format["json_schema"]["schema"].clone()),
-            Some("json_object") => Some(json!({"type": "object"})),
+            Some("json_object") if !has_own_schema => Some(json!({"type": "object"})),
             _ => None,
         };
         let schema = schema.map(Schema::new).transpose();
@@ -124,9 +126,10 @@ fn part_from(part: &Value) -> Result<Part, String> {
 
 /// A caller must send the content itself: fa opens no path and no URL on its word.
 fn embedded(name: &str, url: Option<&str>) -> Result<Part, String> {
-    let (mime, data) = url
-        .and_then(|url| url.strip_prefix("data:")?.split_once(";base64,"))
+    let typed = url.and_then(|url| url.strip_prefix("data:")?.split_once(";base64,"));
+    let (mime, data) = typed.unzip();
+    let bytes = data.or(url).and_then(|data| BASE64_STANDARD.decode(data).ok());
+    let bytes = bytes
         .ok_or("fa opens no path or URL for a caller; send the content as a base64 `data:` URL")?;
-    let bytes = BASE64_STANDARD.decode(data).map_err(|_| "its data is not valid base64")?;
-    Ok(attachment::from_typed_bytes(name, Some(mime), &bytes))
+    Ok(attachment::from_typed_bytes(name, mime, &bytes))
 }

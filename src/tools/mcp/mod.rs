@@ -1,6 +1,7 @@
 //! MCP servers. One connection to each is shared by all agents, and made when first needed.
 
 mod callbacks;
+mod cancel;
 mod connection;
 mod http;
 mod legacy_sse;
@@ -13,6 +14,7 @@ mod tool;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock};
 
+pub use cancel::CancelOnDrop;
 pub use server::{Listing, Server, Status};
 pub use tool::{McpTool, ToolInfo};
 

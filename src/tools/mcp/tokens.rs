@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use crate::environment::paths;
-use crate::session::{Digest, create_private_folder};
+use crate::os;
+use crate::session::Digest;
 
 const KEYRING_SERVICE: &str = "fa-mcp";
 
@@ -108,7 +109,7 @@ impl Tokens {
 
     fn folder(&self) -> io::Result<&std::path::Path> {
         let folder = self.file.parent().ok_or(io::ErrorKind::NotFound)?;
-        create_private_folder(folder).map(|()| folder)
+        os::files::create_private_folder(folder).map(|()| folder)
     }
 
     /// Keeps other processes waiting here until the file is dropped.

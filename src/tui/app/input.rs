@@ -9,7 +9,7 @@ use super::App;
 use super::chord::Pressed;
 use crate::tui::complete::complete;
 use crate::tui::handle::Request;
-use crate::tui::keyboard::{self, Input, is_control};
+use crate::tui::keyboard::{Input, is_control};
 use crate::tui::outside;
 use crate::tui::state::State;
 use crate::tui::submit::{Meaning, parse};
@@ -78,6 +78,6 @@ impl App {
     }
 
     async fn suspend(&mut self) -> Result<()> {
-        self.lend_terminal(async { Ok(keyboard::suspend()?) }).await.map(drop)
+        self.lend_terminal(async { Ok(crate::os::signals::suspend()?) }).await.map(drop)
     }
 }

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio_util::sync::CancellationToken;
 
@@ -24,6 +23,7 @@ use super::status::Status;
 use super::submit::{Meaning, parse, submit};
 use super::{commands, diagnostics_of, outside, transcript};
 use crate::environment::paths;
+use crate::os::signals::{Kind, listen};
 
 /// How long a cancelled job gets to wind up before it is dropped.
 const GRACE: Duration = Duration::from_millis(600);
@@ -76,11 +76,11 @@ impl App {
     /// Returns the exit code.
     pub async fn run(&mut self, mut signals: UnboundedReceiver<Signal>) -> Result<u8> {
         let [mut interrupt, mut terminate, mut hang_up, mut quit, mut resumed] = [
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::hangup())?,
-            signal(SignalKind::quit())?,
-            signal(SignalKind::from_raw(rustix::process::Signal::CONT.as_raw()))?,
+            listen(Kind::Interrupt)?,
+            listen(Kind::Terminate)?,
+            listen(Kind::HangUp)?,
+            listen(Kind::Quit)?,
+            listen(Kind::Continue)?,
         ];
         let code = loop {
             // A job's last words come before whatever follows it.

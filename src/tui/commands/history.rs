@@ -9,6 +9,7 @@ use super::verb;
 use crate::environment::{paths, shorten};
 use crate::message::text::{count, excerpt, replace_file};
 use crate::message::{Message, Role, history_json, prompt_file};
+use crate::os;
 use crate::session::{Change, Entry, History, Ledger};
 use crate::tui::handle::{Request, Signal, columns};
 use crate::tui::markdown;
@@ -29,11 +30,8 @@ pub async fn history(state: &mut State, arguments: &str) -> Result<()> {
         }
         ("" | "show", _) => show(state, &history, 0),
         ("save", name) => {
-            let stamped = format!(
-                "{}-{}.json",
-                state.agent,
-                jiff::ZonedDateTime::now().strftime("%y%m%d-%H%M%S")
-            );
+            let stamped =
+                format!("{}-{}.json", state.agent, os::clock::now().strftime("%y%m%d-%H%M%S"));
             save(state, &history, &file(if name.is_empty() { &stamped } else { name })).await?;
         }
         ("load", "") => bail!("give the file to load"),

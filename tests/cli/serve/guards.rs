@@ -58,7 +58,7 @@ fn listening_beyond_loopback_needs_a_token() {
 #[test]
 fn a_foreign_host_or_origin_is_refused_unless_it_is_allowed() {
     let project = hanging();
-    let flags = ["--allow-host", "fa.test", "--allow-origin", "https://chat.test/"];
+    let flags = ["--allow-host", "fa.test:8000", "--allow-origin", "https://chat.test/"];
     let served = Served::start(&project, &flags);
     let with = |header: &str| served.call(CHAT, &[header], &chat("a", "x"));
     for host in ["rebound.test", "localhost.rebound.test:80", "192.0.2.1", ""] {

@@ -6,7 +6,7 @@ use super::{CHAT, Served, chat};
 use crate::support::{Ending, Project, Reply, Text, wait_until};
 
 /// The pieces of text, and the last event.
-fn stream(served: &Served, agent: &str, text: &str) -> (Vec<String>, Value) {
+pub(super) fn stream(served: &Served, agent: &str, text: &str) -> (Vec<String>, Value) {
     let mut request = chat(agent, text);
     request["stream"] = true.into();
     let events = served.call(CHAT, &[], &request).events();
@@ -222,4 +222,13 @@ fn watch_serves_new_cards_and_keeps_the_old_ones_through_a_mistake() {
         served.fa.so_far()[1].contains("nothing was reloaded")
     });
     assert_eq!(served.ask("a", "x").answer(), "a(x)");
+}
+
+#[test]
+fn asking_for_any_json_keeps_the_cards_own_schema() {
+    let project = Project::with_model(|_| Reply::text(r#"{"other": 1}"#));
+    project.card("a", "output_schema: {type: object, required: [x]}");
+    let mut request = chat("a", "x");
+    request["response_format"] = json!({"type": "json_object"});
+    Served::start(&project, &[]).call(CHAT, &[], &request).error(500).has("no valid answer");
 }

@@ -56,7 +56,11 @@ fn the_flag_connects_with_a_token_that_is_not_saved() {
         .ok()
         .has("attached words");
     std::fs::read_to_string(near.journal()).unwrap().lacks(TOKEN);
-    near.run(&["--a2a", &url, "-m", "x"]).fails(1).has("401").has("--auth");
+    near.run(&["--a2a", &url, "-m", "x"])
+        .fails(1)
+        .has("401")
+        .has("--auth")
+        .has(&format!("--a2a {url} --resume"));
     let rest = ["--a2a", &url, "--auth", TOKEN, "--a2a-transport", "HTTP+JSON", "-m", "x"];
     near.run(&rest).fails(1).has("offers JSONRPC");
 }
@@ -119,4 +123,17 @@ fn the_server_opens_no_link_and_lists_no_strangers_tasks() {
     assert_eq!(rpc("ListTasks", json!({}))["error"]["code"], -32602);
     assert_eq!(rpc("SendMessage", json!({"message": 7}))["error"]["code"], -32602);
     assert_eq!(rpc("message/send", json!({}))["error"]["code"], -32601);
+}
+
+#[test]
+fn what_the_remote_agent_says_before_a_tool_is_not_its_answer() {
+    let far = Project::with_model(|request| match request.results().len() {
+        0 => Reply::text("Let me look.").and_call("missing", json!({})),
+        _ => Reply::text("Found."),
+    });
+    let (near, (_far, url)) = (Project::new(), serve(&far));
+    near.card("peer", &format!("type: a2a\nurl: {url}"));
+    let result = near.run(&["-m", "x", "--output-format", "json"]).json(0);
+    assert_eq!(json!([result["text"], result["cost_usd"]]), json!(["Found.", null]));
+    assert_eq!(super::openai::stream(&Served::start(&near, &[]), "peer", "x").0, ["Found."]);
 }

@@ -203,3 +203,19 @@ fn an_editor_runs_a_cards_own_commands() {
     editor.ask(prompt(3, &session, "/where am I"));
     json!(editor.heard()).to_string().has("Says where").has("True am I");
 }
+
+#[test]
+fn cancelling_a_call_withdraws_its_question() {
+    let project = Project::with_model(|_| Reply::call("execute", json!({"command": "touch made"})));
+    project.card("a", "shell: true");
+    let mut client = Client::mcp(&project, &[]);
+    let sent =
+        |client: &Client, method| client.heard().into_iter().find(|it| it["method"] == method);
+    client.send(call(2, "a", "x"));
+    wait_until("fa asks", || sent(&client, "elicitation/create").is_some());
+    client.send(
+        json!({"jsonrpc": "2.0", "method": "notifications/cancelled", "params": {"requestId": 2}}),
+    );
+    wait_until("fa withdraws", || sent(&client, "notifications/cancelled").is_some());
+    assert!(!project.path("made").exists());
+}

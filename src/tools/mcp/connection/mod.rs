@@ -6,12 +6,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use rmcp::model::{ClientRequest, RequestId};
+use rmcp::model::ClientRequest;
 use rmcp::service::{PeerRequestOptions, RunningService};
 use rmcp::{Peer, RoleClient, ServiceError};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
+use super::CancelOnDrop;
 use super::ToolInfo;
 use super::callbacks::{Callbacks, Handler};
 use crate::message::text::{INPUT_LIMIT, MIB, excerpt};
@@ -122,7 +123,7 @@ impl Connection {
             Ok(handle) => handle,
             Err(error) => return Err(self.explain(error).await),
         };
-        let mut unanswered = CancelOnDrop(Some((self.peer.clone(), handle.id.clone())));
+        let mut unanswered = CancelOnDrop::of(&handle);
         let mut inbox = self.callbacks.listen(json!(handle.progress_token), host);
         let mut response = std::pin::pin!(handle.await_response());
         loop {
@@ -130,7 +131,7 @@ impl Connection {
                 biased;
                 Some(callback) = inbox.recv() => self.callbacks.handle(callback, host).await,
                 response = &mut response => {
-                    unanswered.0 = None;
+                    unanswered.answered();
                     return match response {
                         Ok(result) => Ok(json!(result)),
                         Err(error) => Err(self.explain(error).await),
@@ -178,23 +179,6 @@ impl Connection {
         timeout(PATIENCE, service.cancel()).await.ok();
         if let Some(process) = process {
             process.stop(PATIENCE).await;
-        }
-    }
-}
-
-/// Tells the server when fa stops waiting for an answer.
-struct CancelOnDrop(Option<(Peer<RoleClient>, RequestId)>);
-
-impl Drop for CancelOnDrop {
-    fn drop(&mut self) {
-        let (Some((peer, id)), Ok(runtime)) =
-            (self.0.take(), tokio::runtime::Handle::try_current())
-        else {
-            return;
-        };
-        if let Ok(notice) = serde_json::from_value(json!({"requestId": id, "reason": "cancelled"}))
-        {
-            runtime.spawn(async move { peer.notify_cancelled(notice).await.ok() });
         }
     }
 }

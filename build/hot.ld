@@ -1,0 +1,1733 @@
+/* Written by scripts/benchmark/hot_functions.py; build/main.rs says why. */
+SECTIONS { .text.hot : {
+*.a2a-*(
+  .text._R*
+)
+*.addr2line-*(
+  .text.unlikely._R*
+)
+*.aes-*(
+  .text._R*
+)
+*.agent_client_protocol-*(
+  .text._R*
+  .text._ZN10serde_core3ser*
+  .text._ZN10serde_json3ser*
+  .text._ZN10serde_json5value3ser*
+  .text._ZN86_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeMap$GT$*
+  .text._ZN89_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeStruct$GT$*
+  .text._ZN8indexmap*
+  .text._ZN9hashbrown5table*
+)
+*.agent_client_protocol_schema-*(
+  .text._ZN3std*
+  .text._ZN4core3ptr103drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$serde_json..value..Value$GT$$u5d$$GT$*
+  .text._ZN4core3ptr116drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$serde_json..value..Value$GT$$GT$$GT$*
+  .text._ZN4core3ptr45drop_in_place$LT$serde_json..value..Value$GT$*
+  .text._ZN4core4hash*
+  .text._ZN5alloc*
+  .text._ZN65_$LT$serde_json..value..Value$u20$as$u20$core..cmp..PartialEq$GT$*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN71_$LT$core..hash..sip..Hasher$LT$S$GT$$u20$as$u20$core..hash..Hasher$GT$*
+  .text._ZN8indexmap*
+  .text._ZN9hashbrown*
+)
+*.aho_corasick-*(
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.alloc-*(
+  .text._R*
+  .text.unlikely._R*
+)
+*.annotate_snippets-*(
+  .text._R*
+  .text._ZN4core3str*
+)
+*.anyhow-*(
+  .text._R*
+  .text._ZN4core*
+  .text._ZN79_$LT$alloc..vec..drain..Drain$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.async_io-*(
+  .text._ZN4core*
+)
+*.async_process-*(
+  .text._R*
+)
+*.atomic_waker-*(
+  .text._ZN12atomic_waker*
+)
+*.aws_lc_rs-*(
+  .text._ZN3std*
+  .text._ZN9aws_lc_rs13try_fips_mode*
+)
+*.axum-*(
+  .text._R*
+  .text._ZN4http*
+  .text._ZN5bytes*
+)
+*.axum_core-*(
+  .text._R*
+  .text._ZN4core*
+  .text._ZN4http6header*
+  .text._ZN5alloc*
+  .text._ZN5bytes*
+  .text._ZN62_$LT$T$u20$as$u20$alloc..vec..spec_from_elem..SpecFromElem$GT$*
+)
+*.bitflags-*(
+  .text._ZN44_$LT$$RF$T$u20$as$u20$core..fmt..Display$GT$*
+)
+*.brush_parser-*(
+  .text._R*
+  .text._ZN132_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$alloc..vec..spec_extend..SpecExtend$LT$$RF$T$C$core..slice..iter..Iter$LT$T$GT$$GT$$GT$*
+  .text._ZN44_$LT$$RF$T$u20$as$u20$core..fmt..Display$GT$*
+  .text._ZN5alloc*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.bytes-*(
+  .text._ZN5alloc*
+  .text._ZN5bytes5bytes*
+  .text._ZN5bytes9bytes_mut*
+  .text._ZN62_$LT$bytes..bytes..Shared$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN68_$LT$bytes..bytes_mut..BytesMut$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN92_$LT$bytes..bytes..Bytes$u20$as$u20$core..convert..From$LT$alloc..vec..Vec$LT$u8$GT$$GT$$GT$*
+  .text.unlikely._ZN5bytes*
+)
+*.clap_builder-*(
+  .text._R*
+  .text._ZN102_$LT$core..iter..adapters..map..Map$LT$I$C$F$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN106_$LT$core..iter..adapters..chain..Chain$LT$A$C$B$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN111_$LT$alloc..vec..Vec$LT$T$GT$$u20$as$u20$alloc..vec..spec_from_iter_nested..SpecFromIterNested$LT$T$C$I$GT$$GT$*
+  .text._ZN121_$LT$clap_builder..builder..command..Command$u20$as$u20$core..ops..index..Index$LT$$RF$clap_builder..util..id..Id$GT$$GT$*
+  .text._ZN126_$LT$clap_builder..builder..value_parser..BoolValueParser$u20$as$u20$clap_builder..builder..value_parser..TypedValueParser$GT$*
+  .text._ZN128_$LT$clap_builder..builder..value_parser..StringValueParser$u20$as$u20$clap_builder..builder..value_parser..TypedValueParser$GT$*
+  .text._ZN12clap_builder4util*
+  .text._ZN12clap_builder6output5usage5Usage23get_required_usage_from*
+  .text._ZN12clap_builder6parser11arg_matcher*
+  .text._ZN12clap_builder6parser5error*
+  .text._ZN12clap_builder6parser6parser6Parser12add_defaults*
+  .text._ZN12clap_builder6parser6parser6Parser15parse_opt_value*
+  .text._ZN12clap_builder6parser6parser6Parser15push_arg_values*
+  .text._ZN12clap_builder6parser6parser6Parser15resolve_pending*
+  .text._ZN12clap_builder6parser6parser6Parser16get_matches_with*
+  .text._ZN12clap_builder6parser6parser6Parser16start_custom_arg*
+  .text._ZN12clap_builder6parser6parser6Parser19possible_subcommand*
+  .text._ZN12clap_builder6parser6parser6Parser5react*
+  .text._ZN12clap_builder6parser7matches*
+  .text._ZN12clap_builder6parser9validator*
+  .text._ZN12clap_builder7builder14possible_value*
+  .text._ZN12clap_builder7builder3arg*
+  .text._ZN12clap_builder7builder3ext*
+  .text._ZN12clap_builder7builder6os_str*
+  .text._ZN12clap_builder7builder7command7Command11_build_self*
+  .text._ZN12clap_builder7builder7command7Command12arg_internal*
+  .text._ZN12clap_builder7builder7command7Command14required_graph*
+  .text._ZN12clap_builder7builder7command7Command17_build_subcommand*
+  .text._ZN12clap_builder7builder7command7Command19subcommand_internal*
+  .text._ZN12clap_builder7builder7command7Command19unroll_arg_requires*
+  .text._ZN12clap_builder7builder7command7Command21_propagate_subcommand*
+  .text._ZN12clap_builder7builder7command7Command3arg*
+  .text._ZN12clap_builder7builder7command7Command3new*
+  .text._ZN12clap_builder7builder7command7Command4find*
+  .text._ZN12clap_builder7builder7command7Command5about*
+  .text._ZN12clap_builder7builder7command7Command9_do_parse*
+  .text._ZN12clap_builder7mkeymap*
+  .text._ZN142_$LT$alloc..vec..Vec$LT$T$C$A1$GT$$u20$as$u20$alloc..vec..spec_extend..SpecExtend$LT$T$C$alloc..vec..into_iter..IntoIter$LT$T$C$A2$GT$$GT$$GT$*
+  .text._ZN36_$LT$T$u20$as$u20$core..any..Any$GT$*
+  .text._ZN4core3ops*
+  .text._ZN4core3ptr*
+  .text._ZN53_$LT$T$u20$as$u20$core..slice..cmp..SliceContains$GT$*
+  .text._ZN5alloc3vec*
+  .text._ZN5alloc4sync*
+  .text._ZN5alloc7raw_vec*
+  .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN72_$LT$alloc..sync..Weak$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN73_$LT$P$u20$as$u20$clap_builder..builder..value_parser..AnyValueParser$GT$*
+  .text._ZN86_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN99_$LT$clap_builder..builder..styled_str..StyledStr$u20$as$u20$core..convert..From$LT$$RF$str$GT$$GT$*
+)
+*.clap_complete-*(
+  .text._R*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.clap_lex-*(
+  .text._ZN67_$LT$std..ffi..os_str..OsStr$u20$as$u20$clap_lex..ext..OsStrExt$GT$*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN86_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN8clap_lex*
+)
+*.clap_mangen-*(
+  .text._R*
+)
+*.core-*(
+  .text._R*
+)
+*.core_detect-*(
+  .text._R*
+  .text._ZN11core_detect*
+)
+*.crossterm-*(
+  .text._R*
+)
+*.directories-*(
+  .text._R*
+  .text._ZN11directories*
+  .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+)
+*.dirs_sys-*(
+  .text._ZN8dirs_sys*
+)
+*.encoding_rs-*(
+  .text._ZN11encoding_rs5ascii*
+  .text._ZN11encoding_rs5utf_8*
+  .text._ZN11encoding_rs8Encoding*
+  .text._ZN8simdutf8*
+)
+*.fa-*(
+  .text._R*
+  .text._ZN100_$LT$$RF$mut$u20$serde_json..ser..Serializer$LT$W$C$F$GT$$u20$as$u20$serde_core..ser..Serializer$GT$*
+  .text._ZN101_$LT$futures_util..stream..stream..count..Count$LT$St$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN101_$LT$futures_util..stream..stream..map..Map$LT$St$C$F$GT$$u20$as$u20$futures_core..stream..Stream$GT$*
+  .text._ZN102_$LT$core..iter..adapters..map..Map$LT$I$C$F$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN102_$LT$tokio..runtime..blocking..task..BlockingTask$LT$T$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN103_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN103_$LT$futures_util..future..maybe_done..MaybeDone$LT$Fut$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN103_$LT$futures_util..future..select_all..SelectAll$LT$Fut$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN104_$LT$core..iter..adapters..cloned..Cloned$LT$I$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN106_$LT$alloc..string..String$u20$as$u20$core..iter..traits..collect..Extend$LT$alloc..string..String$GT$$GT$*
+  .text._ZN106_$LT$core..iter..adapters..GenericShunt$LT$I$C$R$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN106_$LT$core..iter..adapters..chain..Chain$LT$A$C$B$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN108_$LT$alloc..collections..btree..map..Iter$LT$K$C$V$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN108_$LT$core..iter..adapters..filter..Filter$LT$I$C$P$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN108_$LT$futures_util..stream..stream..chain..Chain$LT$St1$C$St2$GT$$u20$as$u20$futures_core..stream..Stream$GT$*
+  .text._ZN109_$LT$alloc..vec..extract_if..ExtractIf$LT$T$C$F$C$A$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN10serde_core*
+  .text._ZN10serde_json2de*
+  .text._ZN10serde_json5value3ser*
+  .text._ZN10serde_json5value8to_value*
+  .text._ZN10sse_stream*
+  .text._ZN10yaml_serde*
+  .text._ZN111_$LT$alloc..vec..Vec$LT$T$GT$$u20$as$u20$alloc..vec..spec_from_iter_nested..SpecFromIterNested$LT$T$C$I$GT$$GT$*
+  .text._ZN112_$LT$alloc..string..String$u20$as$u20$core..iter..traits..collect..FromIterator$LT$alloc..string..String$GT$$GT$*
+  .text._ZN113_$LT$alloc..collections..btree..map..ValuesMut$LT$K$C$V$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN113_$LT$core..ops..try_trait..Wrapped$LT$T$C$A$C$F$GT$$u20$as$u20$core..ops..function..FnMut$LT$$LP$A$C$$RP$$GT$$GT$*
+  .text._ZN114_$LT$core..iter..adapters..flatten..FlatMap$LT$I$C$U$C$F$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN115_$LT$core..iter..adapters..filter_map..FilterMap$LT$I$C$F$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN115_$LT$std..collections..hash..set..HashSet$LT$T$GT$$u20$as$u20$core..convert..From$LT$$u5b$T$u3b$$u20$N$u5d$$GT$$GT$*
+  .text._ZN117_$LT$core..iter..adapters..step_by..StepBy$LT$I$GT$$u20$as$u20$core..iter..adapters..step_by..StepByImpl$LT$I$GT$$GT$*
+  .text._ZN117_$LT$indexmap..map..IndexMap$LT$K$C$V$C$S$GT$$u20$as$u20$core..iter..traits..collect..Extend$LT$$LP$K$C$V$RP$$GT$$GT$*
+  .text._ZN118_$LT$$u5b$core..mem..maybe_uninit..MaybeUninit$LT$T$GT$$u5d$$u20$as$u20$core..array..iter..iter_inner..PartialDrop$GT$*
+  .text._ZN119_$LT$tokio_util..sync..cancellation_token..RunUntilCancelledFuture$LT$F$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN120_$LT$alloc..collections..btree..set..BTreeSet$LT$T$GT$$u20$as$u20$core..iter..traits..collect..FromIterator$LT$T$GT$$GT$*
+  .text._ZN121_$LT$hashbrown..map..HashMap$LT$K$C$V$C$S$C$A$GT$$u20$as$u20$core..iter..traits..collect..Extend$LT$$LP$K$C$V$RP$$GT$$GT$*
+  .text._ZN123_$LT$alloc..collections..btree..map..Iter$LT$K$C$V$GT$$u20$as$u20$core..iter..traits..double_ended..DoubleEndedIterator$GT$*
+  .text._ZN123_$LT$indexmap..map..IndexMap$LT$K$C$V$C$S$GT$$u20$as$u20$core..iter..traits..collect..FromIterator$LT$$LP$K$C$V$RP$$GT$$GT$*
+  .text._ZN12clap_builder4util*
+  .text._ZN12clap_builder6derive*
+  .text._ZN12clap_builder6parser*
+  .text._ZN12clap_builder7builder*
+  .text._ZN12futures_util6future*
+  .text._ZN132_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$alloc..vec..spec_extend..SpecExtend$LT$$RF$T$C$core..slice..iter..Iter$LT$T$GT$$GT$$GT$*
+  .text._ZN135_$LT$clap_builder..builder..value_parser..EnumValueParser$LT$E$GT$$u20$as$u20$clap_builder..builder..value_parser..TypedValueParser$GT$*
+  .text._ZN136_$LT$std..collections..hash..map..HashMap$LT$K$C$V$C$S$GT$$u20$as$u20$core..iter..traits..collect..FromIterator$LT$$LP$K$C$V$RP$$GT$$GT$*
+  .text._ZN137_$LT$alloc..vec..Vec$LT$T$GT$$u20$as$u20$alloc..vec..spec_from_iter..SpecFromIter$LT$T$C$alloc..vec..into_iter..IntoIter$LT$T$GT$$GT$$GT$*
+  .text._ZN142_$LT$alloc..vec..Vec$LT$T$C$A1$GT$$u20$as$u20$alloc..vec..spec_extend..SpecExtend$LT$T$C$alloc..vec..into_iter..IntoIter$LT$T$C$A2$GT$$GT$$GT$*
+  .text._ZN171_$LT$$LT$$RF$mut$u20$serde_json..ser..Serializer$LT$W$C$F$GT$$u20$as$u20$serde_core..ser..Serializer$GT$..collect_str..Adapter$LT$W$C$F$GT$$u20$as$u20$core..fmt..Write$GT$*
+  .text._ZN182_$LT$serde_core..de..impls..$LT$impl$u20$serde_core..de..Deserialize$u20$for$u20$alloc..vec..Vec$LT$T$GT$$GT$..deserialize..VecVisitor$LT$T$GT$$u20$as$u20$serde_core..de..Visitor$GT$*
+  .text._ZN200_$LT$fa..model..wire..chat..stream.._..$LT$impl$u20$serde_core..de..Deserialize$u20$for$u20$fa..model..wire..chat..stream..Frame$GT$..deserialize..__FieldVisitor$u20$as$u20$serde_core..de..Visitor$GT$*
+  .text._ZN201_$LT$fa..model..wire..chat..stream.._..$LT$impl$u20$serde_core..de..Deserialize$u20$for$u20$fa..model..wire..chat..stream..Change$GT$..deserialize..__FieldVisitor$u20$as$u20$serde_core..de..Visitor$GT$*
+  .text._ZN201_$LT$fa..model..wire..chat..stream.._..$LT$impl$u20$serde_core..de..Deserialize$u20$for$u20$fa..model..wire..chat..stream..Choice$GT$..deserialize..__FieldVisitor$u20$as$u20$serde_core..de..Visitor$GT$*
+  .text._ZN2fa11environment10diagnostic11Diagnostics*
+  .text._ZN2fa11environment10diagnostic5Place*
+  .text._ZN2fa11environment10diagnostic7shorten*
+  .text._ZN2fa11environment11Environment*
+  .text._ZN2fa11environment1_*
+  .text._ZN2fa11environment4card4Card*
+  .text._ZN2fa11environment4card4file*
+  .text._ZN2fa11environment4card4link*
+  .text._ZN2fa11environment4card5agent*
+  .text._ZN2fa11environment4card8workflow*
+  .text._ZN2fa11environment4hook*
+  .text._ZN2fa11environment4yaml*
+  .text._ZN2fa11environment5cards*
+  .text._ZN2fa11environment5paths*
+  .text._ZN2fa11environment5trust5Trust12was_declined*
+  .text._ZN2fa11environment5trust5Trust4file*
+  .text._ZN2fa11environment5trust5Trust6answer*
+  .text._ZN2fa11environment6config*
+  .text._ZN2fa11environment6fields6Fields*
+  .text._ZN2fa11environment6fields8Problems*
+  .text._ZN2fa11environment6params*
+  .text._ZN2fa11environment6plugin*
+  .text._ZN2fa11environment6policy*
+  .text._ZN2fa11environment7observe*
+  .text._ZN2fa11environment8provider*
+  .text._ZN2fa11environment8template*
+  .text._ZN2fa11environment9variables*
+  .text._ZN2fa3cli17cancel_on_signals*
+  .text._ZN2fa3cli2go*
+  .text._ZN2fa3cli3run*
+  .text._ZN2fa3cli4main*
+  .text._ZN2fa3cli5trust*
+  .text._ZN2fa3cli6Common*
+  .text._ZN2fa3cli7Signals*
+  .text._ZN2fa3cli7console*
+  .text._ZN2fa3net10api_client*
+  .text._ZN2fa3net5build*
+  .text._ZN2fa3net7headers*
+  .text._ZN2fa3tui6screen7Ability*
+  .text._ZN2fa3tui7compare*
+  .text._ZN2fa5model10name_calls*
+  .text._ZN2fa5model4gate*
+  .text._ZN2fa5model4name*
+  .text._ZN2fa5model4wire*
+  .text._ZN2fa5model4wire11parse_frame*
+  .text._ZN2fa5model4wire3put*
+  .text._ZN2fa5model4wire4Call*
+  .text._ZN2fa5model4wire4chat17put_shared_params*
+  .text._ZN2fa5model4wire4chat6stream6Stream11add_content*
+  .text._ZN2fa5model4wire4chat6stream6Stream7release*
+  .text._ZN2fa5model4wire4chat7prepare*
+  .text._ZN2fa5model4wire5turns*
+  .text._ZN2fa5model4wire7prepare*
+  .text._ZN2fa5model4wire9put_value*
+  .text._ZN2fa5model5Model*
+  .text._ZN2fa5model8endpoint*
+  .text._ZN2fa5model8provider*
+  .text._ZN2fa5model8registry*
+  .text._ZN2fa5model8scripted*
+  .text._ZN2fa5model9catalogue*
+  .text._ZN2fa5model9transport*
+  .text._ZN2fa5tools3mcp4Pool*
+  .text._ZN2fa5tools5names*
+  .text._ZN2fa5tools6python6Python3new*
+  .text._ZN2fa7message10attachment*
+  .text._ZN2fa7message11mcp_content8labelled*
+  .text._ZN2fa7message11prompt_file12first_marker*
+  .text._ZN2fa7message11prompt_file6marker*
+  .text._ZN2fa7message1_74_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..message..Part$GT$*
+  .text._ZN2fa7message1_74_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..message..Role$GT$*
+  .text._ZN2fa7message1_74_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..message..Stop$GT$*
+  .text._ZN2fa7message1_77_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..message..Message$GT$*
+  .text._ZN2fa7message4text10read_bytes*
+  .text._ZN2fa7message4text11encoding_of*
+  .text._ZN2fa7message4text4read*
+  .text._ZN2fa7message4text6decode*
+  .text._ZN2fa7message5usage*
+  .text._ZN2fa7message7Message*
+  .text._ZN2fa7runtime11instruction*
+  .text._ZN2fa7runtime12conversation12Conversation10servers_of*
+  .text._ZN2fa7runtime12conversation12Conversation3new*
+  .text._ZN2fa7runtime12conversation12Conversation4emit*
+  .text._ZN2fa7runtime12conversation12Conversation4send*
+  .text._ZN2fa7runtime3run*
+  .text._ZN2fa7runtime4step4Slot*
+  .text._ZN2fa7runtime4step4Step11remember_at*
+  .text._ZN2fa7runtime4step4Step4next*
+  .text._ZN2fa7runtime4step4Step5actor*
+  .text._ZN2fa7runtime4step4Step8remember*
+  .text._ZN2fa7runtime4step4Step8upcoming*
+  .text._ZN2fa7runtime4step5hooks41_$LT$impl$u20$fa..runtime..step..Step$GT$*
+  .text._ZN2fa7runtime4step5model*
+  .text._ZN2fa7runtime4step5scope*
+  .text._ZN2fa7runtime4step6budget*
+  .text._ZN2fa7runtime5actor*
+  .text._ZN2fa7runtime5agent4Turn11python_hook*
+  .text._ZN2fa7runtime5agent4Turn12last_message*
+  .text._ZN2fa7runtime5agent4Turn5equip*
+  .text._ZN2fa7runtime5agent4Turn6accept*
+  .text._ZN2fa7runtime5agent4Turn8converse*
+  .text._ZN2fa7runtime5agent4turn*
+  .text._ZN2fa7runtime5agent7toolbox*
+  .text._ZN2fa7runtime5agent8delegate9Delegator10take_turns*
+  .text._ZN2fa7runtime5agent8delegate9Delegator17merge_into_caller*
+  .text._ZN2fa7runtime6python38_$LT$impl$u20$fa..runtime..Runtime$GT$*
+  .text._ZN2fa7runtime6python9tool_hook*
+  .text._ZN2fa7runtime7Runtime*
+  .text._ZN2fa7runtime8settings*
+  .text._ZN2fa7session3key*
+  .text._ZN2fa7session5State*
+  .text._ZN2fa7session5store5Store11create_from*
+  .text._ZN2fa7session5store6new_id*
+  .text._ZN2fa7session6ledger*
+  .text._ZN2fa7session6record1_81_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..session..record..End$GT$*
+  .text._ZN2fa7session6record1_84_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..session..record..Header$GT$*
+  .text._ZN2fa7session6record1_84_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..session..record..Record$GT$*
+  .text._ZN2fa7session6record1_86_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..session..record..RunStart$GT$*
+  .text._ZN2fa7session6record1_87_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..session..record..ModelCall$GT$*
+  .text._ZN2fa7session6record1_87_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..session..record..StepStart$GT$*
+  .text._ZN2fa7session6record1_89_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..session..record..Fingerprint$GT$*
+  .text._ZN2fa7session6record1_91_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..session..record..HistoryChange$GT$*
+  .text._ZN2fa7session6redact*
+  .text._ZN2fa7session7Session10store_text*
+  .text._ZN2fa7session7Session12append_later*
+  .text._ZN2fa7session7Session13take_warnings*
+  .text._ZN2fa7session7Session14change_history*
+  .text._ZN2fa7session7Session4read*
+  .text._ZN2fa7session7Session5start*
+  .text._ZN2fa7session7Session5store*
+  .text._ZN2fa7session7Session6append*
+  .text._ZN2fa7session7Session8keep_out*
+  .text._ZN2fa7session7Session8saved_id*
+  .text._ZN2fa7session7Session9as_stored*
+  .text._ZN2fa7session7history*
+  .text._ZN2fa7session7journal*
+  .text._ZN36_$LT$T$u20$as$u20$core..any..Any$GT$*
+  .text._ZN3std2fs*
+  .text._ZN3std2io16default_read_buf*
+  .text._ZN3std2io19default_read_to_end*
+  .text._ZN3std3ffi*
+  .text._ZN3std4path*
+  .text._ZN3std4sync4once*
+  .text._ZN3std4sync6poison*
+  .text._ZN3std6thread5local*
+  .text._ZN44_$LT$$RF$T$u20$as$u20$core..fmt..Display$GT$*
+  .text._ZN4core3ops8function5impls*
+  .text._ZN4core3ops8function6FnOnce9call_once*
+  .text._ZN4core3ptr100drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$alloc..string..String$GT$$u5d$$GT$*
+  .text._ZN4core3ptr100drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$serde_json..value..Value$RP$$GT$$GT$*
+  .text._ZN4core3ptr102drop_in_place$LT$hyper..client..conn..http2..Builder$LT$hyper_util..client..legacy..exec..Exec$GT$$GT$*
+  .text._ZN4core3ptr103drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$GT$*
+  .text._ZN4core3ptr104drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$fa..session..history..Change$RP$$GT$$GT$*
+  .text._ZN4core3ptr107drop_in_place$LT$$u5b$$LP$alloc..string..String$C$alloc..vec..Vec$LT$alloc..string..String$GT$$RP$$u5d$$GT$*
+  .text._ZN4core3ptr107drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$fa..environment..yaml..Entry$GT$$u5d$$GT$*
+  .text._ZN4core3ptr107drop_in_place$LT$fa..cli..go..$LT$impl$u20$fa..cli..go..flags..Go$GT$..run..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr108drop_in_place$LT$alloc..vec..Vec$LT$$LP$yaml_serde..de..Event$C$yaml_serde..libyaml..error..Mark$RP$$GT$$GT$*
+  .text._ZN4core3ptr108drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..diagnostic..Placed$LT$alloc..string..String$GT$$GT$$GT$*
+  .text._ZN4core3ptr108drop_in_place$LT$axum..boxed..BoxedIntoRoute$LT$fa..serve..http..Service$C$core..convert..Infallible$GT$$GT$*
+  .text._ZN4core3ptr108drop_in_place$LT$core..result..Result$LT$alloc..sync..Arc$LT$str$GT$$C$fa..runtime..failure..Failure$GT$$GT$*
+  .text._ZN4core3ptr109drop_in_place$LT$$LP$fa..session..key..StepKey$C$alloc..string..String$C$fa..session..history..Change$RP$$GT$*
+  .text._ZN4core3ptr109drop_in_place$LT$$u5b$core..result..Result$LT$$LP$$RP$$C$fa..environment..diagnostic..Diagnostic$GT$$u5d$$GT$*
+  .text._ZN4core3ptr109drop_in_place$LT$alloc..vec..Vec$LT$http..header..map..Bucket$LT$http..header..value..HeaderValue$GT$$GT$$GT$*
+  .text._ZN4core3ptr109drop_in_place$LT$fa..cli..go..$LT$impl$u20$fa..cli..go..flags..Go$GT$..start..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr110drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$fa..environment..plugin..Plugin$GT$$u5d$$GT$*
+  .text._ZN4core3ptr110drop_in_place$LT$core..option..Option$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$*
+  .text._ZN4core3ptr110drop_in_place$LT$fa..runtime..agent..Turn..equip..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr112drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$fa..runtime..extensions..ClosureTool$RP$$GT$$GT$*
+  .text._ZN4core3ptr112drop_in_place$LT$core..result..Result$LT$alloc..string..String$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
+  .text._ZN4core3ptr113drop_in_place$LT$$u5b$$LP$alloc..string..String$C$alloc..vec..Vec$LT$fa..session..history..Entry$GT$$RP$$u5d$$GT$*
+  .text._ZN4core3ptr113drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$alloc..string..String$GT$$GT$$GT$*
+  .text._ZN4core3ptr113drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$fa..environment..card..file..CardFile$GT$$GT$*
+  .text._ZN4core3ptr114drop_in_place$LT$tower..retry..Retry$LT$reqwest..retry..Policy$C$reqwest..async_impl..client..HyperService$GT$$GT$*
+  .text._ZN4core3ptr116drop_in_place$LT$$u5b$alloc..vec..Vec$LT$$LP$$RF$str$C$fa..environment..hook..Entrypoint$RP$$GT$$u3b$$u20$2$u5d$$GT$*
+  .text._ZN4core3ptr116drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$fa..environment..card..file..CardFile$GT$$u5d$$GT$*
+  .text._ZN4core3ptr116drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..diagnostic..Placed$LT$fa..environment..policy..Rule$GT$$GT$$GT$*
+  .text._ZN4core3ptr116drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$serde_json..value..Value$GT$$GT$$GT$*
+  .text._ZN4core3ptr117drop_in_place$LT$tokio..runtime..task..core..Stage$LT$fa..cli..cancel_on_signals..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr119drop_in_place$LT$tokio..task..join_set..JoinSet$LT$core..result..Result$LT$$LP$$RP$$C$alloc..string..String$GT$$GT$$GT$*
+  .text._ZN4core3ptr120drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$fa..environment..yaml..Entry$GT$$GT$$GT$*
+  .text._ZN4core3ptr121drop_in_place$LT$fa..runtime..python..$LT$impl$u20$fa..runtime..Runtime$GT$..stop_python..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr121drop_in_place$LT$tokio..runtime..task..core..CoreStage$LT$fa..cli..cancel_on_signals..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr122drop_in_place$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$core..convert..Infallible$GT$$GT$*
+  .text._ZN4core3ptr123drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr124drop_in_place$LT$fa..runtime..step..model..$LT$impl$u20$fa..runtime..step..Slot$GT$..stream..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr126drop_in_place$LT$fa..cli..go..setup..$LT$impl$u20$fa..cli..go..flags..Setup$GT$..install_pack..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr128drop_in_place$LT$core..result..Result$LT$fa..environment..card..file..Document$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
+  .text._ZN4core3ptr128drop_in_place$LT$fa..runtime..step..model..$LT$impl$u20$fa..runtime..step..Slot$GT$..call_model..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr128drop_in_place$LT$fa..runtime..step..model..$LT$impl$u20$fa..runtime..step..Slot$GT$..hook_input..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr132drop_in_place$LT$alloc..vec..Vec$LT$$LP$fa..session..key..StepKey$C$alloc..string..String$C$fa..session..history..Change$RP$$GT$$GT$*
+  .text._ZN4core3ptr133drop_in_place$LT$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..execute..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr133drop_in_place$LT$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr133drop_in_place$LT$futures_util..future..join_all..JoinAll$LT$fa..tools..mcp..server..Server..stop..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr133drop_in_place$LT$tokio..future..maybe_done..MaybeDone$LT$fa..runtime..telemetry..Exporter..flush..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr134drop_in_place$LT$$LP$$LP$alloc..string..String$C$fa..model..endpoint..Overrides$RP$$C$alloc..sync..Arc$LT$fa..model..Model$GT$$RP$$GT$*
+  .text._ZN4core3ptr134drop_in_place$LT$core..result..Result$LT$fa..environment..provider..ProviderSettings$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
+  .text._ZN4core3ptr134drop_in_place$LT$futures_util..future..join_all..JoinAll$LT$fa..tools..mcp..server..Server..tools..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr137drop_in_place$LT$core..option..Option$LT$alloc..boxed..Box$LT$http..header..map..Cold$LT$http..header..value..HeaderValue$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr138drop_in_place$LT$core..iter..adapters..flatten..Flatten$LT$core..option..IntoIter$LT$alloc..vec..Vec$LT$std..path..PathBuf$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr141drop_in_place$LT$$u5b$$LP$fa..session..key..StepKey$C$alloc..string..String$C$alloc..vec..Vec$LT$fa..session..history..Entry$GT$$RP$$u5d$$GT$*
+  .text._ZN4core3ptr141drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$alloc..vec..Vec$LT$fa..environment..diagnostic..Diagnostic$GT$$GT$$u5d$$GT$*
+  .text._ZN4core3ptr147drop_in_place$LT$core..cell..RefCell$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$alloc..vec..Vec$LT$alloc..string..String$GT$$RP$$GT$$GT$$GT$*
+  .text._ZN4core3ptr153drop_in_place$LT$$u5b$core..result..Result$LT$alloc..sync..Arc$LT$$u5b$fa..tools..mcp..tool..ToolInfo$u5d$$GT$$C$fa..tools..mcp..ServerError$GT$$u5d$$GT$*
+  .text._ZN4core3ptr153drop_in_place$LT$alloc..vec..Vec$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$tokio..signal..unix..Signal..recv..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr154drop_in_place$LT$$u5b$indexmap..Bucket$LT$core..mem..maybe_uninit..MaybeUninit$LT$alloc..string..String$GT$$C$fa..environment..plugin..Plugin$GT$$u5d$$GT$*
+  .text._ZN4core3ptr154drop_in_place$LT$alloc..vec..Vec$LT$$LP$fa..session..key..StepKey$C$alloc..string..String$C$alloc..vec..Vec$LT$fa..session..history..Entry$GT$$RP$$GT$$GT$*
+  .text._ZN4core3ptr154drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..cli..go..$LT$impl$u20$fa..cli..go..flags..Go$GT$..run..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr154drop_in_place$LT$core..result..Result$LT$core..option..Option$LT$fa..environment..observe..Telemetry$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
+  .text._ZN4core3ptr154drop_in_place$LT$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr155drop_in_place$LT$futures_util..future..maybe_done..MaybeDone$LT$fa..runtime..conversation..Conversation..start_servers..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr157drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..runtime..agent..Turn..equip..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr162drop_in_place$LT$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$C$alloc..sync..Arc$LT$fa..environment..card..link..Broken$GT$$GT$$GT$*
+  .text._ZN4core3ptr162drop_in_place$LT$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..execute..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr165drop_in_place$LT$tokio..future..maybe_done..MaybeDone$LT$fa..runtime..python..$LT$impl$u20$fa..runtime..Runtime$GT$..stop_python..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr168drop_in_place$LT$core..iter..adapters..flatten..Flatten$LT$alloc..vec..into_iter..IntoIter$LT$alloc..vec..Vec$LT$clap_builder..util..any_value..AnyValue$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr173drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..sync..Arc$LT$fa..tools..mcp..server..Server$GT$$C$alloc..sync..Arc$LT$$u5b$fa..tools..mcp..tool..ToolInfo$u5d$$GT$$RP$$GT$$GT$*
+  .text._ZN4core3ptr175drop_in_place$LT$indexmap..map..IndexMap$LT$$RF$str$C$core..result..Result$LT$fa..environment..provider..ProviderSettings$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
+  .text._ZN4core3ptr1767drop_in_place$LT$core..iter..adapters..filter..Filter$LT$core..iter..adapters..map..Map$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..cloned..Cloned$LT$core..slice..iter..Iter$LT$alloc..string..String$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$std..collections..hash..map..Values$LT$alloc..string..String$C$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..cloned..Cloned$LT$core..slice..iter..Iter$LT$alloc..string..String$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$std..collections..hash..map..Values$LT$alloc..string..String$C$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..cloned..Cloned$LT$core..slice..iter..Iter$LT$alloc..string..String$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$std..collections..hash..map..Values$LT$alloc..string..String$C$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr177drop_in_place$LT$futures_util..future..join_all..JoinAll$LT$fa..tui..compare..race..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr180drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$core..result..Result$LT$fa..environment..provider..Overlay$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
+  .text._ZN4core3ptr181drop_in_place$LT$futures_util..future..maybe_done..MaybeDone$LT$fa..tui..compare..race..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr182drop_in_place$LT$tokio..util..idle_notified_set..IdleNotifiedSet$LT$tokio..runtime..task..join..JoinHandle$LT$core..result..Result$LT$$LP$$RP$$C$alloc..string..String$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr183drop_in_place$LT$core..result..Result$LT$core..option..Option$LT$fa..environment..diagnostic..Placed$LT$alloc..string..String$GT$$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
+  .text._ZN4core3ptr185drop_in_place$LT$$u5b$indexmap..Bucket$LT$core..mem..maybe_uninit..MaybeUninit$LT$alloc..string..String$GT$$C$alloc..vec..Vec$LT$fa..environment..diagnostic..Diagnostic$GT$$GT$$u5d$$GT$*
+  .text._ZN4core3ptr1906drop_in_place$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..flatten..FlatMap$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..flatten..Flatten$LT$indexmap..map..iter..Values$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$core..slice..iter..Iter$LT$$RF$fa..environment..card..agent..Agent$GT$$C$$RF$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$core..iter..adapters..filter_map..FilterMap$LT$core..slice..iter..Iter$LT$$RF$fa..environment..card..agent..Agent$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$core..iter..adapters..filter_map..FilterMap$LT$core..iter..adapters..flatten..Flatten$LT$indexmap..map..iter..Values$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$C$alloc..sync..Arc$LT$fa..environment..card..link..Broken$GT$$GT$$GT$$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$core..iter..adapters..map..Map$LT$core..iter..adapters..filter..Filter$LT$core..iter..adapters..chain..Chain$LT$indexmap..map..iter..IntoIter$LT$alloc..string..String$C$alloc..string..String$GT$$C$form_urlencoded..ParseIntoOwned$GT$$C$fa..environment..card..remote..RemoteAgent..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..environment..card..remote..RemoteAgent..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr191drop_in_place$LT$futures_util..future..join_all..JoinAll$LT$fa..runtime..Runtime..fetch_includes..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr192drop_in_place$LT$core..iter..adapters..flatten..Flatten$LT$indexmap..map..iter..IntoValues$LT$alloc..string..String$C$alloc..vec..Vec$LT$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr192drop_in_place$LT$futures_util..future..maybe_done..MaybeDone$LT$fa..runtime..python..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..start_python..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr192drop_in_place$LT$tokio_util..sync..cancellation_token..RunUntilCancelledFuture$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr194drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$$u5b$futures_util..future..maybe_done..MaybeDone$LT$fa..tools..mcp..server..Server..stop..$u7b$$u7b$closure$u7d$$u7d$$GT$$u5d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr195drop_in_place$LT$core..iter..adapters..zip..Zip$LT$alloc..vec..into_iter..IntoIter$LT$fa..message..ToolSpec$GT$$C$alloc..vec..into_iter..IntoIter$LT$fa..runtime..agent..toolbox..Route$GT$$GT$$GT$*
+  .text._ZN4core3ptr195drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$$u5b$futures_util..future..maybe_done..MaybeDone$LT$fa..tools..mcp..server..Server..tools..$u7b$$u7b$closure$u7d$$u7d$$GT$$u5d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr195drop_in_place$LT$tokio..time..timeout..Timeout$LT$tokio..task..join_set..JoinSet$LT$core..result..Result$LT$$LP$$RP$$C$alloc..string..String$GT$$GT$..join_all..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr196drop_in_place$LT$hashbrown..scopeguard..ScopeGuard$LT$hashbrown..raw..RawTableInner$C$hashbrown..raw..RawTableInner..prepare_resize$LT$alloc..alloc..Global$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr198drop_in_place$LT$tokio..runtime..task..core..Stage$LT$tokio..runtime..blocking..task..BlockingTask$LT$fa..session..Session..sync..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr202drop_in_place$LT$tokio..runtime..task..core..CoreStage$LT$tokio..runtime..blocking..task..BlockingTask$LT$fa..session..Session..sync..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr202drop_in_place$LT$tokio_util..sync..cancellation_token..RunUntilCancelledFuture$LT$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr205drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
+  .text._ZN4core3ptr210drop_in_place$LT$$u5b$alloc..sync..Arc$LT$dyn$u20$core..ops..function..Fn$LT$$LP$fa..runtime..event..Event$C$$RP$$GT$$u2b$Output$u20$$u3d$$u20$$LP$$RP$$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$u5d$$GT$*
+  .text._ZN4core3ptr210drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$core..result..Result$LT$fa..environment..diagnostic..Placed$LT$alloc..string..String$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
+  .text._ZN4core3ptr214drop_in_place$LT$core..iter..adapters..flatten..Flatten$LT$alloc..collections..btree..map..IntoValues$LT$u32$C$alloc..vec..Vec$LT$$LP$$RF$alloc..string..String$C$$RF$fa..session..history..Change$RP$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr214drop_in_place$LT$tower..util..boxed_clone_sync..BoxCloneSyncService$LT$http..request..Request$LT$axum_core..body..Body$GT$$C$http..response..Response$LT$axum_core..body..Body$GT$$C$core..convert..Infallible$GT$$GT$*
+  .text._ZN4core3ptr221drop_in_place$LT$hashbrown..scopeguard..ScopeGuard$LT$hashbrown..raw..RawTableInner$C$hashbrown..raw..RawTableInner..prepare_resize$LT$allocator_api2..stable..alloc..global..Global$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr222drop_in_place$LT$core..iter..adapters..chain..Chain$LT$alloc..vec..into_iter..IntoIter$LT$fa..environment..diagnostic..Diagnostic$GT$$C$alloc..vec..into_iter..IntoIter$LT$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
+  .text._ZN4core3ptr223drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$core..option..Iter$LT$std..path..PathBuf$GT$$C$$u5b$std..path..PathBuf$u3b$$u20$3$u5d$$C$fa..environment..plugin..Plugins..read..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr224drop_in_place$LT$tokio..future..maybe_done..MaybeDone$LT$fa..tools..mcp..Pool..stop_unless$LT$fa..runtime..Runtime..shut_down..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr226drop_in_place$LT$tokio_util..sync..cancellation_token..RunUntilCancelledFuture$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..runtime..agent..Turn..equip..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr233drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$C$alloc..sync..Arc$LT$fa..environment..card..link..Broken$GT$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr233drop_in_place$LT$std..sync..once_lock..OnceLock$LT$alloc..boxed..Box$LT$dyn$u20$core..ops..function..Fn$LT$$LP$$RF$str$C$$RF$url..Url$RP$$GT$$u2b$Output$u20$$u3d$$u20$$LP$$RP$$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$*
+  .text._ZN4core3ptr236drop_in_place$LT$tokio_util..sync..cancellation_token..CancellationToken..run_until_cancelled$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr238drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$$u5b$futures_util..future..maybe_done..MaybeDone$LT$fa..tui..compare..race..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$u5d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr246drop_in_place$LT$tokio_util..sync..cancellation_token..CancellationToken..run_until_cancelled$LT$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr252drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$$u5b$futures_util..future..maybe_done..MaybeDone$LT$fa..runtime..Runtime..fetch_includes..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$u5d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr270drop_in_place$LT$tokio_util..sync..cancellation_token..CancellationToken..run_until_cancelled$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..runtime..agent..Turn..equip..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr271drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$core..slice..iter..Iter$LT$alloc..string..String$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..cli..go..setup..$LT$impl$u20$fa..cli..go..flags..Setup$GT$..endpoints..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr279drop_in_place$LT$fa..runtime..step..Step..unless_cancelled$LT$core..result..Result$LT$fa..model..Reply$C$fa..model..error..ModelError$GT$$C$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr286drop_in_place$LT$core..option..Option$LT$core..iter..adapters..filter_map..FilterMap$LT$core..iter..adapters..flatten..Flatten$LT$core..option..IntoIter$LT$alloc..vec..Vec$LT$std..path..PathBuf$GT$$GT$$GT$$C$fa..environment..config..merge_layers..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr296drop_in_place$LT$core..iter..adapters..zip..Zip$LT$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$C$core..iter..adapters..zip..Zip$LT$alloc..vec..into_iter..IntoIter$LT$fa..message..ToolSpec$GT$$C$alloc..vec..into_iter..IntoIter$LT$fa..runtime..agent..toolbox..Route$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr302drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$alloc..collections..btree..map..ValuesMut$LT$alloc..string..String$C$alloc..vec..Vec$LT$alloc..string..String$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..cli..go..opening..drop_lost_servers..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr310drop_in_place$LT$core..option..Option$LT$alloc..boxed..Box$LT$std..collections..hash..map..HashMap$LT$core..any..TypeId$C$alloc..boxed..Box$LT$dyn$u20$http..extensions..AnyClone$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$C$core..hash..BuildHasherDefault$LT$http..extensions..IdHasher$GT$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr315drop_in_place$LT$core..iter..adapters..flatten..Flatten$LT$core..iter..adapters..flatten..FlatMap$LT$core..slice..iter..Iter$LT$std..path..PathBuf$GT$$C$core..option..Option$LT$alloc..vec..Vec$LT$fa..environment..card..file..CardFile$GT$$GT$$C$fa..environment..cards..gather..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr317drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$core..slice..iter..Iter$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$GT$$C$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$fa..runtime..conversation..Conversation..servers_of..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr351drop_in_place$LT$core..iter..adapters..chain..Chain$LT$core..option..IntoIter$LT$std..path..PathBuf$GT$$C$core..iter..adapters..filter_map..FilterMap$LT$core..iter..adapters..flatten..Flatten$LT$core..option..IntoIter$LT$alloc..vec..Vec$LT$std..path..PathBuf$GT$$GT$$GT$$C$fa..environment..config..merge_layers..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr35drop_in_place$LT$http..uri..Uri$GT$*
+  .text._ZN4core3ptr36drop_in_place$LT$fa..cli..Common$GT$*
+  .text._ZN4core3ptr371drop_in_place$LT$tower..retry..future..State$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$dyn$u20$core..future..future..Future$u2b$Output$u20$$u3d$$u20$core..result..Result$LT$http..response..Response$LT$hyper..body..incoming..Incoming$GT$$C$reqwest..error..Error$GT$$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$core..future..ready..Ready$LT$$LP$$RP$$GT$$GT$$GT$*
+  .text._ZN4core3ptr377drop_in_place$LT$fa..runtime..step..Step..unless_cancelled$LT$core..result..Result$LT$$LP$fa..runtime..agent..toolbox..Toolbox$C$fa..runtime..step..model..Prompt$RP$$C$fa..runtime..failure..Failure$GT$$C$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..runtime..agent..Turn..equip..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr37drop_in_place$LT$fa..cli..Signals$GT$*
+  .text._ZN4core3ptr383drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$core..iter..adapters..filter..Filter$LT$core..slice..iter..Iter$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$GT$$C$fa..runtime..actor..Cast..require_prices..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$GT$$C$fa..environment..card..Card..reachable$GT$$GT$*
+  .text._ZN4core3ptr38drop_in_place$LT$fa..message..Part$GT$*
+  .text._ZN4core3ptr38drop_in_place$LT$std..fs..DirEntry$GT$*
+  .text._ZN4core3ptr397drop_in_place$LT$fa..runtime..run..within$LT$alloc..sync..Arc$LT$str$GT$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..execute..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..execute..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr39drop_in_place$LT$fa..model..Backend$GT$*
+  .text._ZN4core3ptr41drop_in_place$LT$fa..message..Message$GT$*
+  .text._ZN4core3ptr41drop_in_place$LT$fa..runtime..Runtime$GT$*
+  .text._ZN4core3ptr41drop_in_place$LT$fa..tools..mcp..Pool$GT$*
+  .text._ZN4core3ptr41drop_in_place$LT$http..request..Parts$GT$*
+  .text._ZN4core3ptr42drop_in_place$LT$directories..BaseDirs$GT$*
+  .text._ZN4core3ptr42drop_in_place$LT$fa..model..wire..Call$GT$*
+  .text._ZN4core3ptr42drop_in_place$LT$fa..runtime..log..Log$GT$*
+  .text._ZN4core3ptr42drop_in_place$LT$std..io..error..Error$GT$*
+  .text._ZN4core3ptr43drop_in_place$LT$fa..cli..go..flags..Go$GT$*
+  .text._ZN4core3ptr444drop_in_place$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..chain..Chain$LT$core..option..IntoIter$LT$std..path..PathBuf$GT$$C$core..iter..adapters..filter_map..FilterMap$LT$core..iter..adapters..flatten..Flatten$LT$core..option..IntoIter$LT$alloc..vec..Vec$LT$std..path..PathBuf$GT$$GT$$GT$$C$fa..environment..config..merge_layers..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$core..option..IntoIter$LT$std..path..PathBuf$GT$$GT$$GT$*
+  .text._ZN4core3ptr44drop_in_place$LT$fa..runtime..step..Slot$GT$*
+  .text._ZN4core3ptr44drop_in_place$LT$fa..runtime..step..Step$GT$*
+  .text._ZN4core3ptr44drop_in_place$LT$fa..runtime..task..Task$GT$*
+  .text._ZN4core3ptr44drop_in_place$LT$fa..tools..mcp..Context$GT$*
+  .text._ZN4core3ptr45drop_in_place$LT$directories..ProjectDirs$GT$*
+  .text._ZN4core3ptr45drop_in_place$LT$fa..environment..Options$GT$*
+  .text._ZN4core3ptr45drop_in_place$LT$fa..runtime..actor..Cast$GT$*
+  .text._ZN4core3ptr45drop_in_place$LT$fa..runtime..agent..Turn$GT$*
+  .text._ZN4core3ptr45drop_in_place$LT$fa..runtime..step..Frame$GT$*
+  .text._ZN4core3ptr45drop_in_place$LT$fa..session..ledger..Run$GT$*
+  .text._ZN4core3ptr45drop_in_place$LT$fa..session..record..End$GT$*
+  .text._ZN4core3ptr45drop_in_place$LT$fa..tools..a2a..Bookmark$GT$*
+  .text._ZN4core3ptr45drop_in_place$LT$serde_json..value..Value$GT$*
+  .text._ZN4core3ptr462drop_in_place$LT$alloc..vec..Vec$LT$$LP$fa..environment..hook..Moment$C$alloc..sync..Arc$LT$dyn$u20$core..ops..function..Fn$LT$$LP$serde_json..value..Value$C$$RP$$GT$$u2b$Output$u20$$u3d$$u20$core..pin..Pin$LT$alloc..boxed..Box$LT$dyn$u20$core..future..future..Future$u2b$Output$u20$$u3d$$u20$core..result..Result$LT$serde_json..value..Value$C$alloc..string..String$GT$$u2b$core..marker..Send$GT$$GT$$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$RP$$GT$$GT$*
+  .text._ZN4core3ptr46drop_in_place$LT$fa..cli..go..flags..Setup$GT$*
+  .text._ZN4core3ptr46drop_in_place$LT$fa..runtime..actor..Actor$GT$*
+  .text._ZN4core3ptr46drop_in_place$LT$fa..runtime..event..Event$GT$*
+  .text._ZN4core3ptr46drop_in_place$LT$fa..tools..python..Python$GT$*
+  .text._ZN4core3ptr46drop_in_place$LT$http..uri..scheme..Scheme$GT$*
+  .text._ZN4core3ptr46drop_in_place$LT$tokio..time..sleep..Sleep$GT$*
+  .text._ZN4core3ptr474drop_in_place$LT$fa..runtime..step..Slot..tolerate$LT$fa..runtime..step..model..Replied$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr48drop_in_place$LT$$u5b$fa..message..Part$u5d$$GT$*
+  .text._ZN4core3ptr48drop_in_place$LT$fa..environment..card..Card$GT$*
+  .text._ZN4core3ptr48drop_in_place$LT$fa..environment..card..Kind$GT$*
+  .text._ZN4core3ptr48drop_in_place$LT$fa..environment..yaml..Node$GT$*
+  .text._ZN4core3ptr48drop_in_place$LT$fa..model..registry..Models$GT$*
+  .text._ZN4core3ptr48drop_in_place$LT$fa..session..ledger..Effect$GT$*
+  .text._ZN4core3ptr48drop_in_place$LT$fa..session..record..Header$GT$*
+  .text._ZN4core3ptr48drop_in_place$LT$jiff..fmt..strtime..Display$GT$*
+  .text._ZN4core3ptr494drop_in_place$LT$$LP$tokio..future..maybe_done..MaybeDone$LT$fa..tools..mcp..Pool..stop_unless$LT$fa..runtime..Runtime..shut_down..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$tokio..future..maybe_done..MaybeDone$LT$fa..runtime..python..$LT$impl$u20$fa..runtime..Runtime$GT$..stop_python..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$tokio..future..maybe_done..MaybeDone$LT$fa..runtime..telemetry..Exporter..flush..$u7b$$u7b$closure$u7d$$u7d$$GT$$RP$$GT$*
+  .text._ZN4core3ptr49drop_in_place$LT$fa..environment..Environment$GT$*
+  .text._ZN4core3ptr49drop_in_place$LT$fa..environment..yaml..Entry$GT$*
+  .text._ZN4core3ptr49drop_in_place$LT$fa..environment..yaml..Value$GT$*
+  .text._ZN4core3ptr49drop_in_place$LT$fa..model..wire..turns..Turn$GT$*
+  .text._ZN4core3ptr49drop_in_place$LT$fa..session..redact..Secrets$GT$*
+  .text._ZN4core3ptr49drop_in_place$LT$http..header..map..HeaderMap$GT$*
+  .text._ZN4core3ptr49drop_in_place$LT$jiff..tz..timezone..TimeZone$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$fa..environment..cards..Cards$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$fa..environment..hook..Python$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$fa..environment..paths..Paths$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$fa..environment..trust..Trust$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$fa..session..history..History$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$fa..session..journal..Journal$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$fa..session..record..RunStart$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$tokio..sync..notify..Notified$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$$u5b$fa..message..Message$u5d$$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$clap_builder..mkeymap..MKeyMap$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$fa..cli..go..one_shot..OneShot$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$fa..session..ledger..Execution$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$fa..session..ledger..StepTrace$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$fa..session..record..ModelCall$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$fa..session..record..StepStart$GT$*
+  .text._ZN4core3ptr52drop_in_place$LT$$u5b$fa..message..ToolSpec$u5d$$GT$*
+  .text._ZN4core3ptr52drop_in_place$LT$alloc..vec..Vec$LT$url..Url$GT$$GT$*
+  .text._ZN4core3ptr52drop_in_place$LT$fa..environment..config..Config$GT$*
+  .text._ZN4core3ptr52drop_in_place$LT$fa..environment..params..Params$GT$*
+  .text._ZN4core3ptr52drop_in_place$LT$fa..runtime..settings..Settings$GT$*
+  .text._ZN4core3ptr52drop_in_place$LT$reqwest..async_impl..body..Body$GT$*
+  .text._ZN4core3ptr537drop_in_place$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..chain..Chain$LT$core..option..IntoIter$LT$std..path..PathBuf$GT$$C$core..iter..adapters..filter_map..FilterMap$LT$core..iter..adapters..flatten..Flatten$LT$core..option..IntoIter$LT$alloc..vec..Vec$LT$std..path..PathBuf$GT$$GT$$GT$$C$fa..environment..config..merge_layers..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$core..option..IntoIter$LT$std..path..PathBuf$GT$$GT$$C$core..option..IntoIter$LT$std..path..PathBuf$GT$$GT$$GT$*
+  .text._ZN4core3ptr53drop_in_place$LT$fa..environment..plugin..Plugins$GT$*
+  .text._ZN4core3ptr53drop_in_place$LT$fa..environment..provider..Azure$GT$*
+  .text._ZN4core3ptr53drop_in_place$LT$fa..runtime..step..model..Prompt$GT$*
+  .text._ZN4core3ptr53drop_in_place$LT$tokio..runtime..builder..Builder$GT$*
+  .text._ZN4core3ptr55drop_in_place$LT$$u5b$serde_json..value..Value$u5d$$GT$*
+  .text._ZN4core3ptr55drop_in_place$LT$fa..environment..diagnostic..Place$GT$*
+  .text._ZN4core3ptr55drop_in_place$LT$fa..runtime..agent..toolbox..Route$GT$*
+  .text._ZN4core3ptr55drop_in_place$LT$sse_stream..stream..parser..Parser$GT$*
+  .text._ZN4core3ptr55drop_in_place$LT$tokio..runtime..scheduler..Context$GT$*
+  .text._ZN4core3ptr56drop_in_place$LT$$u5b$fa..tui..compare..Entrant$u5d$$GT$*
+  .text._ZN4core3ptr56drop_in_place$LT$fa..environment..card..agent..Agent$GT$*
+  .text._ZN4core3ptr56drop_in_place$LT$fa..environment..observe..Telemetry$GT$*
+  .text._ZN4core3ptr56drop_in_place$LT$fa..runtime..extensions..Extensions$GT$*
+  .text._ZN4core3ptr56drop_in_place$LT$tokio..runtime..task..core..Trailer$GT$*
+  .text._ZN4core3ptr57drop_in_place$LT$fa..environment..card..agent..Filter$GT$*
+  .text._ZN4core3ptr57drop_in_place$LT$fa..environment..policy..Permissions$GT$*
+  .text._ZN4core3ptr57drop_in_place$LT$fa..runtime..agent..toolbox..Toolbox$GT$*
+  .text._ZN4core3ptr57drop_in_place$LT$reqwest..async_impl..client..Pending$GT$*
+  .text._ZN4core3ptr58drop_in_place$LT$$u5b$fa..environment..yaml..Node$u5d$$GT$*
+  .text._ZN4core3ptr58drop_in_place$LT$$u5b$fa..session..history..Entry$u5d$$GT$*
+  .text._ZN4core3ptr58drop_in_place$LT$fa..environment..card..file..CardFile$GT$*
+  .text._ZN4core3ptr58drop_in_place$LT$fa..environment..provider..WebOptions$GT$*
+  .text._ZN4core3ptr58drop_in_place$LT$fa..runtime..instruction..Instruction$GT$*
+  .text._ZN4core3ptr58drop_in_place$LT$tokio..sync..batch_semaphore..Acquire$GT$*
+  .text._ZN4core3ptr59drop_in_place$LT$fa..runtime..step..budget..Reservation$GT$*
+  .text._ZN4core3ptr59drop_in_place$LT$reqwest..redirect..TowerRedirectPolicy$GT$*
+  .text._ZN4core3ptr60drop_in_place$LT$$u5b$fa..environment..trust..Power$u5d$$GT$*
+  .text._ZN4core3ptr60drop_in_place$LT$clap_builder..builder..command..Command$GT$*
+  .text._ZN4core3ptr60drop_in_place$LT$fa..environment..diagnostic..Diagnostic$GT$*
+  .text._ZN4core3ptr60drop_in_place$LT$fa..runtime..conversation..Conversation$GT$*
+  .text._ZN4core3ptr60drop_in_place$LT$tokio..runtime..scheduler..defer..Defer$GT$*
+  .text._ZN4core3ptr61drop_in_place$LT$alloc..vec..Vec$LT$fa..message..Part$GT$$GT$*
+  .text._ZN4core3ptr62drop_in_place$LT$$u5b$fa..environment..plugin..Plugin$u5d$$GT$*
+  .text._ZN4core3ptr62drop_in_place$LT$$u5b$fa..model..wire..turns..Content$u5d$$GT$*
+  .text._ZN4core3ptr62drop_in_place$LT$alloc..vec..Vec$LT$std..path..PathBuf$GT$$GT$*
+  .text._ZN4core3ptr62drop_in_place$LT$fa..cli..run..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr62drop_in_place$LT$reqwest..async_impl..client..HyperService$GT$*
+  .text._ZN4core3ptr64drop_in_place$LT$$u5b$fa..environment..server..Endpoint$u5d$$GT$*
+  .text._ZN4core3ptr64drop_in_place$LT$fa..environment..provider..ProviderSettings$GT$*
+  .text._ZN4core3ptr64drop_in_place$LT$reqwest..async_impl..client..ResponseFuture$GT$*
+  .text._ZN4core3ptr65drop_in_place$LT$$u5b$fa..runtime..agent..toolbox..Route$u5d$$GT$*
+  .text._ZN4core3ptr65drop_in_place$LT$alloc..vec..Vec$LT$alloc..string..String$GT$$GT$*
+  .text._ZN4core3ptr65drop_in_place$LT$alloc..vec..Vec$LT$fa..message..ToolSpec$GT$$GT$*
+  .text._ZN4core3ptr67drop_in_place$LT$$u5b$fa..environment..plugin..UserCommand$u5d$$GT$*
+  .text._ZN4core3ptr68drop_in_place$LT$$u5b$fa..environment..card..file..CardFile$u5d$$GT$*
+  .text._ZN4core3ptr68drop_in_place$LT$$u5b$fa..model..wire..chat..stream..Choice$u5d$$GT$*
+  .text._ZN4core3ptr68drop_in_place$LT$alloc..vec..Vec$LT$serde_json..value..Value$GT$$GT$*
+  .text._ZN4core3ptr69drop_in_place$LT$alloc..vec..Vec$LT$alloc..vec..Vec$LT$u8$GT$$GT$$GT$*
+  .text._ZN4core3ptr69drop_in_place$LT$alloc..vec..Vec$LT$fa..tui..compare..Entrant$GT$$GT$*
+  .text._ZN4core3ptr70drop_in_place$LT$$u5b$fa..environment..diagnostic..Diagnostic$u5d$$GT$*
+  .text._ZN4core3ptr70drop_in_place$LT$alloc..vec..Vec$LT$std..ffi..os_str..OsString$GT$$GT$*
+  .text._ZN4core3ptr70drop_in_place$LT$core..option..Option$LT$tokio..runtime..Timer$GT$$GT$*
+  .text._ZN4core3ptr70drop_in_place$LT$tokio..runtime..context..current..SetCurrentGuard$GT$*
+  .text._ZN4core3ptr71drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..hook..Hook$GT$$GT$*
+  .text._ZN4core3ptr71drop_in_place$LT$alloc..vec..Vec$LT$fa..session..history..Entry$GT$$GT$*
+  .text._ZN4core3ptr72drop_in_place$LT$alloc..vec..Vec$LT$fa..model..wire..turns..Turn$GT$$GT$*
+  .text._ZN4core3ptr72drop_in_place$LT$tokio..runtime..context..runtime..EnterRuntimeGuard$GT$*
+  .text._ZN4core3ptr736drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..flatten..Flatten$LT$indexmap..map..iter..Values$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$core..slice..iter..Iter$LT$$RF$fa..environment..card..agent..Agent$GT$$C$$RF$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr73drop_in_place$LT$$u5b$fa..model..wire..chat..stream..PendingCall$u5d$$GT$*
+  .text._ZN4core3ptr73drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..policy..Rule$GT$$GT$*
+  .text._ZN4core3ptr73drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..trust..Power$GT$$GT$*
+  .text._ZN4core3ptr73drop_in_place$LT$clap_builder..builder..possible_value..PossibleValue$GT$*
+  .text._ZN4core3ptr73drop_in_place$LT$tokio..runtime..blocking..schedule..BlockingSchedule$GT$*
+  .text._ZN4core3ptr73drop_in_place$LT$tokio..runtime..scheduler..current_thread..CoreGuard$GT$*
+  .text._ZN4core3ptr74drop_in_place$LT$core..option..Option$LT$fa..runtime..task..Expect$GT$$GT$*
+  .text._ZN4core3ptr74drop_in_place$LT$fa..runtime..agent..turn..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr750drop_in_place$LT$core..iter..adapters..filter..Filter$LT$core..iter..adapters..map..Map$LT$core..iter..adapters..chain..Chain$LT$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$C$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$C$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$C$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr75drop_in_place$LT$$u5b$alloc..sync..Arc$LT$fa..message..Message$GT$$u5d$$GT$*
+  .text._ZN4core3ptr75drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..builder..arg..Arg$GT$$GT$*
+  .text._ZN4core3ptr75drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..plugin..Plugin$GT$$GT$*
+  .text._ZN4core3ptr75drop_in_place$LT$alloc..vec..Vec$LT$fa..session..record..FailedCall$GT$$GT$*
+  .text._ZN4core3ptr75drop_in_place$LT$clap_builder..parser..matches..arg_matches..ArgMatches$GT$*
+  .text._ZN4core3ptr76drop_in_place$LT$alloc..vec..Vec$LT$fa..model..wire..turns..Answered$GT$$GT$*
+  .text._ZN4core3ptr76drop_in_place$LT$fa..cli..cancel_on_signals..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr76drop_in_place$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr76drop_in_place$LT$tokio_util..sync..cancellation_token..CancellationToken$GT$*
+  .text._ZN4core3ptr78drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..knowledge..Source$GT$$GT$*
+  .text._ZN4core3ptr78drop_in_place$LT$clap_builder..builder..value_parser..PossibleValuesParser$GT$*
+  .text._ZN4core3ptr78drop_in_place$LT$core..option..Option$LT$fa..session..journal..Journal$GT$$GT$*
+  .text._ZN4core3ptr78drop_in_place$LT$fa..model..gate..Gate..enter..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr78drop_in_place$LT$std..sync..poison..mutex..Mutex$LT$fa..session..State$GT$$GT$*
+  .text._ZN4core3ptr79drop_in_place$LT$$u5b$alloc..boxed..Box$LT$dyn$u20$fa..tools..Tool$GT$$u5d$$GT$*
+  .text._ZN4core3ptr79drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..hook..FunctionTool$GT$$GT$*
+  .text._ZN4core3ptr79drop_in_place$LT$fa..model..transport..attempt..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr79drop_in_place$LT$fa..runtime..agent..Turn..ask..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr80drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..plugin..UserCommand$GT$$GT$*
+  .text._ZN4core3ptr80drop_in_place$LT$fa..model..transport..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr80drop_in_place$LT$fa..runtime..python..tool_hook..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr812drop_in_place$LT$sse_stream..stream..SseByteStream$LT$futures_util..stream..stream..chain..Chain$LT$futures_util..stream..stream..map..Map$LT$http_body_util..stream..BodyDataStream$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..error..decode$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$$C$fa..model..transport..read_events..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$futures_util..stream..iter..Iter$LT$core..array..iter..IntoIter$LT$core..result..Result$LT$bytes..bytes..Bytes$C$std..io..error..Error$GT$$C$1_usize$GT$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr81drop_in_place$LT$alloc..boxed..Box$LT$fa..environment..card..agent..Agent$GT$$GT$*
+  .text._ZN4core3ptr81drop_in_place$LT$fa..runtime..step..Slot..run_as..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr82drop_in_place$LT$$u5b$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$u5d$$GT$*
+  .text._ZN4core3ptr83drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..builder..command..Command$GT$$GT$*
+  .text._ZN4core3ptr83drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..util..any_value..AnyValue$GT$$GT$*
+  .text._ZN4core3ptr83drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..diagnostic..Diagnostic$GT$$GT$*
+  .text._ZN4core3ptr83drop_in_place$LT$alloc..vec..Vec$LT$fa..runtime..conversation..Conversation$GT$$GT$*
+  .text._ZN4core3ptr83drop_in_place$LT$core..iter..adapters..flatten..Flatten$LT$std..fs..ReadDir$GT$$GT$*
+  .text._ZN4core3ptr83drop_in_place$LT$fa..model..transport..read_events..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr84drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..model..Model$GT$$GT$$GT$*
+  .text._ZN4core3ptr84drop_in_place$LT$fa..runtime..agent..Turn..converse..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr84drop_in_place$LT$tokio_util..sync..cancellation_token..WaitForCancellationFuture$GT$*
+  .text._ZN4core3ptr85drop_in_place$LT$$u5b$alloc..sync..Arc$LT$fa..tools..mcp..server..Server$GT$$u5d$$GT$*
+  .text._ZN4core3ptr85drop_in_place$LT$fa..cli..go..one_shot..OneShot..run..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr86drop_in_place$LT$$u5b$alloc..vec..Vec$LT$alloc..string..String$GT$$u3b$$u20$2$u5d$$GT$*
+  .text._ZN4core3ptr86drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..builder..arg_group..ArgGroup$GT$$GT$*
+  .text._ZN4core3ptr88drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..message..Message$GT$$GT$$GT$*
+  .text._ZN4core3ptr89drop_in_place$LT$fa..cli..go..one_shot..OneShot..perform..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr90drop_in_place$LT$$LP$alloc..borrow..Cow$LT$str$GT$$C$alloc..borrow..Cow$LT$str$GT$$RP$$GT$*
+  .text._ZN4core3ptr90drop_in_place$LT$$u5b$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$u5d$$GT$*
+  .text._ZN4core3ptr90drop_in_place$LT$fa..cli..go..one_shot..OneShot..observer..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr91drop_in_place$LT$$u5b$$LP$alloc..string..String$C$fa..session..history..Change$RP$$u5d$$GT$*
+  .text._ZN4core3ptr91drop_in_place$LT$$u5b$core..result..Result$LT$$LP$$RP$$C$alloc..string..String$GT$$u5d$$GT$*
+  .text._ZN4core3ptr91drop_in_place$LT$fa..runtime..agent..toolbox..Toolbox..new..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr91drop_in_place$LT$std..sync..poison..mutex..Mutex$LT$fa..runtime..step..scope..State$GT$$GT$*
+  .text._ZN4core3ptr92drop_in_place$LT$fa..runtime..agent..toolbox..system_prompt..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr939drop_in_place$LT$core..option..Option$LT$core..iter..adapters..flatten..FlatMap$LT$core..iter..adapters..filter_map..FilterMap$LT$core..iter..adapters..flatten..Flatten$LT$indexmap..map..iter..Values$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$C$alloc..sync..Arc$LT$fa..environment..card..link..Broken$GT$$GT$$GT$$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$core..iter..adapters..map..Map$LT$core..iter..adapters..filter..Filter$LT$core..iter..adapters..chain..Chain$LT$indexmap..map..iter..IntoIter$LT$alloc..string..String$C$alloc..string..String$GT$$C$form_urlencoded..ParseIntoOwned$GT$$C$fa..environment..card..remote..RemoteAgent..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..environment..card..remote..RemoteAgent..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr93drop_in_place$LT$core..option..Option$LT$fa..environment..card..agent..ResponseFormat$GT$$GT$*
+  .text._ZN4core3ptr93drop_in_place$LT$indexmap..Bucket$LT$alloc..string..String$C$serde_json..value..Value$GT$$GT$*
+  .text._ZN4core3ptr94drop_in_place$LT$core..result..Result$LT$alloc..string..String$C$std..io..error..Error$GT$$GT$*
+  .text._ZN4core3ptr94drop_in_place$LT$tokio..time..timeout..Timeout$LT$reqwest..async_impl..client..Pending$GT$$GT$*
+  .text._ZN4core3ptr95drop_in_place$LT$$u5b$fa..environment..diagnostic..Placed$LT$alloc..string..String$GT$$u5d$$GT$*
+  .text._ZN4core3ptr95drop_in_place$LT$alloc..vec..Vec$LT$$LP$$RF$str$C$fa..environment..hook..Entrypoint$RP$$GT$$GT$*
+  .text._ZN4core3ptr95drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$GT$$GT$*
+  .text._ZN4core3ptr95drop_in_place$LT$fa..runtime..conversation..Conversation..send..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr95drop_in_place$LT$indexmap..inner..Core$LT$alloc..string..String$C$alloc..string..String$GT$$GT$*
+  .text._ZN4core3ptr96drop_in_place$LT$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr97drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$alloc..string..String$RP$$GT$$GT$*
+  .text._ZN4core3ptr97drop_in_place$LT$core..option..Option$LT$clap_builder..builder..value_parser..ValueParser$GT$$GT$*
+  .text._ZN4core3ptr97drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$alloc..string..String$GT$$GT$*
+  .text._ZN4core3ptr98drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..session..record..ModelCall$GT$$GT$$GT$*
+  .text._ZN4core3ptr98drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..tools..mcp..server..Server$GT$$GT$$GT$*
+  .text._ZN4core3ptr98drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..parser..matches..matched_arg..MatchedArg$GT$$GT$*
+  .text._ZN4core3str21_$LT$impl$u20$str$GT$10split_once*
+  .text._ZN4core3str7pattern*
+  .text._ZN4core4hash*
+  .text._ZN4core4iter6traits*
+  .text._ZN4core4iter8adapters*
+  .text._ZN4core5array*
+  .text._ZN4core6option*
+  .text._ZN4jiff5zoned*
+  .text._ZN53_$LT$http..uri..Uri$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN54_$LT$I$u20$as$u20$alloc..sync..ToArcSlice$LT$T$GT$$GT$*
+  .text._ZN56_$LT$T$u20$as$u20$futures_util..fns..FnMut1$LT$A$GT$$GT$*
+  .text._ZN56_$LT$std..io..Take$LT$T$GT$$u20$as$u20$std..io..Read$GT$*
+  .text._ZN59_$LT$fa..cli..Cli$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN59_$LT$fa..cli..go..input..Stdin$u20$as$u20$std..io..Read$GT$*
+  .text._ZN5alloc11collections5btree3map25BTreeMap$LT$K$C$V$C$A$GT$*
+  .text._ZN5alloc11collections5btree3map25IntoIter$LT$K$C$V$C$A$GT$*
+  .text._ZN5alloc11collections5btree3map5entry*
+  .text._ZN5alloc11collections5btree4node115NodeRef$LT$alloc..collections..btree..node..marker..Mut$C$K$C$V$C$alloc..collections..btree..node..marker..Leaf$GT$*
+  .text._ZN5alloc11collections5btree6search*
+  .text._ZN5alloc11collections5btree8navigate*
+  .text._ZN5alloc3str*
+  .text._ZN5alloc3vec16Vec$LT$T$C$A$GT$10retain_mut*
+  .text._ZN5alloc3vec16Vec$LT$T$C$A$GT$14extend_trusted*
+  .text._ZN5alloc3vec16Vec$LT$T$C$A$GT$16extend_desugared*
+  .text._ZN5alloc3vec16Vec$LT$T$C$A$GT$16into_boxed_slice*
+  .text._ZN5alloc3vec16in_place_collect*
+  .text._ZN5alloc3vec9into_iter*
+  .text._ZN5alloc4sync*
+  .text._ZN5alloc5boxed*
+  .text._ZN5alloc6string*
+  .text._ZN5alloc7raw_vec*
+  .text._ZN5bytes*
+  .text._ZN5tokio4task5spawn*
+  .text._ZN5tokio4task8join_set*
+  .text._ZN5tokio4time*
+  .text._ZN5tokio4util17idle_notified_set24IdleNotifiedSet$LT$T$GT$12pop_notified*
+  .text._ZN5tokio4util17idle_notified_set24IdleNotifiedSet$LT$T$GT$3new*
+  .text._ZN5tokio4util17idle_notified_set24IdleNotifiedSet$LT$T$GT$5drain*
+  .text._ZN5tokio7runtime4task3raw15try_read_output*
+  .text._ZN5tokio7runtime4task3raw21drop_join_handle_slow*
+  .text._ZN5tokio7runtime4task3raw4poll*
+  .text._ZN5tokio7runtime4task3raw7dealloc*
+  .text._ZN5tokio7runtime4task3raw8shutdown*
+  .text._ZN5tokio7runtime4task4core*
+  .text._ZN5tokio7runtime4task4list*
+  .text._ZN5tokio7runtime4task7harness*
+  .text._ZN5tokio7runtime7context*
+  .text._ZN5tokio7runtime7runtime*
+  .text._ZN5tokio7runtime8blocking*
+  .text._ZN5tokio7runtime9scheduler*
+  .text._ZN61_$LT$$u5b$V$u5d$$u20$as$u20$alloc..slice..Concat$LT$T$GT$$GT$*
+  .text._ZN61_$LT$fa..session..State$u20$as$u20$core..default..Default$GT$*
+  .text._ZN62_$LT$fa..cli..Common$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN62_$LT$fa..runtime..step..Step$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN63_$LT$fa..environment..Options$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN64_$LT$fa..session..key..StepKey$u20$as$u20$core..fmt..Display$GT$*
+  .text._ZN65_$LT$serde_json..value..Value$u20$as$u20$core..cmp..PartialEq$GT$*
+  .text._ZN66_$LT$fa..cli..auth..Auth$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN66_$LT$fa..cli..batch..Run$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN66_$LT$fa..cli..eval..Eval$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN67_$LT$$u5b$T$u5d$$u20$as$u20$core..slice..CloneFromSpec$LT$T$GT$$GT$*
+  .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN68_$LT$alloc..sync..Arc$LT$T$GT$$u20$as$u20$core..default..Default$GT$*
+  .text._ZN68_$LT$fa..cli..graph..Graph$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN68_$LT$fa..cli..model..Model$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN68_$LT$fa..cli..serve..Serve$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN68_$LT$fa..cli..trace..Trace$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN68_$LT$fa..cli..trust..Trust$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN69_$LT$fa..cli..Cli$u20$as$u20$clap_builder..derive..FromArgMatches$GT$*
+  .text._ZN69_$LT$fa..cli..Command$u20$as$u20$clap_builder..derive..Subcommand$GT$*
+  .text._ZN69_$LT$fa..cli..go..flags..Go$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN69_$LT$fa..cli..serve..Shared$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN70_$LT$fa..environment..params..Params$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN70_$LT$fa..environment..yaml..Key$u20$as$u20$serde_core..de..Visitor$GT$*
+  .text._ZN70_$LT$fa..runtime..settings..Settings$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN71_$LT$core..hash..sip..Hasher$LT$S$GT$$u20$as$u20$core..hash..Hasher$GT$*
+  .text._ZN71_$LT$yaml_serde..de..MapAccess$u20$as$u20$serde_core..de..MapAccess$GT$*
+  .text._ZN72_$LT$alloc..sync..Weak$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN72_$LT$core..pin..Pin$LT$P$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN72_$LT$core..result..Result$LT$T$C$E$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN72_$LT$fa..cli..Common$u20$as$u20$clap_builder..derive..FromArgMatches$GT$*
+  .text._ZN72_$LT$fa..cli..go..flags..Setup$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN72_$LT$fa..cli..session..Session$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN73_$LT$P$u20$as$u20$clap_builder..builder..value_parser..AnyValueParser$GT$*
+  .text._ZN73_$LT$fa..cli..Command$u20$as$u20$clap_builder..derive..FromArgMatches$GT$*
+  .text._ZN73_$LT$indexmap..inner..Core$LT$K$C$V$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN74_$LT$alloc..sync..Arc$LT$T$GT$$u20$as$u20$core..convert..From$LT$T$GT$$GT$*
+  .text._ZN74_$LT$fa..cli..auth..Action$u20$as$u20$clap_builder..derive..Subcommand$GT$*
+  .text._ZN74_$LT$fa..cli..batch..Batch$u20$as$u20$clap_builder..derive..Subcommand$GT$*
+  .text._ZN74_$LT$fa..cli..go..flags..Budgets$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN74_$LT$fa..environment..card..agent..Agent$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN74_$LT$fa..runtime..settings..Settings$u20$as$u20$core..default..Default$GT$*
+  .text._ZN74_$LT$fa..tui..packages..Packages$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN75_$LT$$u5b$T$u5d$$u20$as$u20$alloc..slice..SpecCloneIntoVec$LT$T$C$A$GT$$GT$*
+  .text._ZN75_$LT$alloc..string..String$u20$as$u20$fa..environment..fields..FromNode$GT$*
+  .text._ZN75_$LT$fa..cli..model..Action$u20$as$u20$clap_builder..derive..Subcommand$GT$*
+  .text._ZN76_$LT$fa..cli..knowledge..Knowledge$u20$as$u20$clap_builder..derive..Args$GT$*
+  .text._ZN76_$LT$hashbrown..raw..RawTable$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN76_$LT$http..header..map..HeaderMap$LT$T$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN77_$LT$fa..cli..knowledge..Verb$u20$as$u20$clap_builder..derive..Subcommand$GT$*
+  .text._ZN77_$LT$fa..cli..serve..Transport$u20$as$u20$clap_builder..derive..ValueEnum$GT$*
+  .text._ZN77_$LT$fa..cli..session..Action$u20$as$u20$clap_builder..derive..Subcommand$GT$*
+  .text._ZN77_$LT$fa..serve..threads..Scope$u20$as$u20$clap_builder..derive..ValueEnum$GT$*
+  .text._ZN78_$LT$$RF$fa..environment..yaml..Builder$u20$as$u20$serde_core..de..Visitor$GT$*
+  .text._ZN78_$LT$fa..cli..go..flags..Format$u20$as$u20$clap_builder..derive..ValueEnum$GT$*
+  .text._ZN78_$LT$fa..environment..card..agent..Agent$u20$as$u20$core..default..Default$GT$*
+  .text._ZN78_$LT$fa..runtime..conversation..Conversation$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN78_$LT$fa..tui..packages..Action$u20$as$u20$clap_builder..derive..Subcommand$GT$*
+  .text._ZN79_$LT$alloc..vec..drain..Drain$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN79_$LT$fa..cli..go..flags..Go$u20$as$u20$clap_builder..derive..FromArgMatches$GT$*
+  .text._ZN7reqwest*
+  .text._ZN80_$LT$fa..runtime..step..budget..Reservation$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN80_$LT$serde_json..de..MapAccess$LT$R$GT$$u20$as$u20$serde_core..de..MapAccess$GT$*
+  .text._ZN80_$LT$serde_json..de..SeqAccess$LT$R$GT$$u20$as$u20$serde_core..de..SeqAccess$GT$*
+  .text._ZN81_$LT$alloc..vec..splice..Splice$LT$I$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN82_$LT$fa..cli..go..flags..Setup$u20$as$u20$clap_builder..derive..FromArgMatches$GT$*
+  .text._ZN82_$LT$fa..model..wire..chat..stream..Stream$u20$as$u20$fa..model..wire..Decoder$GT$*
+  .text._ZN82_$LT$hashbrown..raw..RawIntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN83_$LT$alloc..boxed..Box$LT$T$GT$$u20$as$u20$clap_builder..derive..FromArgMatches$GT$*
+  .text._ZN84_$LT$fa..cli..go..flags..Budgets$u20$as$u20$clap_builder..derive..FromArgMatches$GT$*
+  .text._ZN86_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN86_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeMap$GT$*
+  .text._ZN87_$LT$core..future..poll_fn..PollFn$LT$F$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN87_$LT$tokio..time..timeout..Timeout$LT$T$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN88_$LT$serde_json..ser..Compound$LT$W$C$F$GT$$u20$as$u20$serde_core..ser..SerializeMap$GT$*
+  .text._ZN89_$LT$alloc..string..String$u20$as$u20$core..iter..traits..collect..Extend$LT$char$GT$$GT$*
+  .text._ZN89_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeStruct$GT$*
+  .text._ZN8indexmap3map*
+  .text._ZN8indexmap5inner17Core$LT$K$C$V$GT$10push_entry*
+  .text._ZN8indexmap5inner17Core$LT$K$C$V$GT$11insert_full*
+  .text._ZN8indexmap5inner17Core$LT$K$C$V$GT$12get_index_of*
+  .text._ZN8indexmap5inner17Core$LT$K$C$V$GT$15retain_in_order*
+  .text._ZN8indexmap5inner17Core$LT$K$C$V$GT$17shift_remove_full*
+  .text._ZN8indexmap5inner17Core$LT$K$C$V$GT$7reserve*
+  .text._ZN90_$LT$core..str..iter..Split$LT$P$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN91_$LT$sse_stream..stream..SseByteStream$LT$S$GT$$u20$as$u20$futures_core..stream..Stream$GT$*
+  .text._ZN95_$LT$alloc..string..String$u20$as$u20$core..iter..traits..collect..FromIterator$LT$char$GT$$GT$*
+  .text._ZN95_$LT$futures_util..future..poll_fn..PollFn$LT$F$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN96_$LT$alloc..collections..btree..map..BTreeMap$LT$K$C$V$C$A$GT$$u20$as$u20$core..clone..Clone$GT$5clone*
+  .text._ZN96_$LT$tokio..future..maybe_done..MaybeDone$LT$Fut$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN96_$LT$tokio..runtime..task..join..JoinHandle$LT$T$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN97_$LT$futures_util..future..join_all..JoinAll$LT$F$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN97_$LT$indexmap..map..IndexMap$LT$K$C$V$C$S$GT$$u20$as$u20$core..ops..index..Index$LT$$RF$Q$GT$$GT$*
+  .text._ZN98_$LT$$RF$mut$u20$serde_json..de..Deserializer$LT$R$GT$$u20$as$u20$serde_core..de..Deserializer$GT$15deserialize_seq*
+  .text._ZN98_$LT$$RF$mut$u20$serde_json..de..Deserializer$LT$R$GT$$u20$as$u20$serde_core..de..Deserializer$GT$15deserialize_str*
+  .text._ZN98_$LT$$RF$mut$u20$serde_json..de..Deserializer$LT$R$GT$$u20$as$u20$serde_core..de..Deserializer$GT$18deserialize_struct*
+  .text._ZN98_$LT$alloc..vec..Vec$LT$T$GT$$u20$as$u20$core..convert..From$LT$$RF$$u5b$T$u3b$$u20$N$u5d$$GT$$GT$*
+  .text._ZN98_$LT$fa..environment..diagnostic..Placed$LT$T$GT$$u20$as$u20$fa..environment..fields..FromNode$GT$*
+  .text._ZN98_$LT$jiff..timestamp..Timestamp$u20$as$u20$core..convert..TryFrom$LT$std..time..SystemTime$GT$$GT$*
+  .text._ZN99_$LT$$RF$mut$u20$yaml_serde..de..DeserializerFromEvents$u20$as$u20$serde_core..de..Deserializer$GT$*
+  .text._ZN99_$LT$alloc..collections..btree..map..BTreeMap$LT$K$C$V$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN99_$LT$alloc..collections..btree..map..IntoIter$LT$K$C$V$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN99_$LT$core..str..iter..SplitInclusive$LT$P$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN9hashbrown11rustc_entry*
+  .text._ZN9hashbrown3map28HashMap$LT$K$C$V$C$S$C$A$GT$6insert*
+  .text._ZN9hashbrown3raw13RawTableInner*
+  .text._ZN9hashbrown3raw16RawIter$LT$T$GT$*
+  .text._ZN9hashbrown3raw21RawTable$LT$T$C$A$GT$14insert_no_grow*
+  .text._ZN9hashbrown5table*
+  .text.unlikely._ZN3std*
+  .text.unlikely._ZN9hashbrown*
+)
+*.fancy_regex-*(
+  .text._R*
+  .text._ZN111_$LT$alloc..vec..Vec$LT$T$GT$$u20$as$u20$alloc..vec..spec_from_iter_nested..SpecFromIterNested$LT$T$C$I$GT$$GT$*
+  .text._ZN4core3str*
+  .text._ZN4core4hash*
+  .text._ZN5alloc3vec*
+  .text._ZN71_$LT$core..hash..sip..Hasher$LT$S$GT$$u20$as$u20$core..hash..Hasher$GT$*
+)
+*.fastrand-*(
+  .text._R*
+  .text._ZN8fastrand*
+  .text.unlikely._ZN3std*
+)
+*.fluent_uri-*(
+  .text._R*
+)
+*.form_urlencoded-*(
+  .text._ZN81_$LT$form_urlencoded..Parse$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+)
+*.gimli-*(
+  .text._R*
+  .text.unlikely._R*
+)
+*.globset-*(
+  .text._R*
+)
+*.h2-*(
+  .text._R*
+  .text._ZN4core3ptr150drop_in_place$LT$core..option..Option$LT$$LP$core..option..Option$LT$http..header..name..HeaderName$GT$$C$http..header..value..HeaderValue$RP$$GT$$GT$*
+  .text._ZN4http*
+  .text._ZN5alloc*
+  .text._ZN5bytes*
+  .text._ZN62_$LT$T$u20$as$u20$alloc..vec..spec_from_elem..SpecFromElem$GT$*
+  .text._ZN78_$LT$http..header..map..IntoIter$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN86_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN95_$LT$http..header..map..IntoIter$LT$T$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN96_$LT$http..header..map..ValueIter$LT$T$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN99_$LT$http..header..map..HeaderMap$LT$T$GT$$u20$as$u20$core..iter..traits..collect..IntoIterator$GT$*
+)
+*.html2text-*(
+  .text._R*
+)
+*.http-*(
+  .text._ZN4core*
+  .text._ZN4http3uri*
+  .text._ZN4http6header*
+  .text._ZN4http6status*
+  .text._ZN53_$LT$http..uri..Uri$u20$as$u20$core..fmt..Display$GT$*
+  .text._ZN5bytes*
+  .text._ZN66_$LT$http..uri..scheme..Scheme$u20$as$u20$core..cmp..PartialEq$GT$*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN72_$LT$http..uri..authority..Authority$u20$as$u20$core..cmp..PartialEq$GT$*
+  .text._ZN91_$LT$http..header..map..Iter$LT$T$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN9hashbrown*
+  .text.unlikely._ZN9hashbrown*
+)
+*.httparse-*(
+  .text._ZN8httparse*
+)
+*.httpdate-*(
+  .text._ZN4core*
+)
+*.hyper-*(
+  .text._R*
+  .text._ZN111_$LT$http..header..map..ValueIter$LT$T$GT$$u20$as$u20$core..iter..traits..double_ended..DoubleEndedIterator$GT$*
+  .text._ZN135_$LT$core..result..Result$LT$T$C$std..sync..poison..PoisonError$LT$T$GT$$GT$$u20$as$u20$hyper..common..lock..LockResultExt$LT$T$GT$$GT$*
+  .text._ZN3std*
+  .text._ZN4core3ptr46drop_in_place$LT$hyper..body..chan..Shared$GT$*
+  .text._ZN4core3ptr84drop_in_place$LT$std..sync..poison..mutex..Mutex$LT$hyper..body..chan..State$GT$$GT$*
+  .text._ZN4core3ptr86drop_in_place$LT$http..header..map..Bucket$LT$http..header..value..HeaderValue$GT$$GT$*
+  .text._ZN4core3ptr89drop_in_place$LT$std..sync..poison..mutex..MutexGuard$LT$hyper..body..chan..State$GT$$GT$*
+  .text._ZN4core3str*
+  .text._ZN4http10extensions*
+  .text._ZN4http6header3map15hash_elem_using*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$10try_entry2*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$10try_insert*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$11try_reserve*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$20try_insert_phase_two*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$5clear*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$5entry*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$6append*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$6insert*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$6remove*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$7reserve*
+  .text._ZN4http6header3map20VacantEntry$LT$T$GT$*
+  .text._ZN4http6header4name*
+  .text._ZN4http6header5value*
+  .text._ZN5alloc*
+  .text._ZN5bytes*
+  .text._ZN5hyper4body*
+  .text._ZN5hyper5proto2h1*
+  .text._ZN5hyper7headers*
+  .text._ZN67_$LT$hyper..body..chan..Sender$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN67_$LT$hyper..body..incoming..Incoming$u20$as$u20$http_body..Body$GT$*
+  .text._ZN69_$LT$hyper..body..chan..Receiver$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN70_$LT$hyper..proto..h1..role..FastWrite$u20$as$u20$core..fmt..Write$GT$*
+  .text._ZN79_$LT$alloc..boxed..Box$LT$$u5b$T$u5d$$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN85_$LT$hyper..proto..h1..dispatch..SenderDropGuard$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN85_$LT$hyper..proto..h1..role..Client$u20$as$u20$hyper..proto..h1..Http1Transaction$GT$*
+)
+*.hyper_rustls-*(
+  .text._ZN5alloc*
+  .text._ZN72_$LT$alloc..sync..Weak$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.hyper_util-*(
+  .text._ZN103_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN10hyper_util6client19strip_ipv6_brackets*
+  .text._ZN10hyper_util6client5proxy*
+  .text._ZN10hyper_util6client6legacy6client*
+  .text._ZN10hyper_util6client6legacy7connect*
+  .text._ZN127_$LT$hyper_util..client..legacy..connect..ExtraEnvelope$LT$T$GT$$u20$as$u20$hyper_util..client..legacy..connect..ExtraInner$GT$*
+  .text._ZN4core3ptr*
+  .text._ZN4core3str*
+  .text._ZN4core4iter*
+  .text._ZN4http*
+  .text._ZN5alloc*
+  .text._ZN68_$LT$core..option..Option$LT$T$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN77_$LT$hyper_util..rt..tokio..TokioTimer$u20$as$u20$hyper..rt..timer..Timer$GT$*
+  .text._ZN82_$LT$hyper_util..rt..tokio..TokioSleep$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN84_$LT$hyper_util..client..legacy..timer..Timer$u20$as$u20$hyper..rt..timer..Timer$GT$*
+)
+*.idna-*(
+  .text._ZN4idna24domain_to_ascii_from_cow*
+  .text._ZN4idna5uts46*
+)
+*.ignore-*(
+  .text._R*
+  .text._ZN3std*
+  .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN86_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.indenter-*(
+  .text._ZN44_$LT$$RF$T$u20$as$u20$core..fmt..Display$GT$*
+)
+*.ipnet-*(
+  .text._ZN5ipnet*
+)
+*.itoa-*(
+  .text._ZN38_$LT$u32$u20$as$u20$itoa..Unsigned$GT$*
+  .text._ZN38_$LT$u64$u20$as$u20$itoa..Unsigned$GT$*
+)
+*.jiff-*(
+  .text._R*
+  .text._ZN112_$LT$jiff..fmt..strtime..BrokenDownTime$u20$as$u20$core..convert..From$LT$$RF$jiff..zoned..ZonedDateTime$GT$$GT$*
+  .text._ZN3std*
+  .text._ZN4core3ptr38drop_in_place$LT$std..fs..DirEntry$GT$*
+  .text._ZN4core3ptr67drop_in_place$LT$core..option..Option$LT$jiff..error..Error$GT$$GT$*
+  .text._ZN4core3ptr87drop_in_place$LT$alloc..vec..Vec$LT$jiff..tz..db..zoneinfo..inner..ZoneInfoName$GT$$GT$*
+  .text._ZN4core3ptr91drop_in_place$LT$alloc..vec..Vec$LT$jiff..tz..db..zoneinfo..inner..walk..StackEntry$GT$$GT$*
+  .text._ZN4core3str*
+  .text._ZN4core5slice*
+  .text._ZN4jiff2tz2db16TimeZoneDatabase*
+  .text._ZN4jiff2tz2db17special_time_zone*
+  .text._ZN4jiff2tz2db8zoneinfo*
+  .text._ZN4jiff2tz6system*
+  .text._ZN4jiff2tz8timezone*
+  .text._ZN4jiff3fmt7strtime14BrokenDownTime*
+  .text._ZN4jiff3fmt7strtime7printer*
+  .text._ZN4jiff4util*
+  .text._ZN4jiff9timestamp*
+  .text._ZN5alloc*
+  .text._ZN66_$LT$jiff..fmt..strtime..Display$u20$as$u20$core..fmt..Display$GT$*
+  .text._ZN68_$LT$jiff..fmt..StdFmtWrite$LT$W$GT$$u20$as$u20$jiff..fmt..Write$GT$*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN94_$LT$std..sync..poison..rwlock..RwLockWriteGuard$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN98_$LT$jiff..timestamp..Timestamp$u20$as$u20$core..convert..TryFrom$LT$std..time..SystemTime$GT$$GT$*
+  .text.unlikely._ZN3std*
+)
+*.jiff_core-*(
+  .text._ZN4core*
+  .text._ZN5alloc*
+  .text._ZN82_$LT$jiff_core..tz..offset..Offset$u20$as$u20$core..ops..arith..Add$LT$i32$GT$$GT$*
+  .text._ZN9jiff_core2tz4tzif*
+  .text._ZN9jiff_core2tz5posix6Parser*
+  .text._ZN9jiff_core2tz5posix8TimeZone*
+  .text._ZN9jiff_core4util*
+  .text._ZN9jiff_core9timestamp*
+)
+*.jsonschema-*(
+  .text._R*
+  .text._ZN104_$LT$core..iter..adapters..cloned..Cloned$LT$I$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN10serde_json*
+  .text._ZN117_$LT$indexmap..map..IndexMap$LT$K$C$V$C$S$GT$$u20$as$u20$core..iter..traits..collect..Extend$LT$$LP$K$C$V$RP$$GT$$GT$*
+  .text._ZN133_$LT$indexmap..map..IndexMap$LT$K$C$V1$C$S1$GT$$u20$as$u20$core..cmp..PartialEq$LT$indexmap..map..IndexMap$LT$K$C$V2$C$S2$GT$$GT$$GT$*
+  .text._ZN142_$LT$alloc..vec..Vec$LT$T$C$A1$GT$$u20$as$u20$alloc..vec..spec_extend..SpecExtend$LT$T$C$alloc..vec..into_iter..IntoIter$LT$T$C$A2$GT$$GT$$GT$*
+  .text._ZN4core3ops8function6FnOnce9call_once*
+  .text._ZN4core3ptr55drop_in_place$LT$$u5b$serde_json..value..Value$u5d$$GT$*
+  .text._ZN5alloc3vec16Vec$LT$T$C$A$GT$14extend_trusted*
+  .text._ZN5alloc3vec16Vec$LT$T$C$A$GT$8dedup_by*
+  .text._ZN65_$LT$serde_json..value..Value$u20$as$u20$core..cmp..PartialEq$GT$*
+  .text._ZN67_$LT$$u5b$T$u5d$$u20$as$u20$core..slice..CloneFromSpec$LT$T$GT$$GT$*
+  .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN73_$LT$indexmap..inner..Core$LT$K$C$V$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN75_$LT$$u5b$T$u5d$$u20$as$u20$alloc..slice..SpecCloneIntoVec$LT$T$C$A$GT$$GT$*
+  .text._ZN76_$LT$hashbrown..raw..RawTable$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN86_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN8indexmap*
+)
+*.jsonschema_regex-*(
+  .text._R*
+)
+*.jsonschema_value-*(
+  .text._R*
+)
+*.libyaml_rs-*(
+  .text._ZN10libyaml_rs3api*
+  .text._ZN10libyaml_rs6parser*
+  .text._ZN10libyaml_rs6reader*
+  .text._ZN10libyaml_rs7externs*
+  .text._ZN10libyaml_rs7scanner23yaml_parser_fetch_value*
+  .text._ZN10libyaml_rs7scanner23yaml_parser_roll_indent*
+  .text._ZN10libyaml_rs7scanner25yaml_parser_unroll_indent*
+  .text._ZN10libyaml_rs7scanner27yaml_parser_save_simple_key*
+  .text._ZN10libyaml_rs7scanner28yaml_parser_fetch_flow_entry*
+  .text._ZN10libyaml_rs7scanner28yaml_parser_fetch_stream_end*
+  .text._ZN10libyaml_rs7scanner29yaml_parser_fetch_flow_scalar*
+  .text._ZN10libyaml_rs7scanner29yaml_parser_fetch_more_tokens*
+  .text._ZN10libyaml_rs7scanner29yaml_parser_stale_simple_keys*
+  .text._ZN10libyaml_rs7scanner30yaml_parser_fetch_plain_scalar*
+  .text._ZN10libyaml_rs7scanner37yaml_parser_fetch_flow_collection_end*
+  .text._ZN10libyaml_rs7scanner39yaml_parser_fetch_flow_collection_start*
+  .text._ZN10libyaml_rs7scanner4READ*
+  .text._ZN10libyaml_rs7scanner4SKIP*
+  .text._ZN10libyaml_rs7scanner9SKIP_LINE*
+)
+*.line_clipping-*(
+  .text._ZN45_$LT$$RF$T$u20$as$u20$core..fmt..LowerHex$GT$*
+)
+*.lopdf-*(
+  .text._R*
+  .text._ZN5alloc11collections5btree3map25BTreeMap$LT$K$C$V$C$A$GT$3get*
+  .text._ZN5alloc11collections5btree3map25IntoIter$LT$K$C$V$C$A$GT$*
+  .text._ZN98_$LT$alloc..vec..Vec$LT$T$GT$$u20$as$u20$core..convert..From$LT$$RF$$u5b$T$u3b$$u20$N$u5d$$GT$$GT$*
+  .text._ZN99_$LT$alloc..collections..btree..map..BTreeMap$LT$K$C$V$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.memchr-*(
+  .text._ZN6memchr4arch6x86_644avx26memchr*
+  .text._ZN6memchr4arch6x86_646memchr11memchr2_raw*
+)
+*.mio-*(
+  .text._R*
+  .text._ZN3mio*
+)
+*.notify-*(
+  .text._R*
+)
+*.notify_types-*(
+  .text._ZN4core*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.oauth2-*(
+  .text._R*
+  .text._ZN5bytes*
+)
+*.percent_encoding-*(
+  .text._ZN16percent_encoding*
+  .text._ZN50_$LT$T$u20$as$u20$alloc..string..SpecExtendStr$GT$*
+  .text._ZN90_$LT$percent_encoding..PercentEncode$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+)
+*.proc_macro2-*(
+  .text._R*
+)
+*.pulldown_cmark-*(
+  .text._R*
+)
+*.referencing-*(
+  .text._R*
+  .text._ZN3std*
+  .text._ZN4core4hash*
+  .text._ZN71_$LT$core..hash..sip..Hasher$LT$S$GT$$u20$as$u20$core..hash..Hasher$GT$*
+  .text._ZN9hashbrown3raw13RawTableInner17new_uninitialized*
+)
+*.regex-*(
+  .text._R*
+)
+*.regex_automata-*(
+  .text._R*
+)
+*.regex_syntax-*(
+  .text._R*
+)
+*.reqwest-*(
+  .text._R*
+  .text._ZN100_$LT$hyper..proto..h1..dispatch..Client$LT$B$GT$$u20$as$u20$hyper..proto..h1..dispatch..Dispatch$GT$*
+  .text._ZN100_$LT$hyper_util..client..legacy..lazy..Lazy$LT$F$C$R$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN101_$LT$hyper_util..service..oneshot..Oneshot$LT$S$C$Req$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN102_$LT$futures_util..future..future..map..Map$LT$Fut$C$F$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN104_$LT$hyper_util..client..legacy..pool..Checkout$LT$T$C$K$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN108_$LT$tower..retry..future..ResponseFuture$LT$P$C$S$C$Request$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN109_$LT$alloc..collections..vec_deque..iter..Iter$LT$T$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN109_$LT$hyper_rustls..connector..HttpsConnector$LT$H$GT$$u20$as$u20$core..convert..From$LT$$LP$H$C$C$RP$$GT$$GT$*
+  .text._ZN10hyper_util6client6legacy4exec*
+  .text._ZN10hyper_util6client6legacy4pool*
+  .text._ZN10hyper_util6client6legacy5timer*
+  .text._ZN10hyper_util6client6legacy6client*
+  .text._ZN10hyper_util6client6legacy7connect*
+  .text._ZN10tower_http*
+  .text._ZN113_$LT$hyper_rustls..connector..HttpsConnector$LT$T$GT$$u20$as$u20$tower_service..Service$LT$http..uri..Uri$GT$$GT$*
+  .text._ZN115_$LT$hyper_rustls..stream..MaybeHttpsStream$LT$T$GT$$u20$as$u20$hyper_util..client..legacy..connect..Connection$GT$*
+  .text._ZN115_$LT$tower_http..follow_redirect..ResponseFuture$LT$S$C$ReqBody$C$P$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN118_$LT$hyper_util..client..legacy..client..PoolClient$LT$B$GT$$u20$as$u20$hyper_util..client..legacy..pool..Poolable$GT$*
+  .text._ZN121_$LT$hyper..client..conn..http1..upgrades..UpgradeableConnection$LT$I$C$B$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN123_$LT$futures_util..fns..MapOkFn$LT$F$GT$$u20$as$u20$futures_util..fns..FnOnce1$LT$core..result..Result$LT$T$C$E$GT$$GT$$GT$*
+  .text._ZN130_$LT$hyper_util..client..legacy..connect..http..HttpConnector$LT$R$GT$$u20$as$u20$tower_service..Service$LT$http..uri..Uri$GT$$GT$*
+  .text._ZN144_$LT$tower_http..follow_redirect..FollowRedirect$LT$S$C$P$GT$$u20$as$u20$tower_service..Service$LT$http..request..Request$LT$ReqBody$GT$$GT$$GT$*
+  .text._ZN14http_body_util*
+  .text._ZN153_$LT$reqwest..async_impl..client..HyperService$u20$as$u20$tower_service..Service$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$*
+  .text._ZN15futures_channel7oneshot*
+  .text._ZN165_$LT$reqwest..redirect..TowerRedirectPolicy$u20$as$u20$tower_http..follow_redirect..policy..Policy$LT$reqwest..async_impl..body..Body$C$reqwest..error..Error$GT$$GT$*
+  .text._ZN178_$LT$futures_util..future..try_future..try_flatten..TryFlatten$LT$Fut$C$$LT$Fut$u20$as$u20$futures_core..future..TryFuture$GT$..Ok$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN200_$LT$reqwest..retry..Policy$u20$as$u20$tower..retry..policy..Policy$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$C$http..response..Response$LT$B$GT$$C$reqwest..error..Error$GT$$GT$*
+  .text._ZN36_$LT$T$u20$as$u20$core..any..Any$GT$*
+  .text._ZN3std4sync*
+  .text._ZN42_$LT$$RF$T$u20$as$u20$core..fmt..Debug$GT$*
+  .text._ZN48_$LT$T$u20$as$u20$http..extensions..AnyClone$GT$*
+  .text._ZN4core3ops*
+  .text._ZN4core3ptr100drop_in_place$LT$hyper_util..client..legacy..connect..http..connect..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr102drop_in_place$LT$hyper..client..conn..http2..Builder$LT$hyper_util..client..legacy..exec..Exec$GT$$GT$*
+  .text._ZN4core3ptr109drop_in_place$LT$alloc..vec..Vec$LT$http..header..map..Bucket$LT$http..header..value..HeaderValue$GT$$GT$$GT$*
+  .text._ZN4core3ptr110drop_in_place$LT$hyper_util..service..oneshot..Oneshot$LT$reqwest..connect..Connector$C$http..uri..Uri$GT$$GT$*
+  .text._ZN4core3ptr110drop_in_place$LT$reqwest..connect..ConnectorService..connect_with_maybe_proxy..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr113drop_in_place$LT$alloc..vec..Vec$LT$http..header..map..ExtraValue$LT$http..header..value..HeaderValue$GT$$GT$$GT$*
+  .text._ZN4core3ptr114drop_in_place$LT$core..option..Option$LT$futures_channel..oneshot..Sender$LT$core..convert..Infallible$GT$$GT$$GT$*
+  .text._ZN4core3ptr114drop_in_place$LT$tower..retry..Retry$LT$reqwest..retry..Policy$C$reqwest..async_impl..client..HyperService$GT$$GT$*
+  .text._ZN4core3ptr115drop_in_place$LT$hyper_util..client..legacy..connect..http..ConnectingTcp..connect..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr119drop_in_place$LT$hyper..common..buf..BufList$LT$hyper..proto..h1..encode..EncodedBuf$LT$bytes..bytes..Bytes$GT$$GT$$GT$*
+  .text._ZN4core3ptr119drop_in_place$LT$hyper_util..client..legacy..connect..http..HttpConnector$LT$reqwest..dns..resolve..DynResolver$GT$$GT$*
+  .text._ZN4core3ptr120drop_in_place$LT$hyper_util..client..legacy..connect..http..HttpConnecting$LT$reqwest..dns..resolve..DynResolver$GT$$GT$*
+  .text._ZN4core3ptr121drop_in_place$LT$hyper_util..client..legacy..connect..http..ConnectingTcpRemote..connect..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr123drop_in_place$LT$core..option..Option$LT$core..result..Result$LT$hyper..proto..Dispatched$C$hyper..error..Error$GT$$GT$$GT$*
+  .text._ZN4core3ptr1262drop_in_place$LT$futures_util..future..try_future..try_flatten..TryFlatten$LT$futures_util..future..try_future..MapOk$LT$futures_util..future..try_future..MapErr$LT$hyper_util..service..oneshot..Oneshot$LT$reqwest..connect..Connector$C$http..uri..Uri$GT$$C$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$futures_util..future..either..Either$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$futures_util..future..ready..Ready$LT$core..result..Result$LT$hyper_util..client..legacy..pool..Pooled$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$C$hyper_util..client..legacy..client..Error$GT$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr127drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$core..option..Option$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr130drop_in_place$LT$tokio..time..timeout..Timeout$LT$tokio..net..tcp..socket..TcpSocket..connect..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr131drop_in_place$LT$hyper..client..conn..http1..Connection$LT$reqwest..connect..sealed..Conn$C$reqwest..async_impl..body..Body$GT$$GT$*
+  .text._ZN4core3ptr132drop_in_place$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$$GT$*
+  .text._ZN4core3ptr134drop_in_place$LT$core..option..Option$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$*
+  .text._ZN4core3ptr137drop_in_place$LT$core..option..Option$LT$alloc..boxed..Box$LT$http..header..map..Cold$LT$http..header..value..HeaderValue$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr139drop_in_place$LT$hyper_rustls..stream..MaybeHttpsStream$LT$hyper_util..rt..tokio..TokioIo$LT$tokio..net..tcp..stream..TcpStream$GT$$GT$$GT$*
+  .text._ZN4core3ptr142drop_in_place$LT$hyper..proto..h1..conn..Conn$LT$reqwest..connect..sealed..Conn$C$bytes..bytes..Bytes$C$hyper..proto..h1..role..Client$GT$$GT$*
+  .text._ZN4core3ptr145drop_in_place$LT$futures_channel..oneshot..Inner$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$*
+  .text._ZN4core3ptr146drop_in_place$LT$futures_channel..oneshot..Sender$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$*
+  .text._ZN4core3ptr147drop_in_place$LT$tokio..time..timeout..Timeout$LT$reqwest..connect..ConnectorService..connect_with_maybe_proxy..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr148drop_in_place$LT$futures_channel..oneshot..Receiver$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$*
+  .text._ZN4core3ptr1563drop_in_place$LT$futures_util..future..either..Either$LT$futures_util..future..try_future..AndThen$LT$futures_util..future..try_future..MapErr$LT$hyper_util..service..oneshot..Oneshot$LT$reqwest..connect..Connector$C$http..uri..Uri$GT$$C$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$futures_util..future..either..Either$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$futures_util..future..ready..Ready$LT$core..result..Result$LT$hyper_util..client..legacy..pool..Pooled$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$C$hyper_util..client..legacy..client..Error$GT$$GT$$GT$$C$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$futures_util..future..ready..Ready$LT$core..result..Result$LT$hyper_util..client..legacy..pool..Pooled$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$C$hyper_util..client..legacy..client..Error$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr156drop_in_place$LT$$u5b$futures_channel..oneshot..Sender$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$GT$$u5d$$GT$*
+  .text._ZN4core3ptr160drop_in_place$LT$hyper_util..client..legacy..connect..http..HttpConnector$LT$reqwest..dns..resolve..DynResolver$GT$..call_async..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr161drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$dyn$u20$core..future..future..Future$u2b$Output$u20$$u3d$$u20$$LP$$RP$$u2b$core..marker..Send$GT$$GT$$GT$*
+  .text._ZN4core3ptr166drop_in_place$LT$hyper_rustls..connector..HttpsConnector$LT$hyper_util..client..legacy..connect..http..HttpConnector$LT$reqwest..dns..resolve..DynResolver$GT$$GT$$GT$*
+  .text._ZN4core3ptr168drop_in_place$LT$http_body_util..combinators..map_err..MapErr$LT$hyper..body..incoming..Incoming$C$reqwest..async_impl..body..box_err$LT$hyper..error..Error$GT$$GT$$GT$*
+  .text._ZN4core3ptr173drop_in_place$LT$tokio..util..sharded_list..ShardGuard$LT$tokio..runtime..task..Task$LT$alloc..sync..Arc$LT$tokio..runtime..scheduler..current_thread..Handle$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr175drop_in_place$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..send_request..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr1765drop_in_place$LT$hyper_util..client..legacy..lazy..Inner$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$$C$futures_util..future..either..Either$LT$futures_util..future..try_future..AndThen$LT$futures_util..future..try_future..MapErr$LT$hyper_util..service..oneshot..Oneshot$LT$reqwest..connect..Connector$C$http..uri..Uri$GT$$C$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$futures_util..future..either..Either$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$futures_util..future..ready..Ready$LT$core..result..Result$LT$hyper_util..client..legacy..pool..Pooled$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$C$hyper_util..client..legacy..client..Error$GT$$GT$$GT$$C$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$futures_util..future..ready..Ready$LT$core..result..Result$LT$hyper_util..client..legacy..pool..Pooled$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$C$hyper_util..client..legacy..client..Error$GT$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr177drop_in_place$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connection_for..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr179drop_in_place$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..try_send_request..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr181drop_in_place$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..one_connection_for..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr189drop_in_place$LT$hyper..client..dispatch..Callback$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$C$http..response..Response$LT$hyper..body..incoming..Incoming$GT$$GT$$GT$*
+  .text._ZN4core3ptr189drop_in_place$LT$hyper..client..dispatch..Envelope$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$C$http..response..Response$LT$hyper..body..incoming..Incoming$GT$$GT$$GT$*
+  .text._ZN4core3ptr189drop_in_place$LT$hyper..client..dispatch..Receiver$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$C$http..response..Response$LT$hyper..body..incoming..Incoming$GT$$GT$$GT$*
+  .text._ZN4core3ptr194drop_in_place$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$*
+  .text._ZN4core3ptr196drop_in_place$LT$hashbrown..scopeguard..ScopeGuard$LT$hashbrown..raw..RawTableInner$C$hashbrown..raw..RawTableInner..prepare_resize$LT$alloc..alloc..Global$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr2016drop_in_place$LT$futures_util..future..select..Select$LT$hyper_util..client..legacy..pool..Checkout$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$C$hyper_util..client..legacy..lazy..Lazy$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$$C$futures_util..future..either..Either$LT$futures_util..future..try_future..AndThen$LT$futures_util..future..try_future..MapErr$LT$hyper_util..service..oneshot..Oneshot$LT$reqwest..connect..Connector$C$http..uri..Uri$GT$$C$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$futures_util..future..either..Either$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$futures_util..future..ready..Ready$LT$core..result..Result$LT$hyper_util..client..legacy..pool..Pooled$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$C$hyper_util..client..legacy..client..Error$GT$$GT$$GT$$C$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$futures_util..future..ready..Ready$LT$core..result..Result$LT$hyper_util..client..legacy..pool..Pooled$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$C$hyper_util..client..legacy..client..Error$GT$$GT$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr202drop_in_place$LT$tokio..runtime..task..core..Stage$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$dyn$u20$core..future..future..Future$u2b$Output$u20$$u3d$$u20$$LP$$RP$$u2b$core..marker..Send$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr206drop_in_place$LT$tower_http..follow_redirect..FollowRedirect$LT$tower..retry..Retry$LT$reqwest..retry..Policy$C$reqwest..async_impl..client..HyperService$GT$$C$reqwest..redirect..TowerRedirectPolicy$GT$$GT$*
+  .text._ZN4core3ptr208drop_in_place$LT$$LT$reqwest..async_impl..client..HyperService$u20$as$u20$tower_service..Service$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$..call..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr210drop_in_place$LT$reqwest..connect..with_timeout$LT$reqwest..connect..sealed..Conn$C$reqwest..connect..ConnectorService..connect_with_maybe_proxy..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr218drop_in_place$LT$$LT$hyper_util..client..legacy..connect..http..HttpConnector$LT$reqwest..dns..resolve..DynResolver$GT$$u20$as$u20$tower_service..Service$LT$http..uri..Uri$GT$$GT$..call..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr221drop_in_place$LT$core..option..Option$LT$alloc..collections..vec_deque..VecDeque$LT$futures_channel..oneshot..Sender$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr224drop_in_place$LT$hyper_util..client..legacy..pool..Pooled$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$GT$*
+  .text._ZN4core3ptr226drop_in_place$LT$hyper_util..client..legacy..pool..Checkout$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$GT$*
+  .text._ZN4core3ptr228drop_in_place$LT$hyper_util..client..legacy..pool..Connecting$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$GT$*
+  .text._ZN4core3ptr257drop_in_place$LT$tokio..sync..oneshot..Sender$LT$core..result..Result$LT$http..response..Response$LT$hyper..body..incoming..Incoming$GT$$C$hyper..client..dispatch..TrySendError$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr259drop_in_place$LT$tokio..sync..oneshot..Receiver$LT$core..result..Result$LT$http..response..Response$LT$hyper..body..incoming..Incoming$GT$$C$hyper..client..dispatch..TrySendError$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr260drop_in_place$LT$hyper_util..client..legacy..pool..IdleTask$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$..run..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr265drop_in_place$LT$$LT$hyper_rustls..connector..HttpsConnector$LT$hyper_util..client..legacy..connect..http..HttpConnector$LT$reqwest..dns..resolve..DynResolver$GT$$GT$$u20$as$u20$tower_service..Service$LT$http..uri..Uri$GT$$GT$..call..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr266drop_in_place$LT$tokio..sync..mpsc..chan..Rx$LT$hyper..client..dispatch..Envelope$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$C$http..response..Response$LT$hyper..body..incoming..Incoming$GT$$GT$$C$tokio..sync..mpsc..unbounded..Semaphore$GT$$GT$*
+  .text._ZN4core3ptr271drop_in_place$LT$std..sync..poison..mutex..MutexGuard$LT$hyper_util..client..legacy..pool..PoolInner$LT$hyper_util..client..legacy..client..PoolClient$LT$reqwest..async_impl..body..Body$GT$$C$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$$GT$$GT$*
+  .text._ZN4core3ptr277drop_in_place$LT$tokio..runtime..task..core..Cell$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$dyn$u20$core..future..future..Future$u2b$Output$u20$$u3d$$u20$$LP$$RP$$u2b$core..marker..Send$GT$$GT$$C$alloc..sync..Arc$LT$tokio..runtime..scheduler..current_thread..Handle$GT$$GT$$GT$*
+  .text._ZN4core3ptr289drop_in_place$LT$core..option..Option$LT$$LP$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$C$hyper..client..dispatch..Callback$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$C$http..response..Response$LT$hyper..body..incoming..Incoming$GT$$GT$$RP$$GT$$GT$*
+  .text._ZN4core3ptr298drop_in_place$LT$tokio..loom..std..unsafe_cell..UnsafeCell$LT$core..option..Option$LT$core..result..Result$LT$http..response..Response$LT$hyper..body..incoming..Incoming$GT$$C$hyper..client..dispatch..TrySendError$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr311drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$dyn$u20$core..future..future..Future$u2b$Output$u20$$u3d$$u20$core..result..Result$LT$reqwest..connect..sealed..Conn$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$u2b$core..marker..Send$GT$$GT$$GT$*
+  .text._ZN4core3ptr318drop_in_place$LT$futures_util..future..either..Either$LT$hyper..client..conn..http1..SendRequest$LT$reqwest..async_impl..body..Body$GT$..try_send_request..$u7b$$u7b$closure$u7d$$u7d$$C$hyper..client..conn..http2..SendRequest$LT$reqwest..async_impl..body..Body$GT$..try_send_request..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr32drop_in_place$LT$want..Taker$GT$*
+  .text._ZN4core3ptr35drop_in_place$LT$http..uri..Uri$GT$*
+  .text._ZN4core3ptr388drop_in_place$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..async_impl..body..box_err$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr399drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$dyn$u20$core..future..future..Future$u2b$Output$u20$$u3d$$u20$core..result..Result$LT$hyper_rustls..stream..MaybeHttpsStream$LT$hyper_util..rt..tokio..TokioIo$LT$tokio..net..tcp..stream..TcpStream$GT$$GT$$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$u2b$core..marker..Send$GT$$GT$$GT$*
+  .text._ZN4core3ptr42drop_in_place$LT$http..response..Parts$GT$*
+  .text._ZN4core3ptr42drop_in_place$LT$std..io..error..Error$GT$*
+  .text._ZN4core3ptr43drop_in_place$LT$reqwest..retry..Policy$GT$*
+  .text._ZN4core3ptr44drop_in_place$LT$reqwest..connect..Inner$GT$*
+  .text._ZN4core3ptr46drop_in_place$LT$http..uri..scheme..Scheme$GT$*
+  .text._ZN4core3ptr46drop_in_place$LT$hyper..body..chan..Sender$GT$*
+  .text._ZN4core3ptr46drop_in_place$LT$hyper..proto..RequestLine$GT$*
+  .text._ZN4core3ptr46drop_in_place$LT$tokio..time..sleep..Sleep$GT$*
+  .text._ZN4core3ptr476drop_in_place$LT$futures_util..future..future..Map$LT$core..future..poll_fn..PollFn$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..try_send_request..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..try_send_request..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr48drop_in_place$LT$reqwest..connect..Connector$GT$*
+  .text._ZN4core3ptr49drop_in_place$LT$http..extensions..Extensions$GT$*
+  .text._ZN4core3ptr49drop_in_place$LT$http..header..map..HeaderMap$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$hyper..proto..h1..conn..State$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$reqwest..redirect..PolicyKind$GT$*
+  .text._ZN4core3ptr513drop_in_place$LT$alloc..vec..Vec$LT$tower..util..boxed..layer_clone_sync..BoxCloneSyncServiceLayer$LT$tower..util..boxed_clone_sync..BoxCloneSyncService$LT$reqwest..connect..sealed..Unnameable$C$reqwest..connect..sealed..Conn$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..connect..sealed..Unnameable$C$reqwest..connect..sealed..Conn$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$reqwest..connect..sealed..Conn$GT$*
+  .text._ZN4core3ptr52drop_in_place$LT$hyper..body..incoming..Incoming$GT$*
+  .text._ZN4core3ptr52drop_in_place$LT$hyper..proto..h1..conn..Reading$GT$*
+  .text._ZN4core3ptr52drop_in_place$LT$hyper..proto..h1..conn..Writing$GT$*
+  .text._ZN4core3ptr52drop_in_place$LT$reqwest..async_impl..body..Body$GT$*
+  .text._ZN4core3ptr540drop_in_place$LT$futures_util..future..future..map..Map$LT$futures_util..future..try_future..into_future..IntoFuture$LT$hyper..client..conn..http1..upgrades..UpgradeableConnection$LT$reqwest..connect..sealed..Conn$C$reqwest..async_impl..body..Body$GT$$GT$$C$futures_util..fns..MapErrFn$LT$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr54drop_in_place$LT$hyper..proto..h1..encode..Encoder$GT$*
+  .text._ZN4core3ptr55drop_in_place$LT$reqwest..connect..ConnectorService$GT$*
+  .text._ZN4core3ptr55drop_in_place$LT$tokio..net..tcp..stream..TcpStream$GT$*
+  .text._ZN4core3ptr56drop_in_place$LT$tokio..runtime..task..core..Trailer$GT$*
+  .text._ZN4core3ptr59drop_in_place$LT$reqwest..redirect..TowerRedirectPolicy$GT$*
+  .text._ZN4core3ptr60drop_in_place$LT$tower_http..follow_redirect..RequestUri$GT$*
+  .text._ZN4core3ptr64drop_in_place$LT$hyper..proto..h1..dispatch..SenderDropGuard$GT$*
+  .text._ZN4core3ptr64drop_in_place$LT$hyper_util..client..legacy..client..Builder$GT$*
+  .text._ZN4core3ptr67drop_in_place$LT$tokio..runtime..io..registration..Registration$GT$*
+  .text._ZN4core3ptr70drop_in_place$LT$core..option..Option$LT$tokio..runtime..Timer$GT$$GT$*
+  .text._ZN4core3ptr71drop_in_place$LT$http_body..frame..Frame$LT$bytes..bytes..Bytes$GT$$GT$*
+  .text._ZN4core3ptr71drop_in_place$LT$hyper_util..client..legacy..client..ResponseFuture$GT$*
+  .text._ZN4core3ptr725drop_in_place$LT$futures_util..future..future..Map$LT$futures_util..future..try_future..MapErr$LT$hyper..client..conn..http1..upgrades..UpgradeableConnection$LT$reqwest..connect..sealed..Conn$C$reqwest..async_impl..body..Body$GT$$C$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$hyper_util..client..legacy..client..Client$LT$reqwest..connect..Connector$C$reqwest..async_impl..body..Body$GT$..connect_to..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr76drop_in_place$LT$tokio..sync..oneshot..Sender$LT$hyper..error..Error$GT$$GT$*
+  .text._ZN4core3ptr78drop_in_place$LT$tokio..sync..oneshot..Receiver$LT$hyper..error..Error$GT$$GT$*
+  .text._ZN4core3ptr84drop_in_place$LT$hyper..proto..h1..encode..EncodedBuf$LT$bytes..bytes..Bytes$GT$$GT$*
+  .text._ZN4core3ptr88drop_in_place$LT$$LP$http..uri..scheme..Scheme$C$http..uri..authority..Authority$RP$$GT$*
+  .text._ZN4core3ptr88drop_in_place$LT$futures_channel..oneshot..Receiver$LT$core..convert..Infallible$GT$$GT$*
+  .text._ZN4core3ptr88drop_in_place$LT$http..header..map..IntoIter$LT$http..header..value..HeaderValue$GT$$GT$*
+  .text._ZN4core3ptr93drop_in_place$LT$tokio..net..tcp..socket..TcpSocket..connect..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr94drop_in_place$LT$$u5b$hyper..proto..h1..encode..EncodedBuf$LT$bytes..bytes..Bytes$GT$$u5d$$GT$*
+  .text._ZN4core3ptr94drop_in_place$LT$hyper..proto..h1..dispatch..Client$LT$reqwest..async_impl..body..Body$GT$$GT$*
+  .text._ZN4core3ptr96drop_in_place$LT$try_lock..Locked$LT$core..option..Option$LT$core..task..wake..Waker$GT$$GT$$GT$*
+  .text._ZN4core3ptr97drop_in_place$LT$tokio..net..tcp..stream..TcpStream..connect_mio..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core4hash*
+  .text._ZN4http10extensions*
+  .text._ZN4http6header3map14Entry$LT$T$GT$*
+  .text._ZN4http6header3map15hash_elem_using*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$10try_entry2*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$20try_insert_phase_two*
+  .text._ZN4http6header3map18HeaderMap$LT$T$GT$5entry*
+  .text._ZN4http6header3map20VacantEntry$LT$T$GT$*
+  .text._ZN4http7request*
+  .text._ZN53_$LT$http..uri..Uri$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN57_$LT$T$u20$as$u20$futures_util..fns..FnOnce1$LT$A$GT$$GT$*
+  .text._ZN5alloc11collections*
+  .text._ZN5alloc4sync*
+  .text._ZN5alloc7raw_vec*
+  .text._ZN5bytes*
+  .text._ZN5hyper5proto2h12io*
+  .text._ZN5hyper5proto2h14conn*
+  .text._ZN5hyper5proto2h14role*
+  .text._ZN5hyper5proto2h16decode*
+  .text._ZN5hyper5proto2h16encode*
+  .text._ZN5hyper5proto2h18dispatch*
+  .text._ZN5hyper5proto43MessageHead$LT$http..status..StatusCode$GT$*
+  .text._ZN5hyper6client*
+  .text._ZN5tokio*
+  .text._ZN62_$LT$http..uri..scheme..Scheme$u20$as$u20$core..hash..Hash$GT$*
+  .text._ZN62_$LT$reqwest..redirect..Policy$u20$as$u20$core..fmt..Debug$GT$*
+  .text._ZN66_$LT$reqwest..connect..Connector$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN66_$LT$reqwest..redirect..PolicyKind$u20$as$u20$core..fmt..Debug$GT$*
+  .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN67_$LT$reqwest..async_impl..body..Body$u20$as$u20$http_body..Body$GT$*
+  .text._ZN68_$LT$http..uri..authority..Authority$u20$as$u20$core..hash..Hash$GT$*
+  .text._ZN69_$LT$http..uri..port..Port$LT$T$GT$$u20$as$u20$core..fmt..Display$GT$*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN72_$LT$core..pin..Pin$LT$P$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN73_$LT$reqwest..connect..ConnectorService$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN76_$LT$http..header..map..HeaderMap$LT$T$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN78_$LT$tokio..sync..oneshot..Inner$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN79_$LT$hyper_util..rt..tokio..TokioIo$LT$T$GT$$u20$as$u20$hyper..rt..io..Read$GT$*
+  .text._ZN7reqwest10async_impl*
+  .text._ZN7reqwest4util*
+  .text._ZN7reqwest5proxy*
+  .text._ZN7reqwest5retry*
+  .text._ZN7reqwest7connect12with_timeout*
+  .text._ZN7reqwest7connect16ConnectorBuilder*
+  .text._ZN7reqwest7connect16ConnectorService*
+  .text._ZN7reqwest7connect7verbose*
+  .text._ZN7reqwest8into_url*
+  .text._ZN81_$LT$tokio..sync..oneshot..Receiver$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN82_$LT$tokio..sync..mpsc..chan..Rx$LT$T$C$S$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN85_$LT$reqwest..async_impl..client..Pending$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN87_$LT$core..future..poll_fn..PollFn$LT$F$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN87_$LT$hyper_rustls..stream..MaybeHttpsStream$LT$T$GT$$u20$as$u20$hyper..rt..io..Read$GT$*
+  .text._ZN87_$LT$hyper_util..client..legacy..exec..Exec$u20$as$u20$hyper..rt..Executor$LT$F$GT$$GT$*
+  .text._ZN87_$LT$tokio..time..timeout..Timeout$LT$T$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN88_$LT$hyper..client..dispatch..Callback$LT$T$C$U$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN88_$LT$hyper..client..dispatch..Envelope$LT$T$C$U$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN88_$LT$hyper..client..dispatch..Receiver$LT$T$C$U$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN88_$LT$hyper_rustls..stream..MaybeHttpsStream$LT$T$GT$$u20$as$u20$hyper..rt..io..Write$GT$*
+  .text._ZN88_$LT$tokio..sync..oneshot..Receiver$LT$T$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN90_$LT$tower..retry..Retry$LT$P$C$S$GT$$u20$as$u20$tower_service..Service$LT$Request$GT$$GT$*
+  .text._ZN91_$LT$hyper..proto..h1..encode..EncodedBuf$LT$B$GT$$u20$as$u20$bytes..buf..buf_impl..Buf$GT$*
+  .text._ZN92_$LT$reqwest..async_impl..client..PendingRequest$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN92_$LT$reqwest..connect..Connector$u20$as$u20$tower_service..Service$LT$http..uri..Uri$GT$$GT$*
+  .text._ZN93_$LT$http_body_util..combinators..map_err..MapErr$LT$B$C$F$GT$$u20$as$u20$http_body..Body$GT$*
+  .text._ZN93_$LT$hyper..proto..h1..io..Buffered$LT$T$C$B$GT$$u20$as$u20$hyper..proto..h1..io..MemRead$GT$*
+  .text._ZN94_$LT$alloc..collections..vec_deque..VecDeque$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN94_$LT$hyper_util..client..legacy..client..Client$LT$C$C$B$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN95_$LT$hyper_util..client..legacy..pool..Pooled$LT$T$C$K$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN97_$LT$futures_util..future..future..Map$LT$Fut$C$F$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN97_$LT$hyper_util..client..legacy..pool..Checkout$LT$T$C$K$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN97_$LT$hyper_util..rt..tokio..executor..TokioExecutor$u20$as$u20$hyper..rt..Executor$LT$Fut$GT$$GT$*
+  .text._ZN98_$LT$futures_util..future..either..Either$LT$A$C$B$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN98_$LT$futures_util..future..select..Select$LT$A$C$B$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN98_$LT$reqwest..connect..sealed..Conn$u20$as$u20$hyper_util..client..legacy..connect..Connection$GT$*
+  .text._ZN99_$LT$hyper_util..client..legacy..pool..Connecting$LT$T$C$K$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN99_$LT$reqwest..connect..ConnectorService$u20$as$u20$tower_service..Service$LT$http..uri..Uri$GT$$GT$*
+  .text._ZN9hashbrown11rustc_entry*
+  .text._ZN9hashbrown3map*
+  .text._ZN9hashbrown3raw*
+  .text.unlikely._ZN9hashbrown*
+)
+*.rmcp-*(
+  .text._R*
+  .text._ZN10serde_core2de5impls*
+  .text._ZN10serde_core3ser*
+  .text._ZN10serde_json2de12ParserNumber*
+  .text._ZN10serde_json2de21Deserializer$LT$R$GT$11parse_ident*
+  .text._ZN10serde_json2de21Deserializer$LT$R$GT$12parse_number*
+  .text._ZN10serde_json2de21Deserializer$LT$R$GT$13parse_integer*
+  .text._ZN10serde_json2de21Deserializer$LT$R$GT$18parse_object_colon*
+  .text._ZN10serde_json2de21Deserializer$LT$R$GT$3end*
+  .text._ZN10serde_json2de21Deserializer$LT$R$GT$7end_map*
+  .text._ZN10serde_json2de21Deserializer$LT$R$GT$7end_seq*
+  .text._ZN10serde_json3ser*
+  .text._ZN10serde_json5value2de82_$LT$impl$u20$serde_core..de..Deserialize$u20$for$u20$serde_json..value..Value$GT$*
+  .text._ZN10serde_json5value3ser*
+  .text._ZN10serde_json5value8to_value*
+  .text._ZN175_$LT$serde_json..value..de..$LT$impl$u20$serde_core..de..Deserialize$u20$for$u20$serde_json..value..Value$GT$..deserialize..ValueVisitor$u20$as$u20$serde_core..de..Visitor$GT$*
+  .text._ZN4core3ops*
+  .text._ZN4core3str*
+  .text._ZN4core4hash*
+  .text._ZN4http*
+  .text._ZN5alloc3str*
+  .text._ZN5alloc7raw_vec*
+  .text._ZN5bytes*
+  .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN71_$LT$core..hash..sip..Hasher$LT$S$GT$$u20$as$u20$core..hash..Hasher$GT$*
+  .text._ZN80_$LT$serde_core..de..impls..StringVisitor$u20$as$u20$serde_core..de..Visitor$GT$*
+  .text._ZN80_$LT$serde_json..de..MapAccess$LT$R$GT$$u20$as$u20$serde_core..de..MapAccess$GT$*
+  .text._ZN80_$LT$serde_json..de..SeqAccess$LT$R$GT$$u20$as$u20$serde_core..de..SeqAccess$GT$*
+  .text._ZN80_$LT$serde_json..value..de..KeyClassifier$u20$as$u20$serde_core..de..Visitor$GT$*
+  .text._ZN86_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeMap$GT$*
+  .text._ZN88_$LT$serde_json..value..de..KeyClassifier$u20$as$u20$serde_core..de..DeserializeSeed$GT$*
+  .text._ZN89_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeStruct$GT$*
+  .text._ZN93_$LT$http_body_util..combinators..map_err..MapErr$LT$B$C$F$GT$$u20$as$u20$http_body..Body$GT$*
+  .text._ZN94_$LT$serde..private..ser..TaggedSerializer$LT$S$GT$$u20$as$u20$serde_core..ser..Serializer$GT$*
+  .text._ZN96_$LT$http_body_util..stream..BodyDataStream$LT$B$GT$$u20$as$u20$futures_core..stream..Stream$GT$*
+  .text._ZN9hashbrown3raw13RawTableInner*
+)
+*.roff-*(
+  .text._R*
+)
+*.rusqlite-*(
+  .text._R*
+)
+*.rustc_demangle-*(
+  .text._R*
+)
+*.rustls-*(
+  .text._R*
+  .text._ZN3std*
+  .text._ZN4core3ops*
+  .text._ZN5alloc3vec16Vec$LT$T$C$A$GT$9shrink_to*
+  .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN6rustls13limited_cache25LimitedCache$LT$K$C$V$GT$3new*
+  .text._ZN6rustls4msgs5enums*
+  .text._ZN6rustls5tls1316Tls13CipherSuite*
+  .text._ZN6rustls6client11client_conn*
+  .text._ZN6rustls6client7builder*
+  .text._ZN6rustls6crypto14CryptoProvider*
+  .text._ZN6rustls6crypto9aws_lc_rs16default_provider*
+  .text._ZN6rustls6suites*
+  .text._ZN6rustls7builder*
+  .text._ZN6rustls8compress*
+  .text._ZN91_$LT$rustls..crypto..aws_lc_rs..kx..KxGroup$u20$as$u20$rustls..crypto..SupportedKxGroup$GT$*
+  .text._ZN98_$LT$rustls..crypto..aws_lc_rs..pq..hybrid..Hybrid$u20$as$u20$rustls..crypto..SupportedKxGroup$GT$*
+  .text._ZN9hashbrown*
+)
+*.rustls_native_certs-*(
+  .text._R*
+  .text._ZN3std*
+  .text._ZN9hashbrown*
+)
+*.rustls_pki_types-*(
+  .text._R*
+)
+*.schemars-*(
+  .text._ZN4core*
+  .text._ZN5alloc11collections5btree3map*
+  .text._ZN5alloc3vec*
+  .text._ZN5alloc7raw_vec*
+  .text._ZN65_$LT$serde_json..value..Value$u20$as$u20$core..cmp..PartialEq$GT$*
+  .text._ZN71_$LT$core..hash..sip..Hasher$LT$S$GT$$u20$as$u20$core..hash..Hasher$GT$*
+  .text._ZN86_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeMap$GT$*
+  .text._ZN8indexmap*
+  .text._ZN99_$LT$alloc..collections..btree..map..BTreeMap$LT$K$C$V$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN99_$LT$alloc..collections..btree..map..IntoIter$LT$K$C$V$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.secret_service-*(
+  .text._R*
+)
+*.serde_json-*(
+  .text._R*
+  .text._ZN100_$LT$$RF$mut$u20$serde_json..ser..Serializer$LT$W$C$F$GT$$u20$as$u20$serde_core..ser..Serializer$GT$*
+  .text._ZN10serde_json3map*
+  .text._ZN10serde_json4read*
+  .text._ZN10serde_json5value*
+  .text._ZN3std*
+  .text._ZN4core3ops*
+  .text._ZN4core4hash*
+  .text._ZN55_$LT$str$u20$as$u20$serde_json..value..index..Index$GT$*
+  .text._ZN5alloc*
+  .text._ZN63_$LT$serde_json..value..Value$u20$as$u20$core..fmt..Display$GT$*
+  .text._ZN68_$LT$serde_json..read..StrRead$u20$as$u20$serde_json..read..Read$GT$*
+  .text._ZN70_$LT$serde_json..read..SliceRead$u20$as$u20$serde_json..read..Read$GT$*
+  .text._ZN71_$LT$core..hash..sip..Hasher$LT$S$GT$$u20$as$u20$core..hash..Hasher$GT$*
+  .text._ZN82_$LT$serde_json..value..ser..Serializer$u20$as$u20$serde_core..ser..Serializer$GT$*
+  .text._ZN86_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeMap$GT$*
+  .text._ZN89_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeStruct$GT$*
+  .text._ZN8indexmap*
+  .text._ZN9hashbrown*
+  .text.unlikely._ZN10serde_json4read*
+  .text.unlikely._ZN5alloc*
+  .text.unlikely._ZN9hashbrown*
+)
+*.serde_with-*(
+  .text._ZN53_$LT$T$u20$as$u20$core..slice..cmp..SliceContains$GT$*
+)
+*.sha2-*(
+  .text._R*
+  .text._ZN4sha26sha25611compress256*
+  .text._ZN4sha26sha2564soft6unroll*
+  .text.unlikely._ZN4sha2*
+)
+*.signal_hook_registry-*(
+  .text._ZN20signal_hook_registry*
+  .text._ZN3std*
+  .text._ZN4core*
+  .text._ZN5alloc*
+  .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.simdutf8-*(
+  .text._ZN8simdutf8*
+)
+*.socket2-*(
+  .text._ZN7socket2*
+)
+*.sse_stream-*(
+  .text._ZN10sse_stream6stream*
+  .text._ZN5bytes*
+)
+*.std-*(
+  .text._R*
+  .text.unlikely._R*
+)
+*.std_detect-*(
+  .text._R*
+  .text.unlikely._R*
+)
+*.syntect-*(
+  .text._R*
+)
+*.tempfile-*(
+  .text._R*
+)
+*.tokio-*(
+  .text._R*
+  .text._ZN103_$LT$tokio..runtime..blocking..schedule..BlockingSchedule$u20$as$u20$tokio..runtime..task..Schedule$GT$*
+  .text._ZN109_$LT$tokio..util..linked_list..DrainFilter$LT$L$C$F$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN111_$LT$alloc..vec..Vec$LT$T$GT$$u20$as$u20$alloc..vec..spec_from_iter_nested..SpecFromIterNested$LT$T$C$I$GT$$GT$*
+  .text._ZN20signal_hook_registry*
+  .text._ZN3mio*
+  .text._ZN3std*
+  .text._ZN4core3ops*
+  .text._ZN4core3ptr100drop_in_place$LT$$u5b$alloc..sync..Arc$LT$tokio..runtime..io..scheduled_io..ScheduledIo$GT$$u5d$$GT$*
+  .text._ZN4core3ptr100drop_in_place$LT$std..sync..poison..mutex..MutexGuard$LT$tokio..io..util..mem..SimplexStream$GT$$GT$*
+  .text._ZN4core3ptr100drop_in_place$LT$tokio..loom..std..mutex..Mutex$LT$tokio..runtime..io..scheduled_io..Waiters$GT$$GT$*
+  .text._ZN4core3ptr101drop_in_place$LT$core..option..Option$LT$std..thread..join_handle..JoinHandle$LT$$LP$$RP$$GT$$GT$$GT$*
+  .text._ZN4core3ptr103drop_in_place$LT$tokio..sync..watch..Receiver$LT$$LP$$RP$$GT$..changed..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr104drop_in_place$LT$alloc..collections..vec_deque..VecDeque$LT$tokio..runtime..blocking..pool..Task$GT$$GT$*
+  .text._ZN4core3ptr130drop_in_place$LT$core..result..Result$LT$$LP$$RP$$C$alloc..boxed..Box$LT$dyn$u20$core..any..Any$u2b$core..marker..Send$GT$$GT$$GT$*
+  .text._ZN4core3ptr142drop_in_place$LT$$u5b$tokio..runtime..task..Notified$LT$alloc..sync..Arc$LT$tokio..runtime..scheduler..current_thread..Handle$GT$$GT$$u5d$$GT$*
+  .text._ZN4core3ptr179drop_in_place$LT$alloc..collections..vec_deque..VecDeque$LT$tokio..runtime..task..Notified$LT$alloc..sync..Arc$LT$tokio..runtime..scheduler..current_thread..Handle$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$tokio..sync..notify..Notified$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$tokio..runtime..config..Config$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$tokio..runtime..driver..Handle$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$tokio..runtime..signal..Driver$GT$*
+  .text._ZN4core3ptr52drop_in_place$LT$tokio..runtime..driver..IoStack$GT$*
+  .text._ZN4core3ptr53drop_in_place$LT$tokio..runtime..driver..IoHandle$GT$*
+  .text._ZN4core3ptr53drop_in_place$LT$tokio..runtime..runtime..Runtime$GT$*
+  .text._ZN4core3ptr54drop_in_place$LT$$u5b$core..task..wake..Waker$u5d$$GT$*
+  .text._ZN4core3ptr55drop_in_place$LT$tokio..runtime..io..driver..Handle$GT$*
+  .text._ZN4core3ptr55drop_in_place$LT$tokio..runtime..scheduler..Context$GT$*
+  .text._ZN4core3ptr58drop_in_place$LT$tokio..runtime..task_hooks..TaskHooks$GT$*
+  .text._ZN4core3ptr60drop_in_place$LT$tokio..runtime..scheduler..defer..Defer$GT$*
+  .text._ZN4core3ptr65drop_in_place$LT$tokio..runtime..blocking..pool..BlockingPool$GT$*
+  .text._ZN4core3ptr65drop_in_place$LT$tokio..runtime..blocking..shutdown..Receiver$GT$*
+  .text._ZN4core3ptr65drop_in_place$LT$tokio..sync..watch..Receiver$LT$$LP$$RP$$GT$$GT$*
+  .text._ZN4core3ptr67drop_in_place$LT$$u5b$tokio..runtime..blocking..pool..Task$u5d$$GT$*
+  .text._ZN4core3ptr67drop_in_place$LT$std..thread..lifecycle..Packet$LT$$LP$$RP$$GT$$GT$*
+  .text._ZN4core3ptr68drop_in_place$LT$tokio..runtime..scheduler..current_thread..Core$GT$*
+  .text._ZN4core3ptr70drop_in_place$LT$core..option..Option$LT$tokio..runtime..Timer$GT$$GT$*
+  .text._ZN4core3ptr70drop_in_place$LT$tokio..runtime..context..current..SetCurrentGuard$GT$*
+  .text._ZN4core3ptr70drop_in_place$LT$tokio..runtime..scheduler..current_thread..Handle$GT$*
+  .text._ZN4core3ptr70drop_in_place$LT$tokio..runtime..scheduler..current_thread..Shared$GT$*
+  .text._ZN4core3ptr73drop_in_place$LT$std..sync..poison..mutex..MutexGuard$LT$$LP$$RP$$GT$$GT$*
+  .text._ZN4core3ptr73drop_in_place$LT$std..thread..join_handle..JoinHandle$LT$$LP$$RP$$GT$$GT$*
+  .text._ZN4core3ptr73drop_in_place$LT$tokio..runtime..scheduler..current_thread..CoreGuard$GT$*
+  .text._ZN4core3ptr74drop_in_place$LT$tokio..runtime..blocking..pool..ThreadManagementState$GT$*
+  .text._ZN4core3ptr75drop_in_place$LT$tokio..runtime..scheduler..current_thread..DriverGuard$GT$*
+  .text._ZN4core3ptr76drop_in_place$LT$tokio..signal..make_future..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr93drop_in_place$LT$alloc..boxed..Box$LT$tokio..runtime..scheduler..current_thread..Core$GT$$GT$*
+  .text._ZN4core3ptr98drop_in_place$LT$core..option..Option$LT$tokio..runtime..context..current..SetCurrentGuard$GT$$GT$*
+  .text._ZN4core4hash*
+  .text._ZN4core4sync*
+  .text._ZN4core5array*
+  .text._ZN5alloc*
+  .text._ZN5tokio2io12poll_evented*
+  .text._ZN5tokio2io5ready*
+  .text._ZN5tokio2io8interest*
+  .text._ZN5tokio3net3tcp*
+  .text._ZN5tokio4loom*
+  .text._ZN5tokio4sync*
+  .text._ZN5tokio4time*
+  .text._ZN5tokio4util*
+  .text._ZN5tokio6signal*
+  .text._ZN5tokio7process*
+  .text._ZN5tokio7runtime2io*
+  .text._ZN5tokio7runtime4task20UnownedTask$LT$S$GT$*
+  .text._ZN5tokio7runtime4task5state*
+  .text._ZN5tokio7runtime4task5waker*
+  .text._ZN5tokio7runtime4task7harness14set_join_waker*
+  .text._ZN5tokio7runtime4task7harness15can_read_output*
+  .text._ZN5tokio7runtime4task7harness9wake_join*
+  .text._ZN5tokio7runtime4time*
+  .text._ZN5tokio7runtime6driver*
+  .text._ZN5tokio7runtime6handle*
+  .text._ZN5tokio7runtime6signal*
+  .text._ZN5tokio7runtime7builder*
+  .text._ZN5tokio7runtime7context*
+  .text._ZN5tokio7runtime7metrics*
+  .text._ZN5tokio7runtime7process*
+  .text._ZN5tokio7runtime7runtime*
+  .text._ZN5tokio7runtime8blocking20create_blocking_pool*
+  .text._ZN5tokio7runtime8blocking4pool12BlockingPool*
+  .text._ZN5tokio7runtime8blocking4pool21ThreadManagementState*
+  .text._ZN5tokio7runtime8blocking4pool5Inner*
+  .text._ZN5tokio7runtime8blocking4pool7Spawner*
+  .text._ZN5tokio7runtime8blocking8schedule*
+  .text._ZN5tokio7runtime8blocking8shutdown*
+  .text._ZN5tokio7runtime9scheduler*
+  .text._ZN72_$LT$alloc..sync..Weak$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN73_$LT$tokio..signal..unix..OsStorage$u20$as$u20$core..default..Default$GT$*
+  .text._ZN74_$LT$tokio..runtime..runtime..Runtime$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN74_$LT$tokio..time..sleep..Sleep$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN75_$LT$tokio..signal..unix..OsExtraData$u20$as$u20$core..default..Default$GT$*
+  .text._ZN77_$LT$tokio..runtime..task..Task$LT$S$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN78_$LT$tokio..sync..oneshot..Inner$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN79_$LT$tokio..sync..batch_semaphore..Acquire$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN79_$LT$tokio..sync..oneshot..Sender$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN81_$LT$std..thread..lifecycle..Packet$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN81_$LT$tokio..task..coop..Coop$LT$F$GT$$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN86_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN86_$LT$tokio..sync..batch_semaphore..Acquire$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN87_$LT$tokio..io..poll_evented..PollEvented$LT$E$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN93_$LT$tokio..runtime..scheduler..current_thread..Handle$u20$as$u20$tokio..util..wake..Wake$GT$*
+  .text._ZN94_$LT$alloc..collections..vec_deque..VecDeque$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN94_$LT$tokio..runtime..scheduler..current_thread..CoreGuard$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN94_$LT$tokio..runtime..task..harness..wake_join..UnsetWaker$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN96_$LT$tokio..runtime..scheduler..current_thread..DriverGuard$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN97_$LT$tokio..signal..reusable_box..ReusableBoxFuture$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN9hashbrown*
+  .text.unlikely._ZN3std*
+  .text.unlikely._ZN9hashbrown*
+)
+*.tokio_util-*(
+  .text._ZN10tokio_util*
+  .text._ZN112_$LT$tokio_util..sync..cancellation_token..WaitForCancellationFuture$u20$as$u20$core..future..future..Future$GT$*
+  .text._ZN3std*
+  .text._ZN4core*
+  .text._ZN5alloc*
+  .text._ZN86_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN94_$LT$tokio_util..sync..cancellation_token..CancellationToken$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN97_$LT$tokio_util..sync..cancellation_token..CancellationToken$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.tower_http-*(
+  .text._R*
+)
+*.url-*(
+  .text._R*
+  .text._ZN111_$LT$alloc..vec..Vec$LT$T$GT$$u20$as$u20$alloc..vec..spec_from_iter_nested..SpecFromIterNested$LT$T$C$I$GT$$GT$*
+  .text._ZN123_$LT$url..host..HostInternal$u20$as$u20$core..convert..From$LT$url..host..Host$LT$alloc..borrow..Cow$LT$str$GT$$GT$$GT$$GT$*
+  .text._ZN3url12ParseOptions*
+  .text._ZN3url3Url15take_after_path*
+  .text._ZN3url3Url18restore_after_path*
+  .text._ZN3url3Url4path*
+  .text._ZN3url3Url6mutate*
+  .text._ZN3url3Url8password*
+  .text._ZN3url3Url8set_path*
+  .text._ZN3url3Url8username*
+  .text._ZN3url4host*
+  .text._ZN3url6parser12default_port*
+  .text._ZN3url6parser6Parser10parse_host*
+  .text._ZN3url6parser6Parser10parse_path*
+  .text._ZN3url6parser6Parser12parse_scheme*
+  .text._ZN3url6parser6Parser16parse_path_start*
+  .text._ZN3url6parser6Parser18after_double_slash*
+  .text._ZN3url6parser6Parser23with_query_and_fragment*
+  .text._ZN3url6parser6Parser24parse_query_and_fragment*
+  .text._ZN3url6parser6Parser9parse_url*
+  .text._ZN4core*
+  .text._ZN5alloc*
+  .text._ZN63_$LT$url..host..Host$LT$S$GT$$u20$as$u20$core..fmt..Display$GT$*
+  .text._ZN72_$LT$url..parser..SchemeType$u20$as$u20$core..convert..From$LT$T$GT$$GT$*
+  .text._ZN77_$LT$url..parser..Input$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+  .text._ZN90_$LT$core..str..iter..Split$LT$P$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
+)
+*.uuid-*(
+  .text._R*
+)
+*.want-*(
+  .text._ZN4core*
+  .text._ZN4want*
+)
+*.webpki-*(
+  .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+)
+*.yaml_serde-*(
+  .text._R*
+  .text._ZN10yaml_serde2de18parse_borrowed_str*
+  .text._ZN10yaml_serde2de22DeserializerFromEvents*
+  .text._ZN10yaml_serde2de9parse_tag*
+  .text._ZN10yaml_serde6loader*
+  .text._ZN10yaml_serde7libyaml*
+  .text._ZN4core*
+  .text._ZN5alloc11collections5btree3map*
+  .text._ZN5alloc7raw_vec*
+  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN71_$LT$yaml_serde..de..MapAccess$u20$as$u20$serde_core..de..MapAccess$GT$*
+  .text._ZN90_$LT$yaml_serde..libyaml..util..Owned$LT$T$C$Init$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN99_$LT$alloc..collections..btree..map..BTreeMap$LT$K$C$V$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN99_$LT$alloc..collections..btree..map..IntoIter$LT$K$C$V$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+)
+*.zbus-*(
+  .text._R*
+)
+*.zerotrie-*(
+  .text._ZN132_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$alloc..vec..spec_extend..SpecExtend$LT$$RF$T$C$core..slice..iter..Iter$LT$T$GT$$GT$$GT$*
+  .text._ZN5alloc*
+  .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text.unlikely._ZN5alloc*
+)
+*.zerovec-*(
+  .text._ZN44_$LT$$RF$T$u20$as$u20$core..fmt..Display$GT$*
+)
+} } INSERT BEFORE .text;

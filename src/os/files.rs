@@ -1,0 +1,47 @@
+//! Files' modes and other facts, and the limit on how many can be open.
+
+use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// Options under which a new file is for its owner alone.
+pub fn private() -> OpenOptions {
+    File::options().mode(0o600).clone()
+}
+
+pub fn create_private_folder(folder: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)
+}
+
+/// Fills `buffer`, and leaves the file's own position alone.
+pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+    file.read_exact_at(buffer, offset)
+}
+
+pub fn is_executable(path: &Path) -> bool {
+    path.metadata().is_ok_and(|facts| facts.mode() & 0o100 != 0)
+}
+
+/// Whoever may read the file may then run it.
+pub fn set_executable(path: &Path, is_executable: bool) -> io::Result<()> {
+    let mode = path.metadata()?.mode();
+    let mode = if is_executable { mode | (mode & 0o444) >> 2 } else { mode & !0o111 };
+    fs::set_permissions(path, PermissionsExt::from_mode(mode))
+}
+
+/// Changes whenever the file does, even when a copy keeps the old modification time.
+pub fn stamp(file: &Metadata) -> String {
+    format!("{} {}.{}", file.len(), file.ctime(), file.ctime_nsec())
+}
+
+/// Each concurrent branch or caller holds sockets and a journal, and the usual limit is 1,024.
+pub fn allow_many_open() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.unwrap_or(u64::MAX).min(10_240);
+    if current.is_some_and(|current| current < wanted) {
+        setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).ok();
+    }
+}
