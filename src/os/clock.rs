@@ -7,5 +7,5 @@ use jiff::{Timestamp, ZonedDateTime};
 pub fn now() -> ZonedDateTime {
     let own_file = || TimeZone::tzif("localtime", &std::fs::read("/etc/localtime").ok()?).ok();
     let zone = if std::env::var_os("TZ").is_none() { own_file() } else { None };
-    Timestamp::now().to_zoned(zone.unwrap_or_else(TimeZone::system))
+    ZonedDateTime::new(Timestamp::now(), zone.unwrap_or_else(TimeZone::system))
 }
