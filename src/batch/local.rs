@@ -7,7 +7,7 @@ use futures::stream::FuturesUnordered;
 use super::Tracker;
 use super::plan::Item;
 use super::tracker::result_of;
-use crate::environment::card::{Kind, Member};
+use crate::environment::card::Member;
 use crate::environment::schema::Schema;
 use crate::runtime::{Control, Conversation, Failure, FailureKind, Outcome, Task};
 use crate::session::{Digest, Ledger, Session, Store};
@@ -29,7 +29,9 @@ impl Local {
     ) -> Result<()> {
         let mut model = self.model.clone();
         model.share_budget(tracker.progress.spend);
-        let store = self.takes_several_calls().then(|| Store::new(&tracker.progress.folder));
+        // A row of one call needs no journal: if it is cut off, that call was in flight.
+        let store =
+            (!model.takes_one_call(&self.card)).then(|| Store::new(&tracker.progress.folder));
         let (mut items, mut running) = (items.fuse(), FuturesUnordered::new());
         loop {
             while running.len() < self.parallel
@@ -55,18 +57,6 @@ impl Local {
             // Rows that never wait would otherwise starve the progress bar and Ctrl-C.
             tokio::task::yield_now().await;
         }
-    }
-
-    /// A row of one call needs no journal: if it is cut off, that call was in flight.
-    fn takes_several_calls(&self) -> bool {
-        let Kind::Agent(agent) = &self.card.kind else { return true };
-        let has_tools = agent.shell
-            || agent.subagents
-            || agent.memory
-            || !agent.knowledge.is_empty()
-            || agent.python.entrypoints().next().is_some()
-            || !agent.delegation.agents.is_empty();
-        has_tools || !self.model.servers_of(&self.card).is_empty()
     }
 
     /// Also gives the name of the row's journal.

@@ -11,7 +11,8 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 
 use super::rows::text_of;
-use crate::message::Spend;
+use crate::message::text::replace_file_with;
+use crate::message::{JsonObject, Spend};
 use crate::os;
 
 pub struct Progress {
@@ -46,11 +47,17 @@ impl Progress {
         }
         let mut progress =
             Self { folder, file, length: 0, rows: HashMap::new(), spend: Spend::default() };
-        if !resume {
+        let importing = progress.folder.join("importing");
+        if !resume || importing.exists() {
             progress.file.set_len(0)?;
+        }
+        if !resume {
             let sessions = progress.folder.join("sessions");
-            return if sessions.exists() { std::fs::remove_dir_all(sessions) } else { Ok(()) }
-                .map(|()| progress);
+            sessions.exists().then(|| std::fs::remove_dir_all(sessions)).transpose()?;
+            std::fs::remove_file(importing).ok();
+            // With a first line, a resume will not take up the output that this is to replace.
+            progress.add(Value::Null, Spend::default())?;
+            return Ok(progress);
         }
         let (mut reader, mut line) = (BufReader::new(File::open(path)?), Vec::new());
         while reader.read_until(b'\n', &mut line)? > 0 && line.ends_with(b"\n") {
@@ -60,16 +67,28 @@ impl Progress {
         // A line that a crash cut short is paid for again.
         progress.file.set_len(progress.length)?;
         if progress.length == 0 && output.exists() {
-            for line in BufReader::new(File::open(output)?).lines() {
-                let row =
-                    serde_json::from_str(&line?).ok().filter(|row: &Value| row["ok"].is_boolean());
-                let row = row.ok_or_else(|| {
-                    io::Error::other("it is not the output of a batch, so it cannot be resumed")
-                })?;
-                progress.add(row, Spend::default())?;
+            // If this stops half way, the next resume must start it over, or it would lose the rest.
+            File::create(&importing)?;
+            progress.import(output)?;
+        }
+        std::fs::remove_file(importing).ok();
+        Ok(progress)
+    }
+
+    fn import(&mut self, output: &Path) -> io::Result<()> {
+        for (number, line) in (1..).zip(BufReader::new(File::open(output)?).lines()) {
+            let line = line?;
+            match serde_json::from_str::<Value>(line.trim_start_matches('\u{feff}')) {
+                Ok(row) if row["ok"].is_boolean() => self.add(row, Spend::default())?,
+                _ if line.trim().is_empty() => {}
+                _ => {
+                    return Err(io::Error::other(format!(
+                        "line {number} is not the output of a batch, so it cannot be resumed; mend or delete that line"
+                    )));
+                }
             }
         }
-        Ok(progress)
+        Ok(())
     }
 
     fn index(&mut self, row: &Value, length: usize) {
@@ -103,17 +122,19 @@ impl Progress {
     pub fn write(&self, path: &Path, only_failed: bool) -> io::Result<()> {
         let mut rows: Vec<_> = self.rows.values().filter(|row| !(only_failed && row.ok)).collect();
         rows.sort_by_key(|row| (row.number, row.offset));
-        let draft = path.with_added_extension("new");
-        let mut out = BufWriter::new(File::create(&draft)?);
-        for row in rows {
-            let mut line = vec![0; row.length];
-            os::files::read_at(&self.file, &mut line, row.offset)?;
-            let mut fields: crate::message::JsonObject = serde_json::from_slice(&line)?;
-            fields.shift_remove("spend");
-            fields.insert("row_number".into(), row.number.into());
-            writeln!(out, "{}", Value::Object(fields))?;
-        }
-        out.into_inner()?.sync_data()?;
-        std::fs::rename(draft, path)
+        replace_file_with(path, |file| {
+            let mut out = BufWriter::new(&*file);
+            for row in rows {
+                let mut line = vec![0; row.length];
+                os::files::read_at(&self.file, &mut line, row.offset)?;
+                let mut fields: JsonObject = serde_json::from_slice(&line)?;
+                fields.shift_remove("spend");
+                fields.insert("row_number".into(), row.number.into());
+                writeln!(out, "{}", Value::Object(fields))?;
+            }
+            out.flush()?;
+            // The only other copy of the answers is about to be deleted. A pipe cannot be synced.
+            if file.metadata()?.is_file() { file.sync_data() } else { Ok(()) }
+        })
     }
 }

@@ -14,6 +14,8 @@ const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// How much of a sheet is looked at to find its separator and its header.
 const SAMPLE_BYTES: u64 = 256 * 1024;
 const SAMPLE_ROWS: usize = 50;
+/// A row that is added after a sheet's last. It ends up inside a cell if a quote is left open.
+const END: &str = "\n\0end";
 
 pub struct Row {
     /// Counted from 1, without blank rows.
@@ -78,12 +80,16 @@ fn records<R: Read>(
         .delimiter(separator)
         .has_headers(false)
         .flexible(true)
-        .from_reader(source);
-    let cells = reader.into_records().map(|record| {
-        Ok(record.map_err(|error| error.to_string())?.iter().map(String::from).collect::<Vec<_>>())
-    });
-    cells.filter(|cells: &Result<Vec<String>, String>| {
-        cells.as_ref().map_or(true, |cells| filled(cells) > 0 && !is_fence(cells))
+        .from_reader(source.chain(END.as_bytes()));
+    reader.into_records().filter_map(|record| {
+        let cells = record.map(|record| record.iter().map(String::from).collect::<Vec<_>>());
+        match cells.map_err(|error| error.to_string()) {
+            Ok(cells) if cells.last().is_some_and(|last| last.ends_with(END)) => Some(Err(
+                "a quote in this row is never closed, so it takes in all the rows after it".into(),
+            )),
+            Ok(cells) if filled(&cells) == 0 || is_fence(&cells) || cells == [&END[1..]] => None,
+            other => Some(other),
+        }
     })
 }
 
@@ -134,7 +140,8 @@ fn sheet<R: Read>(
     let mut rows = records(Cursor::new(sample).chain(source), separator).skip(header_at);
     let header: Vec<String> = rows
         .next()
-        .and_then(Result::ok)
+        .transpose()
+        .map_err(io::Error::other)?
         .unwrap_or_default()
         .iter()
         .map(|name| name.trim().into())

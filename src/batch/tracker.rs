@@ -87,12 +87,20 @@ impl Tracker<'_> {
     }
 
     pub fn finish(&mut self, item: &Item, result: RowResult, spend: Spend) -> Result<()> {
-        let ok = result.is_ok();
-        let mut line = json!({"id": item.id, "row_number": item.number, "ok": ok, "result": result.as_ref().ok(), "error": result.as_ref().err()});
-        if self.include_input {
-            line["input"] = json!(item.fields);
-        }
-        self.save(serde_json::from_str(&self.secrets.mask_json(line.to_string()))?, spend)?;
+        let line = |result: &RowResult, input: Value| {
+            let mut line = json!({"id": item.id, "row_number": item.number, "ok": result.is_ok(), "result": result.as_ref().ok(), "error": result.as_ref().err()});
+            if self.include_input {
+                line["input"] = input;
+            }
+            serde_json::from_str::<Value>(&self.secrets.mask_json(line.to_string()))
+        };
+        let too_deep = |_| {
+            let why = "the row or its answer is nested too deeply to be saved";
+            line(&Err(RowError::new("InvalidRow", why)), Value::Null)
+        };
+        let line = line(&result, json!(item.fields)).or_else(too_deep)?;
+        let ok = line["ok"] == true;
+        self.save(line, spend)?;
         self.tally.processed += 1;
         self.tally.failed += u64::from(!ok);
         if !ok && self.max_errors.is_some_and(|most| self.tally.failed >= most) {

@@ -105,6 +105,13 @@ pub fn resolve(base: &Path, path: impl AsRef<Path>) -> PathBuf {
     }
 }
 
+/// Creates a folder that keeps itself out of git.
+pub fn create_ignored_folder(folder: &Path) -> std::io::Result<()> {
+    std::fs::create_dir_all(folder)?;
+    let ignore = folder.join(".gitignore");
+    if ignore.exists() { Ok(()) } else { std::fs::write(ignore, "*\n") }
+}
+
 /// Where an absolute path leads once links are followed, whether or not the file exists.
 pub fn real_path(path: &Path) -> PathBuf {
     fn follow(path: &Path, links_left: &mut u32) -> PathBuf {

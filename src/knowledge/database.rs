@@ -8,7 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use rusqlite::{Connection, ErrorCode};
 
-use crate::Locked;
+use crate::environment::paths;
+use crate::{Locked, os};
 
 /// Without a file, the database lives in memory.
 pub fn open(file: Option<&Path>, schema: &str) -> Result<Connection> {
@@ -19,11 +20,12 @@ pub fn open(file: Option<&Path>, schema: &str) -> Result<Connection> {
         Ok(connection)
     };
     let Some(file) = file else { return Ok(prepare(Connection::open_in_memory()?)?) };
-    if let Some(folder) = file.parent().filter(|folder| !folder.exists()) {
-        fs::create_dir_all(folder)?;
-        fs::write(folder.join(".gitignore"), "*\n")?;
-    }
-    let open = || prepare(Connection::open(file)?);
+    file.parent().map_or(Ok(()), paths::create_ignored_folder)?;
+    let open = || {
+        // It holds the documents' text, which may be private. SQLite reports any failure itself.
+        os::files::private().write(true).create_new(true).open(file).ok();
+        prepare(Connection::open(file)?)
+    };
     let is_damaged = |error: &rusqlite::Error| {
         matches!(
             error.sqlite_error_code(),

@@ -6,11 +6,14 @@
 use std::ops::Range;
 use std::sync::LazyLock;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use regex::{Captures, Regex};
 
 /// The last plane of Unicode. A mark is this plus its line.
 const MARKS: u32 = 0x10_0000;
+
+/// Laying tables out takes time that grows steeply with their depth.
+const DEEPEST: usize = 100;
 
 pub struct Converted {
     pub markdown: String,
@@ -20,6 +23,7 @@ pub struct Converted {
 
 impl Converted {
     pub fn new(html: &str, width: usize) -> Result<Self> {
+        ensure!(table_depth(html) <= DEEPEST, "its tables are nested more than {DEEPEST} deep");
         let marked = with_marks(html);
         // A list of the links' addresses would make passages that are nowhere in the page.
         let converter = html2text::config::plain().link_footnotes(false);
@@ -46,6 +50,16 @@ impl Converted {
         let lines = marks.iter().map(|(_, line)| *line);
         lines.clone().min().zip(lines.max())
     }
+}
+
+fn table_depth(html: &str) -> usize {
+    let (mut depth, mut deepest) = (0_usize, 0);
+    for tag in html.to_ascii_lowercase().split('<') {
+        depth += usize::from(tag.starts_with("table"));
+        depth = depth.saturating_sub(tag.starts_with("/table").into());
+        deepest = deepest.max(depth);
+    }
+    deepest
 }
 
 /// `None` if the file has more lines than there are marks, or uses those characters itself.

@@ -29,6 +29,7 @@ use crate::session::{Digest, Secrets};
 use database::Background;
 use index::Index;
 use models::{Progress, SearchModels};
+use passages::Passage;
 
 /// One card's documents.
 #[derive(Clone)]
@@ -36,7 +37,7 @@ pub struct Knowledge {
     pub sources: Vec<Source>,
     pub paths: Paths,
     pub models: SearchModels,
-    /// Masked in whatever is sent to those models.
+    /// Masked in the index, and in whatever is sent to those models.
     pub secrets: Secrets,
 }
 
@@ -83,7 +84,8 @@ impl Knowledge {
         const GROUP: usize = 32;
         for (number, group) in changed.chunks(GROUP).enumerate() {
             report(number * GROUP, changed.len());
-            let read = group.iter().map(|(name, (path, stamp))| (*name, stamp, passages::of(path)));
+            let read =
+                group.iter().map(|(name, (path, stamp))| (*name, stamp, self.passages(path)));
             index.replace(read.collect())?;
         }
         Ok(Indexed {
@@ -92,6 +94,16 @@ impl Knowledge {
             files: files.len(),
             changed: changed.len(),
         })
+    }
+
+    fn passages(&self, path: &Path) -> Result<Vec<Passage>> {
+        // A fault in a library that reads one odd file must not stop every search.
+        let read = std::panic::catch_unwind(|| passages::of(path));
+        let mut passages = read.ok().context("its reader failed on it")??;
+        for text in passages.iter_mut().flat_map(|it| [&mut it.text, &mut it.heading]) {
+            *text = self.secrets.mask(text).into_owned();
+        }
+        Ok(passages)
     }
 
     pub async fn indexed(&self, progress: Progress<'_>) -> Result<Indexed> {

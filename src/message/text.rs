@@ -60,15 +60,20 @@ pub fn read_bytes(source: impl Read, limit: usize) -> io::Result<Vec<u8>> {
 
 /// Replaces a file in one step, so that a crash or a full disk leaves the old one whole.
 pub fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let Ok(existing) = std::fs::metadata(path) else {
-        return std::fs::write(path, bytes);
+    replace_file_with(path, |file| file.write_all(bytes))
+}
+
+/// A link is followed, and the file keeps its permissions.
+pub fn replace_file_with(
+    path: &Path,
+    write: impl FnOnce(&mut std::fs::File) -> io::Result<()>,
+) -> io::Result<()> {
+    let Some(existing) = std::fs::metadata(path).ok().filter(std::fs::Metadata::is_file) else {
+        return write(&mut std::fs::File::create(path)?);
     };
-    if !existing.is_file() {
-        return std::fs::write(path, bytes);
-    }
     let path = path.canonicalize()?;
     let mut draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
-    draft.write_all(bytes)?;
+    write(draft.as_file_mut())?;
     draft.as_file().set_permissions(existing.permissions())?;
     draft.persist(path).map(drop).map_err(|failure| failure.error)
 }

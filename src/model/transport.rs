@@ -30,7 +30,10 @@ pub async fn complete(
     loop {
         let permit = remote.gate.enter().await;
         let error = match attempt(&call, endpoint, sink).await {
-            Ok(reply) => return Ok(reply),
+            Ok(reply) => {
+                call.remember_refused_tools();
+                return Ok(reply);
+            }
             Err(error) => error,
         };
         let wait = wait_after(&error, remote, retries);

@@ -27,16 +27,26 @@ pub fn listen(kind: Kind) -> io::Result<unix::Signal> {
 }
 
 /// The signals that ask fa to stop.
-pub struct StopSignals([unix::Signal; 3]);
+pub struct StopSignals(Vec<unix::Signal>);
 
 impl StopSignals {
     pub fn new() -> io::Result<Self> {
-        Ok(Self([listen(Kind::Interrupt)?, listen(Kind::Terminate)?, listen(Kind::HangUp)?]))
+        let hang_up = (!is_ignored(Raw::HUP)).then_some(Kind::HangUp);
+        let kinds = [Kind::Interrupt, Kind::Terminate].into_iter().chain(hang_up);
+        kinds.map(listen).collect::<io::Result<_>>().map(Self)
     }
 
     pub async fn next(&mut self) {
         futures::future::select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
     }
+}
+
+/// `nohup` starts a program with a signal ignored. Only Linux tells so without unsafe code.
+fn is_ignored(signal: Raw) -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let mask = mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok());
+    mask.is_some_and(|mask| mask >> (signal.as_raw() - 1) & 1 == 1)
 }
 
 /// Does what Ctrl-Z does when the terminal is not taken, and returns once fa is continued.

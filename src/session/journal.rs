@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::record::{FORMAT, Record};
 use super::{Ledger, SessionError};
-use crate::environment::shorten;
+use crate::environment::{paths, shorten};
 use crate::os;
 
 pub const JOURNAL_FILE: &str = "journal.jsonl";
@@ -75,18 +75,11 @@ impl Journal {
 fn create(path: &Path) -> io::Result<File> {
     let folder = path.parent().unwrap_or(path);
     let sessions = folder.parent().unwrap_or(folder);
-    create_ignored_folder(sessions)?;
+    paths::create_ignored_folder(sessions)?;
     os::files::create_private_folder(folder)?;
     let file = os::files::private().append(true).create_new(true).open(path)?;
     file.try_lock().ok();
     Ok(file)
-}
-
-/// Creates a folder that keeps itself out of git.
-fn create_ignored_folder(folder: &Path) -> io::Result<()> {
-    std::fs::create_dir_all(folder)?;
-    let ignore = folder.join(".gitignore");
-    if ignore.exists() { Ok(()) } else { std::fs::write(ignore, "*\n") }
 }
 
 /// Reads every whole record, and says which lines were not.

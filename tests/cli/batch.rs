@@ -198,3 +198,72 @@ fn a_queue_that_is_misspelt_or_down_is_reported_without_its_password() {
     }
     assert!(!project.path("out.jsonl").exists() && !project.path("out.jsonl.work").exists());
 }
+
+#[test]
+fn a_damaged_line_in_the_output_costs_no_answer_after_it() {
+    let project = Project::new();
+    rows(&project, 3).agents(&["a"]).run(&BATCH).ok();
+    let whole = project.read("out.jsonl");
+    project.write("out.jsonl", whole.replacen('\n', "\noops\n", 1));
+    for _ in 0..2 {
+        project.run(&with(&["--resume"])).fails(2).has("line 2");
+    }
+    project.write("out.jsonl", whole.replacen('\n', "\n\n", 1)).run(&with(&["--resume"])).ok();
+    assert_eq!((project.read("out.jsonl"), project.requests().len()), (whole, 3));
+}
+
+#[test]
+fn an_overwrite_that_is_killed_at_once_does_not_resume_to_the_old_answers() {
+    let project =
+        Project::with_model(
+            |it| if it.number == 1 { Reply::hang() } else { Reply::text(it.number) },
+        );
+    rows(&project, 1).agents(&["a"]).run(&BATCH).ok();
+    let running = project.spawn(&with(&["--overwrite"]));
+    wait_until("the row is in flight", || project.requests().len() == 2);
+    assert_eq!(running.stop(Signal::KILL).code, None);
+    project.run(&with(&["--resume"])).ok();
+    assert_eq!(column(&project, "out.jsonl", "result"), json!(["2"]));
+}
+
+#[test]
+fn a_quote_that_is_never_closed_fails_its_row() {
+    let project = Project::new();
+    project.agents(&["a"]).write("in.csv", "id,text\n1,a\n2,\"5 inch\n3,c\n").run(&BATCH).fails(1);
+    project.read("out.jsonl").has("a(a)").has("never closed");
+    assert_eq!(project.requests().len(), 1);
+}
+
+#[test]
+fn a_row_too_deep_to_save_fails_alone() {
+    let project = Project::new();
+    let deep = format!(r#"{{"text": "a", "more": {}{}}}"#, "[".repeat(126), "]".repeat(126));
+    project.agents(&["a"]).write("in.jsonl", deep + "\n{\"text\": \"b\"}\n");
+    let mut flags = with(&["--include-input"]);
+    flags[3] = "in.jsonl";
+    project.run(&flags).fails(1);
+    assert_eq!(column(&project, "out.jsonl", "result"), json!([null, "a(b)"]));
+}
+
+#[test]
+fn the_output_follows_a_link_and_touches_no_other_file() {
+    let project = Project::new();
+    rows(&project, 1).agents(&["a"]).write("real.jsonl", "").write("out.jsonl.new", "mine");
+    std::os::unix::fs::symlink("real.jsonl", project.path("out.jsonl")).unwrap();
+    project.run(&with(&["--overwrite"])).ok();
+    project.read("real.jsonl").has("a(t1)");
+    assert_eq!(project.read("out.jsonl.new"), "mine");
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn under_nohup_a_hang_up_stops_nothing() {
+    let hang_up = json!({"command": "kill -HUP $PPID; sleep 0.2"});
+    let project =
+        Project::with_model(move |it| Reply::in_turn(it, &[("execute", hang_up.clone())]));
+    rows(&project, 1).card("a", "shell: true");
+    let mut nohup = std::process::Command::new("nohup");
+    nohup.arg(env!("CARGO_BIN_EXE_fa")).args(BATCH).current_dir(&project.workspace);
+    let ended = nohup.env_clear().envs(&project.variables).output().unwrap();
+    assert!(ended.status.success(), "{ended:?}");
+}

@@ -163,3 +163,13 @@ fn a_memory_file_that_was_edited_by_a_person_opens_whole() {
         .has("Likes tea.");
     assert!(project.read(".fast-agent/memory/a.jsonl").starts_with(earlier));
 }
+
+#[test]
+fn an_odd_document_is_skipped_and_no_key_is_indexed() {
+    let project = project("knowledge: [docs]");
+    project.write("docs/list.html", "<ol start=9223372036854775807><li>a<li>b</ol>");
+    project.write("docs/nested.html", "<table><tr><td>".repeat(5000));
+    project.write("docs/notes.md", format!("The deploy key is {KEY}."));
+    project.run(&["knowledge", "index"]).fails(0).has("nested.html");
+    project.run(&["knowledge", "search", "deploy"]).ok().has("deploy key").lacks(KEY);
+}

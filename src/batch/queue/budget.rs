@@ -38,7 +38,9 @@ pub async fn replace(channel: &Channel, sequence: u64, total: Spend) -> Result<b
         };
     }
     if sequence > 0 {
-        channel.discard(sequence).await;
+        // The caller must hear of the write at once: cancelled here, it would add its news twice.
+        let channel = channel.clone();
+        tokio::spawn(async move { channel.discard(sequence).await });
     }
     Ok(true)
 }

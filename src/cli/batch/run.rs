@@ -61,7 +61,7 @@ impl Run {
         cancel_on_signals(&control)?;
         let cannot_write = |path: &PathBuf| format!("cannot write {}", path.display());
         let mut progress = Progress::open(&self.output, self.resume)
-            .with_context(|| cannot_write(&self.output))?;
+            .with_context(|| format!("cannot use {}", self.output.display()))?;
 
         let (started, bar) = (Instant::now(), Bar::new());
         let tally = tui::attend(console.stderr, !common.quiet, async |ui| {

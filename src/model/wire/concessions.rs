@@ -47,7 +47,6 @@ impl Call<'_> {
         if let Some(at) = self.blamed_tool(&error.message) {
             let tool = self.tools.remove(at);
             loss = Some(format!("the tool `{}`", tool.name));
-            remote.refused.locked().tools.push(tool.clone());
         } else if error.kind == BadSignature && self.echoes() {
             self.echo = false;
         } else if self.summary && says(&["reasoning summaries", "reasoning.summary"]) {
@@ -69,6 +68,18 @@ impl Call<'_> {
             sink(Delta::Warning(&format!("{} is asked without {loss}: {error}", self.model.id)));
         }
         true
+    }
+
+    /// Only an answer shows that the tools which were left out were to blame.
+    pub fn remember_refused_tools(&self) {
+        if self.tools.len() < self.request.tools.len() {
+            let mut refused = self.remote.refused.locked();
+            for tool in self.request.tools.iter().filter(|tool| !self.tools.contains(tool)) {
+                if !refused.tools.contains(tool) {
+                    refused.tools.push(tool.clone());
+                }
+            }
+        }
     }
 
     /// The tool whose schema `complaint` is about. If every tool is refused, the fault lies

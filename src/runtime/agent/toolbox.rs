@@ -6,11 +6,12 @@ use indexmap::IndexMap;
 
 use super::delegate::Child;
 use super::harness::{GetResource, SlashCommand};
+use crate::environment::card::{Kind, Member};
 use crate::knowledge::Memories;
 use crate::message::ToolSpec;
 use crate::message::text::suggest;
 use crate::runtime::Conversation;
-use crate::runtime::actor::Actor;
+use crate::runtime::actor::{Actor, Cast, Needs};
 use crate::runtime::failure::Result;
 use crate::tools::ask::AskHuman;
 use crate::tools::background::Background;
@@ -123,6 +124,21 @@ impl Toolbox {
             }
         })?;
         Ok(route)
+    }
+}
+
+impl Conversation {
+    /// Whether `card` is an agent with no tools.
+    pub fn takes_one_call(&self, card: &Member) -> bool {
+        let cast = Cast::prepare(self, card, Needs::Definitions).ok();
+        let actor = cast.and_then(|cast| cast.actor(card));
+        actor.filter(|_| matches!(card.kind, Kind::Agent(_))).is_some_and(|actor| {
+            built_in(self, &actor).is_empty()
+                && actor.servers.is_empty()
+                && actor.agent.python.entrypoints().next().is_none()
+                && actor.agent.delegation.agents.is_empty()
+                && !actor.agent.subagents
+        })
     }
 }
 
