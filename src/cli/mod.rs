@@ -241,9 +241,14 @@ fn seconds(text: &str) -> Result<Duration, String> {
 fn manual() -> Result<String> {
     let mut page = Vec::new();
     clap_mangen::Man::new(Cli::command()).render(&mut page)?;
-    for command in
-        Cli::command().get_subcommands().filter(|command| command.get_arguments().next().is_some())
-    {
+    // A subcommand's flags may name the global ones, which it gets only when the whole is built.
+    let mut whole = Cli::command();
+    whole.build();
+    let is_own =
+        |flag: &clap::Arg| flag.get_id() != "help" && !whole.get_arguments().any(|it| it == flag);
+    for command in whole.get_subcommands().filter(|command| command.get_arguments().any(is_own)) {
+        let command =
+            command.clone().mut_args(|flag| if is_own(&flag) { flag } else { flag.hide(true) });
         let mut section = Vec::new();
         clap_mangen::Man::new(command.clone()).render_options_section(&mut section)?;
         page.extend(

@@ -22,8 +22,8 @@ use crate::session::Session;
 
 #[derive(Args)]
 #[command(after_help = "\
-Routes: /mcp, /v1/models and /v1/chat/completions (http); /.well-known/agent-card.json and
-/a2a/jsonrpc (a2a); /healthz and /metrics (both). With FA_SERVE_TOKEN set, all but /healthz need it as a
+Routes: /mcp, /v1/models and /v1/chat/completions (http); /.well-known/agent-card.json and \
+/a2a/jsonrpc (a2a); /healthz and /metrics (both). With FA_SERVE_TOKEN set, all but /healthz need it as a \
 bearer token.")]
 pub struct Serve {
     /// The protocol to speak

@@ -17,7 +17,7 @@ pub struct Packages {
     /// A marketplace.json, a folder with one, or a git or GitHub URL
     #[arg(short, long, global = true)]
     pub registry: Option<String>,
-    /// Work on the plugins that all projects have
+    /// Plugins only: work on those that all projects have
     #[arg(long, global = true)]
     pub global: bool,
     /// Overwrite or remove files that you wrote or edited
@@ -45,7 +45,7 @@ pub enum Action {
     Update { name: Option<String> },
     /// Show one's README
     Readme { name: String },
-    /// Commit a pack, with your edits, to the repository that it came from or to --registry
+    /// Packs only: commit one, with your edits, to the repository that it came from or to --registry
     Publish {
         name: String,
         /// The commit's message

@@ -160,3 +160,10 @@ fn model_doctor_says_where_keys_are_without_showing_them() {
     report.has("found in OPENAI_API_KEY").lacks(crate::support::KEY);
     project.card("pal", "model: groq.house").run(&["model", "doctor"]).fails(1).has("GROQ_API_KEY");
 }
+
+#[test]
+fn the_manual_page_has_each_commands_flags_once() {
+    let page = Project::new().run(&["man"]).ok();
+    page.has(".SH FA SERVE ").has(r"\-\-instance\-scope");
+    assert_eq!(page.matches(r"\-\-no\-home").count(), 1);
+}

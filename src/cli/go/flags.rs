@@ -52,7 +52,7 @@ pub struct Go {
 #[derive(Args)]
 #[command(next_help_heading = None, group = ArgGroup::new("remote").multiple(true))]
 pub struct Setup {
-    /// The agent or workflow to talk to
+    /// The agent or workflow to use; a server offers only this one
     #[arg(long, value_name = "NAME")]
     pub agent: Option<String>,
     /// The model for cards that name none; `go` compares several, given with commas

@@ -197,6 +197,12 @@ mod tests {
     }
 
     #[test]
+    fn a_tag_with_a_colon_keeps_its_brackets() {
+        let lines = crate::tui::render("<fastagent:request> <https://example.com>", 80);
+        assert_eq!(lines[0].to_string(), "<fastagent:request> https://example.com");
+    }
+
+    #[test]
     fn a_table_waits_and_a_long_list_does_not() {
         let mut markdown = Markdown::default();
         assert!(markdown.push(&format!("|a|\n|-|\n{}", "|1|\n".repeat(100)), 80).is_empty());

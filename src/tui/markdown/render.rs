@@ -1,6 +1,6 @@
 //! Renders one closed segment of Markdown.
 
-use pulldown_cmark::{Event, HeadingLevel, Options, Parser, Tag, TagEnd};
+use pulldown_cmark::{Event, HeadingLevel, LinkType, Options, Parser, Tag, TagEnd};
 use ratatui::style::Style;
 use ratatui::text::Span;
 
@@ -27,8 +27,8 @@ struct Renderer {
     margins: Vec<(Option<Span<'static>>, Span<'static>)>,
     /// The next number of each open list.
     numbers: Vec<Option<u64>>,
-    /// Each open link's target, and where its text begins.
-    links: Vec<(String, usize)>,
+    /// Each open link's target, and where its text begins. `None` is one that is shown as written.
+    links: Vec<Option<(String, usize)>>,
     table: Option<Table>,
 }
 
@@ -68,8 +68,15 @@ impl Renderer {
             Tag::Emphasis => self.styles.push(PLAIN.italic()),
             Tag::Strong => self.styles.push(BOLD),
             Tag::Strikethrough => self.styles.push(PLAIN.crossed_out()),
+            // A tag such as <fastagent:request> has the form of a link.
+            Tag::Link { link_type: LinkType::Autolink, dest_url, .. }
+                if !dest_url.contains("://") =>
+            {
+                self.current.push(span("<", self.style()));
+                self.links.push(None);
+            }
             Tag::Link { dest_url, .. } | Tag::Image { dest_url, .. } => {
-                self.links.push((dest_url.to_string(), self.current.len()));
+                self.links.push(Some((dest_url.to_string(), self.current.len())));
                 self.styles.push(PLAIN.underlined());
             }
             block => {
@@ -110,9 +117,11 @@ impl Renderer {
                 self.styles.pop();
             }
             TagEnd::Link | TagEnd::Image => {
+                let Some((url, from)) = self.links.pop().flatten() else {
+                    return self.current.push(span(">", self.style()));
+                };
                 self.styles.pop();
                 // The target is always shown, so that a link's text cannot disguise it.
-                let (url, from) = self.links.pop().unwrap_or_default();
                 if self.current.iter().skip(from).map(|span| &*span.content).collect::<String>()
                     != url
                 {
