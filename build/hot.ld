@@ -41,7 +41,6 @@ SECTIONS { .text.hot : {
 )
 *.annotate_snippets-*(
   .text._R*
-  .text._ZN4core3str*
 )
 *.anyhow-*(
   .text._R*
@@ -50,6 +49,11 @@ SECTIONS { .text.hot : {
 )
 *.async_io-*(
   .text._ZN4core*
+)
+*.async_nats-*(
+  .text._R*
+  .text._ZN4core3str*
+  .text._ZN5bytes*
 )
 *.async_process-*(
   .text._R*
@@ -92,6 +96,9 @@ SECTIONS { .text.hot : {
   .text._ZN68_$LT$bytes..bytes_mut..BytesMut$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN92_$LT$bytes..bytes..Bytes$u20$as$u20$core..convert..From$LT$alloc..vec..Vec$LT$u8$GT$$GT$$GT$*
   .text.unlikely._ZN5bytes*
+)
+*.chacha20-*(
+  .text._R*
 )
 *.clap_builder-*(
   .text._R*
@@ -202,8 +209,10 @@ SECTIONS { .text.hot : {
   .text._ZN108_$LT$core..iter..adapters..filter..Filter$LT$I$C$P$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
   .text._ZN108_$LT$futures_util..stream..stream..chain..Chain$LT$St1$C$St2$GT$$u20$as$u20$futures_core..stream..Stream$GT$*
   .text._ZN109_$LT$alloc..vec..extract_if..ExtractIf$LT$T$C$F$C$A$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
-  .text._ZN10serde_core*
+  .text._ZN10serde_core2de5impls*
+  .text._ZN10serde_core3ser*
   .text._ZN10serde_json2de*
+  .text._ZN10serde_json5value10partial_eq*
   .text._ZN10serde_json5value3ser*
   .text._ZN10serde_json5value8to_value*
   .text._ZN10sse_stream*
@@ -220,6 +229,7 @@ SECTIONS { .text.hot : {
   .text._ZN118_$LT$$u5b$core..mem..maybe_uninit..MaybeUninit$LT$T$GT$$u5d$$u20$as$u20$core..array..iter..iter_inner..PartialDrop$GT$*
   .text._ZN119_$LT$tokio_util..sync..cancellation_token..RunUntilCancelledFuture$LT$F$GT$$u20$as$u20$core..future..future..Future$GT$*
   .text._ZN120_$LT$alloc..collections..btree..set..BTreeSet$LT$T$GT$$u20$as$u20$core..iter..traits..collect..FromIterator$LT$T$GT$$GT$*
+  .text._ZN120_$LT$futures_util..stream..stream..filter_map..FilterMap$LT$St$C$Fut$C$F$GT$$u20$as$u20$futures_core..stream..Stream$GT$*
   .text._ZN121_$LT$hashbrown..map..HashMap$LT$K$C$V$C$S$C$A$GT$$u20$as$u20$core..iter..traits..collect..Extend$LT$$LP$K$C$V$RP$$GT$$GT$*
   .text._ZN123_$LT$alloc..collections..btree..map..Iter$LT$K$C$V$GT$$u20$as$u20$core..iter..traits..double_ended..DoubleEndedIterator$GT$*
   .text._ZN123_$LT$indexmap..map..IndexMap$LT$K$C$V$C$S$GT$$u20$as$u20$core..iter..traits..collect..FromIterator$LT$$LP$K$C$V$RP$$GT$$GT$*
@@ -247,7 +257,6 @@ SECTIONS { .text.hot : {
   .text._ZN2fa11environment4card4file*
   .text._ZN2fa11environment4card4link*
   .text._ZN2fa11environment4card5agent*
-  .text._ZN2fa11environment4card8workflow*
   .text._ZN2fa11environment4hook*
   .text._ZN2fa11environment4yaml*
   .text._ZN2fa11environment5cards*
@@ -265,16 +274,17 @@ SECTIONS { .text.hot : {
   .text._ZN2fa11environment8provider*
   .text._ZN2fa11environment8template*
   .text._ZN2fa11environment9variables*
+  .text._ZN2fa2os*
   .text._ZN2fa3cli17cancel_on_signals*
   .text._ZN2fa3cli2go*
   .text._ZN2fa3cli3run*
   .text._ZN2fa3cli4main*
   .text._ZN2fa3cli5trust*
   .text._ZN2fa3cli6Common*
-  .text._ZN2fa3cli7Signals*
   .text._ZN2fa3cli7console*
   .text._ZN2fa3net10api_client*
   .text._ZN2fa3net5build*
+  .text._ZN2fa3net6events*
   .text._ZN2fa3net7headers*
   .text._ZN2fa3tui6screen7Ability*
   .text._ZN2fa3tui7compare*
@@ -286,10 +296,10 @@ SECTIONS { .text.hot : {
   .text._ZN2fa5model4wire3put*
   .text._ZN2fa5model4wire4Call*
   .text._ZN2fa5model4wire4chat17put_shared_params*
-  .text._ZN2fa5model4wire4chat6stream6Stream11add_content*
-  .text._ZN2fa5model4wire4chat6stream6Stream7release*
+  .text._ZN2fa5model4wire4chat6stream*
   .text._ZN2fa5model4wire4chat7prepare*
   .text._ZN2fa5model4wire5turns*
+  .text._ZN2fa5model4wire6ending*
   .text._ZN2fa5model4wire7prepare*
   .text._ZN2fa5model4wire9put_value*
   .text._ZN2fa5model5Model*
@@ -298,7 +308,7 @@ SECTIONS { .text.hot : {
   .text._ZN2fa5model8registry*
   .text._ZN2fa5model8scripted*
   .text._ZN2fa5model9catalogue*
-  .text._ZN2fa5model9transport*
+  .text._ZN2fa5model9transport11endpoint_of*
   .text._ZN2fa5tools3mcp4Pool*
   .text._ZN2fa5tools5names*
   .text._ZN2fa5tools6python6Python3new*
@@ -312,7 +322,7 @@ SECTIONS { .text.hot : {
   .text._ZN2fa7message1_77_$LT$impl$u20$serde_core..ser..Serialize$u20$for$u20$fa..message..Message$GT$*
   .text._ZN2fa7message4text10read_bytes*
   .text._ZN2fa7message4text11encoding_of*
-  .text._ZN2fa7message4text4read*
+  .text._ZN2fa7message4text11read_warily*
   .text._ZN2fa7message4text6decode*
   .text._ZN2fa7message5usage*
   .text._ZN2fa7message7Message*
@@ -322,12 +332,12 @@ SECTIONS { .text.hot : {
   .text._ZN2fa7runtime12conversation12Conversation4emit*
   .text._ZN2fa7runtime12conversation12Conversation4send*
   .text._ZN2fa7runtime3run*
-  .text._ZN2fa7runtime4step4Slot*
   .text._ZN2fa7runtime4step4Step11remember_at*
   .text._ZN2fa7runtime4step4Step4next*
   .text._ZN2fa7runtime4step4Step5actor*
   .text._ZN2fa7runtime4step4Step8remember*
   .text._ZN2fa7runtime4step4Step8upcoming*
+  .text._ZN2fa7runtime4step4slot*
   .text._ZN2fa7runtime4step5hooks41_$LT$impl$u20$fa..runtime..step..Step$GT$*
   .text._ZN2fa7runtime4step5model*
   .text._ZN2fa7runtime4step5scope*
@@ -344,7 +354,14 @@ SECTIONS { .text.hot : {
   .text._ZN2fa7runtime5agent8delegate9Delegator17merge_into_caller*
   .text._ZN2fa7runtime6python38_$LT$impl$u20$fa..runtime..Runtime$GT$*
   .text._ZN2fa7runtime6python9tool_hook*
-  .text._ZN2fa7runtime7Runtime*
+  .text._ZN2fa7runtime7Runtime11new_session*
+  .text._ZN2fa7runtime7Runtime14fetch_includes*
+  .text._ZN2fa7runtime7Runtime14prune_sessions*
+  .text._ZN2fa7runtime7Runtime22store_for_new_sessions*
+  .text._ZN2fa7runtime7Runtime3new*
+  .text._ZN2fa7runtime7Runtime5build*
+  .text._ZN2fa7runtime7Runtime8extended*
+  .text._ZN2fa7runtime7Runtime9shut_down*
   .text._ZN2fa7runtime8settings*
   .text._ZN2fa7session3key*
   .text._ZN2fa7session5State*
@@ -365,6 +382,7 @@ SECTIONS { .text.hot : {
   .text._ZN2fa7session7Session13take_warnings*
   .text._ZN2fa7session7Session14change_history*
   .text._ZN2fa7session7Session4read*
+  .text._ZN2fa7session7Session4sync*
   .text._ZN2fa7session7Session5start*
   .text._ZN2fa7session7Session5store*
   .text._ZN2fa7session7Session6append*
@@ -388,14 +406,14 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr100drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$alloc..string..String$GT$$u5d$$GT$*
   .text._ZN4core3ptr100drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$serde_json..value..Value$RP$$GT$$GT$*
   .text._ZN4core3ptr102drop_in_place$LT$hyper..client..conn..http2..Builder$LT$hyper_util..client..legacy..exec..Exec$GT$$GT$*
+  .text._ZN4core3ptr102drop_in_place$LT$std..sync..poison..mutex..MutexGuard$LT$fa..model..wire..concessions..Refused$GT$$GT$*
   .text._ZN4core3ptr103drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$GT$*
   .text._ZN4core3ptr104drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$fa..session..history..Change$RP$$GT$$GT$*
-  .text._ZN4core3ptr107drop_in_place$LT$$u5b$$LP$alloc..string..String$C$alloc..vec..Vec$LT$alloc..string..String$GT$$RP$$u5d$$GT$*
+  .text._ZN4core3ptr1058drop_in_place$LT$futures_util..stream..stream..map..Map$LT$futures_util..stream..try_stream..MapErr$LT$http_body_util..stream..BodyDataStream$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..error..decode$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$$C$fa..net..explain$GT$$C$fa..net..events$LT$futures_util..stream..try_stream..MapErr$LT$http_body_util..stream..BodyDataStream$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..error..decode$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$$C$fa..net..explain$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr107drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$fa..environment..yaml..Entry$GT$$u5d$$GT$*
   .text._ZN4core3ptr107drop_in_place$LT$fa..cli..go..$LT$impl$u20$fa..cli..go..flags..Go$GT$..run..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr108drop_in_place$LT$alloc..vec..Vec$LT$$LP$yaml_serde..de..Event$C$yaml_serde..libyaml..error..Mark$RP$$GT$$GT$*
   .text._ZN4core3ptr108drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..diagnostic..Placed$LT$alloc..string..String$GT$$GT$$GT$*
-  .text._ZN4core3ptr108drop_in_place$LT$axum..boxed..BoxedIntoRoute$LT$fa..serve..http..Service$C$core..convert..Infallible$GT$$GT$*
   .text._ZN4core3ptr108drop_in_place$LT$core..result..Result$LT$alloc..sync..Arc$LT$str$GT$$C$fa..runtime..failure..Failure$GT$$GT$*
   .text._ZN4core3ptr109drop_in_place$LT$$LP$fa..session..key..StepKey$C$alloc..string..String$C$fa..session..history..Change$RP$$GT$*
   .text._ZN4core3ptr109drop_in_place$LT$$u5b$core..result..Result$LT$$LP$$RP$$C$fa..environment..diagnostic..Diagnostic$GT$$u5d$$GT$*
@@ -405,13 +423,12 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr110drop_in_place$LT$core..option..Option$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$*
   .text._ZN4core3ptr110drop_in_place$LT$fa..runtime..agent..Turn..equip..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr112drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$fa..runtime..extensions..ClosureTool$RP$$GT$$GT$*
-  .text._ZN4core3ptr112drop_in_place$LT$core..result..Result$LT$alloc..string..String$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
   .text._ZN4core3ptr113drop_in_place$LT$$u5b$$LP$alloc..string..String$C$alloc..vec..Vec$LT$fa..session..history..Entry$GT$$RP$$u5d$$GT$*
   .text._ZN4core3ptr113drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$alloc..string..String$GT$$GT$$GT$*
   .text._ZN4core3ptr113drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$fa..environment..card..file..CardFile$GT$$GT$*
+  .text._ZN4core3ptr114drop_in_place$LT$core..option..Option$LT$core..result..Result$LT$fa..net..Event$C$fa..net..StreamError$GT$$GT$$GT$*
   .text._ZN4core3ptr114drop_in_place$LT$tower..retry..Retry$LT$reqwest..retry..Policy$C$reqwest..async_impl..client..HyperService$GT$$GT$*
   .text._ZN4core3ptr116drop_in_place$LT$$u5b$alloc..vec..Vec$LT$$LP$$RF$str$C$fa..environment..hook..Entrypoint$RP$$GT$$u3b$$u20$2$u5d$$GT$*
-  .text._ZN4core3ptr116drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$fa..environment..card..file..CardFile$GT$$u5d$$GT$*
   .text._ZN4core3ptr116drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..diagnostic..Placed$LT$fa..environment..policy..Rule$GT$$GT$$GT$*
   .text._ZN4core3ptr116drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$serde_json..value..Value$GT$$GT$$GT$*
   .text._ZN4core3ptr117drop_in_place$LT$tokio..runtime..task..core..Stage$LT$fa..cli..cancel_on_signals..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
@@ -419,22 +436,23 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr120drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$fa..environment..yaml..Entry$GT$$GT$$GT$*
   .text._ZN4core3ptr121drop_in_place$LT$fa..runtime..python..$LT$impl$u20$fa..runtime..Runtime$GT$..stop_python..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr121drop_in_place$LT$tokio..runtime..task..core..CoreStage$LT$fa..cli..cancel_on_signals..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
-  .text._ZN4core3ptr122drop_in_place$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$core..convert..Infallible$GT$$GT$*
   .text._ZN4core3ptr123drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
-  .text._ZN4core3ptr124drop_in_place$LT$fa..runtime..step..model..$LT$impl$u20$fa..runtime..step..Slot$GT$..stream..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr126drop_in_place$LT$fa..cli..go..setup..$LT$impl$u20$fa..cli..go..flags..Setup$GT$..install_pack..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr128drop_in_place$LT$core..result..Result$LT$fa..environment..card..file..Document$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
-  .text._ZN4core3ptr128drop_in_place$LT$fa..runtime..step..model..$LT$impl$u20$fa..runtime..step..Slot$GT$..call_model..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr128drop_in_place$LT$fa..runtime..step..model..$LT$impl$u20$fa..runtime..step..Slot$GT$..hook_input..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr130drop_in_place$LT$fa..runtime..step..model..$LT$impl$u20$fa..runtime..step..slot..Slot$GT$..stream..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr132drop_in_place$LT$alloc..vec..Vec$LT$$LP$fa..session..key..StepKey$C$alloc..string..String$C$fa..session..history..Change$RP$$GT$$GT$*
   .text._ZN4core3ptr133drop_in_place$LT$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..execute..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr133drop_in_place$LT$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr133drop_in_place$LT$futures_util..future..join_all..JoinAll$LT$fa..tools..mcp..server..Server..stop..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr133drop_in_place$LT$tokio..future..maybe_done..MaybeDone$LT$fa..runtime..telemetry..Exporter..flush..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr133drop_in_place$LT$tokio..runtime..task..core..Stage$LT$fa..cli..main..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr134drop_in_place$LT$$LP$$LP$alloc..string..String$C$fa..model..endpoint..Overrides$RP$$C$alloc..sync..Arc$LT$fa..model..Model$GT$$RP$$GT$*
   .text._ZN4core3ptr134drop_in_place$LT$core..result..Result$LT$fa..environment..provider..ProviderSettings$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
+  .text._ZN4core3ptr134drop_in_place$LT$fa..runtime..step..model..$LT$impl$u20$fa..runtime..step..slot..Slot$GT$..call_model..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr134drop_in_place$LT$fa..runtime..step..model..$LT$impl$u20$fa..runtime..step..slot..Slot$GT$..hook_input..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr134drop_in_place$LT$futures_util..future..join_all..JoinAll$LT$fa..tools..mcp..server..Server..tools..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr137drop_in_place$LT$core..option..Option$LT$alloc..boxed..Box$LT$http..header..map..Cold$LT$http..header..value..HeaderValue$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr137drop_in_place$LT$tokio..runtime..task..core..CoreStage$LT$fa..cli..main..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr138drop_in_place$LT$core..iter..adapters..flatten..Flatten$LT$core..option..IntoIter$LT$alloc..vec..Vec$LT$std..path..PathBuf$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr141drop_in_place$LT$$u5b$$LP$fa..session..key..StepKey$C$alloc..string..String$C$alloc..vec..Vec$LT$fa..session..history..Entry$GT$$RP$$u5d$$GT$*
   .text._ZN4core3ptr141drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$alloc..vec..Vec$LT$fa..environment..diagnostic..Diagnostic$GT$$GT$$u5d$$GT$*
@@ -442,7 +460,6 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr153drop_in_place$LT$$u5b$core..result..Result$LT$alloc..sync..Arc$LT$$u5b$fa..tools..mcp..tool..ToolInfo$u5d$$GT$$C$fa..tools..mcp..ServerError$GT$$u5d$$GT$*
   .text._ZN4core3ptr153drop_in_place$LT$alloc..vec..Vec$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$tokio..signal..unix..Signal..recv..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr154drop_in_place$LT$$u5b$indexmap..Bucket$LT$core..mem..maybe_uninit..MaybeUninit$LT$alloc..string..String$GT$$C$fa..environment..plugin..Plugin$GT$$u5d$$GT$*
-  .text._ZN4core3ptr154drop_in_place$LT$alloc..vec..Vec$LT$$LP$fa..session..key..StepKey$C$alloc..string..String$C$alloc..vec..Vec$LT$fa..session..history..Entry$GT$$RP$$GT$$GT$*
   .text._ZN4core3ptr154drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..cli..go..$LT$impl$u20$fa..cli..go..flags..Go$GT$..run..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
   .text._ZN4core3ptr154drop_in_place$LT$core..result..Result$LT$core..option..Option$LT$fa..environment..observe..Telemetry$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
   .text._ZN4core3ptr154drop_in_place$LT$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
@@ -455,6 +472,7 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr173drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..sync..Arc$LT$fa..tools..mcp..server..Server$GT$$C$alloc..sync..Arc$LT$$u5b$fa..tools..mcp..tool..ToolInfo$u5d$$GT$$RP$$GT$$GT$*
   .text._ZN4core3ptr175drop_in_place$LT$indexmap..map..IndexMap$LT$$RF$str$C$core..result..Result$LT$fa..environment..provider..ProviderSettings$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
   .text._ZN4core3ptr1767drop_in_place$LT$core..iter..adapters..filter..Filter$LT$core..iter..adapters..map..Map$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..cloned..Cloned$LT$core..slice..iter..Iter$LT$alloc..string..String$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$std..collections..hash..map..Values$LT$alloc..string..String$C$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..cloned..Cloned$LT$core..slice..iter..Iter$LT$alloc..string..String$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$std..collections..hash..map..Values$LT$alloc..string..String$C$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..cloned..Cloned$LT$core..slice..iter..Iter$LT$alloc..string..String$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$std..collections..hash..map..Values$LT$alloc..string..String$C$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr176drop_in_place$LT$core..option..Option$LT$core..future..ready..Ready$LT$core..option..Option$LT$core..result..Result$LT$fa..net..Event$C$fa..net..StreamError$GT$$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr177drop_in_place$LT$futures_util..future..join_all..JoinAll$LT$fa..tui..compare..race..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr180drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$core..result..Result$LT$fa..environment..provider..Overlay$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
   .text._ZN4core3ptr181drop_in_place$LT$futures_util..future..maybe_done..MaybeDone$LT$fa..tui..compare..race..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
@@ -467,23 +485,24 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr192drop_in_place$LT$futures_util..future..maybe_done..MaybeDone$LT$fa..runtime..python..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..start_python..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr192drop_in_place$LT$tokio_util..sync..cancellation_token..RunUntilCancelledFuture$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr194drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$$u5b$futures_util..future..maybe_done..MaybeDone$LT$fa..tools..mcp..server..Server..stop..$u7b$$u7b$closure$u7d$$u7d$$GT$$u5d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr194drop_in_place$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$*
   .text._ZN4core3ptr195drop_in_place$LT$core..iter..adapters..zip..Zip$LT$alloc..vec..into_iter..IntoIter$LT$fa..message..ToolSpec$GT$$C$alloc..vec..into_iter..IntoIter$LT$fa..runtime..agent..toolbox..Route$GT$$GT$$GT$*
   .text._ZN4core3ptr195drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$$u5b$futures_util..future..maybe_done..MaybeDone$LT$fa..tools..mcp..server..Server..tools..$u7b$$u7b$closure$u7d$$u7d$$GT$$u5d$$GT$$GT$$GT$*
   .text._ZN4core3ptr195drop_in_place$LT$tokio..time..timeout..Timeout$LT$tokio..task..join_set..JoinSet$LT$core..result..Result$LT$$LP$$RP$$C$alloc..string..String$GT$$GT$..join_all..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr196drop_in_place$LT$hashbrown..scopeguard..ScopeGuard$LT$hashbrown..raw..RawTableInner$C$hashbrown..raw..RawTableInner..prepare_resize$LT$alloc..alloc..Global$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr198drop_in_place$LT$tokio..runtime..task..core..Stage$LT$tokio..runtime..blocking..task..BlockingTask$LT$fa..session..Session..sync..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
+  .text._ZN4core3ptr2020drop_in_place$LT$futures_util..stream..stream..filter_map..FilterMap$LT$sse_stream..stream..SseByteStream$LT$futures_util..stream..stream..chain..Chain$LT$futures_util..stream..stream..map..Map$LT$futures_util..stream..try_stream..MapErr$LT$http_body_util..stream..BodyDataStream$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..error..decode$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$$C$fa..net..explain$GT$$C$fa..net..events$LT$futures_util..stream..try_stream..MapErr$LT$http_body_util..stream..BodyDataStream$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..error..decode$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$$C$fa..net..explain$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$futures_util..stream..iter..Iter$LT$core..array..iter..IntoIter$LT$core..result..Result$LT$bytes..bytes..Bytes$C$std..io..error..Error$GT$$C$1_usize$GT$$GT$$GT$$GT$$C$core..future..ready..Ready$LT$core..option..Option$LT$core..result..Result$LT$fa..net..Event$C$fa..net..StreamError$GT$$GT$$GT$$C$fa..net..events$LT$futures_util..stream..try_stream..MapErr$LT$http_body_util..stream..BodyDataStream$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..error..decode$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$$C$fa..net..explain$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr202drop_in_place$LT$tokio..runtime..task..core..CoreStage$LT$tokio..runtime..blocking..task..BlockingTask$LT$fa..session..Session..sync..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
   .text._ZN4core3ptr202drop_in_place$LT$tokio_util..sync..cancellation_token..RunUntilCancelledFuture$LT$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr205drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
-  .text._ZN4core3ptr210drop_in_place$LT$$u5b$alloc..sync..Arc$LT$dyn$u20$core..ops..function..Fn$LT$$LP$fa..runtime..event..Event$C$$RP$$GT$$u2b$Output$u20$$u3d$$u20$$LP$$RP$$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$u5d$$GT$*
   .text._ZN4core3ptr210drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$core..result..Result$LT$fa..environment..diagnostic..Placed$LT$alloc..string..String$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
   .text._ZN4core3ptr214drop_in_place$LT$core..iter..adapters..flatten..Flatten$LT$alloc..collections..btree..map..IntoValues$LT$u32$C$alloc..vec..Vec$LT$$LP$$RF$alloc..string..String$C$$RF$fa..session..history..Change$RP$$GT$$GT$$GT$$GT$*
-  .text._ZN4core3ptr214drop_in_place$LT$tower..util..boxed_clone_sync..BoxCloneSyncService$LT$http..request..Request$LT$axum_core..body..Body$GT$$C$http..response..Response$LT$axum_core..body..Body$GT$$C$core..convert..Infallible$GT$$GT$*
   .text._ZN4core3ptr221drop_in_place$LT$hashbrown..scopeguard..ScopeGuard$LT$hashbrown..raw..RawTableInner$C$hashbrown..raw..RawTableInner..prepare_resize$LT$allocator_api2..stable..alloc..global..Global$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr222drop_in_place$LT$core..iter..adapters..chain..Chain$LT$alloc..vec..into_iter..IntoIter$LT$fa..environment..diagnostic..Diagnostic$GT$$C$alloc..vec..into_iter..IntoIter$LT$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
   .text._ZN4core3ptr223drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$core..option..Iter$LT$std..path..PathBuf$GT$$C$$u5b$std..path..PathBuf$u3b$$u20$3$u5d$$C$fa..environment..plugin..Plugins..read..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr224drop_in_place$LT$tokio..future..maybe_done..MaybeDone$LT$fa..tools..mcp..Pool..stop_unless$LT$fa..runtime..Runtime..shut_down..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr226drop_in_place$LT$tokio_util..sync..cancellation_token..RunUntilCancelledFuture$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..runtime..agent..Turn..equip..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$$GT$*
+  .text._ZN4core3ptr227drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$dyn$u20$core..future..future..Future$u2b$Output$u20$$u3d$$u20$core..result..Result$LT$$LP$$RP$$C$agent_client_protocol..error..Error$GT$$u2b$core..marker..Send$GT$$GT$$GT$*
   .text._ZN4core3ptr233drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$C$alloc..sync..Arc$LT$fa..environment..card..link..Broken$GT$$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr233drop_in_place$LT$std..sync..once_lock..OnceLock$LT$alloc..boxed..Box$LT$dyn$u20$core..ops..function..Fn$LT$$LP$$RF$str$C$$RF$url..Url$RP$$GT$$u2b$Output$u20$$u3d$$u20$$LP$$RP$$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$*
   .text._ZN4core3ptr236drop_in_place$LT$tokio_util..sync..cancellation_token..CancellationToken..run_until_cancelled$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
@@ -493,10 +512,8 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr270drop_in_place$LT$tokio_util..sync..cancellation_token..CancellationToken..run_until_cancelled$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..runtime..agent..Turn..equip..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr271drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$core..slice..iter..Iter$LT$alloc..string..String$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..cli..go..setup..$LT$impl$u20$fa..cli..go..flags..Setup$GT$..endpoints..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr279drop_in_place$LT$fa..runtime..step..Step..unless_cancelled$LT$core..result..Result$LT$fa..model..Reply$C$fa..model..error..ModelError$GT$$C$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr286drop_in_place$LT$core..option..Option$LT$core..iter..adapters..filter_map..FilterMap$LT$core..iter..adapters..flatten..Flatten$LT$core..option..IntoIter$LT$alloc..vec..Vec$LT$std..path..PathBuf$GT$$GT$$GT$$C$fa..environment..config..merge_layers..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
   .text._ZN4core3ptr296drop_in_place$LT$core..iter..adapters..zip..Zip$LT$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$C$core..iter..adapters..zip..Zip$LT$alloc..vec..into_iter..IntoIter$LT$fa..message..ToolSpec$GT$$C$alloc..vec..into_iter..IntoIter$LT$fa..runtime..agent..toolbox..Route$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr302drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$alloc..collections..btree..map..ValuesMut$LT$alloc..string..String$C$alloc..vec..Vec$LT$alloc..string..String$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..cli..go..opening..drop_lost_servers..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
-  .text._ZN4core3ptr310drop_in_place$LT$core..option..Option$LT$alloc..boxed..Box$LT$std..collections..hash..map..HashMap$LT$core..any..TypeId$C$alloc..boxed..Box$LT$dyn$u20$http..extensions..AnyClone$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$C$core..hash..BuildHasherDefault$LT$http..extensions..IdHasher$GT$$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr315drop_in_place$LT$core..iter..adapters..flatten..Flatten$LT$core..iter..adapters..flatten..FlatMap$LT$core..slice..iter..Iter$LT$std..path..PathBuf$GT$$C$core..option..Option$LT$alloc..vec..Vec$LT$fa..environment..card..file..CardFile$GT$$GT$$C$fa..environment..cards..gather..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
   .text._ZN4core3ptr317drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$core..slice..iter..Iter$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$GT$$C$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$fa..runtime..conversation..Conversation..servers_of..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr351drop_in_place$LT$core..iter..adapters..chain..Chain$LT$core..option..IntoIter$LT$std..path..PathBuf$GT$$C$core..iter..adapters..filter_map..FilterMap$LT$core..iter..adapters..flatten..Flatten$LT$core..option..IntoIter$LT$alloc..vec..Vec$LT$std..path..PathBuf$GT$$GT$$GT$$C$fa..environment..config..merge_layers..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
@@ -504,7 +521,6 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr36drop_in_place$LT$fa..cli..Common$GT$*
   .text._ZN4core3ptr371drop_in_place$LT$tower..retry..future..State$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$dyn$u20$core..future..future..Future$u2b$Output$u20$$u3d$$u20$core..result..Result$LT$http..response..Response$LT$hyper..body..incoming..Incoming$GT$$C$reqwest..error..Error$GT$$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$core..future..ready..Ready$LT$$LP$$RP$$GT$$GT$$GT$*
   .text._ZN4core3ptr377drop_in_place$LT$fa..runtime..step..Step..unless_cancelled$LT$core..result..Result$LT$$LP$fa..runtime..agent..toolbox..Toolbox$C$fa..runtime..step..model..Prompt$RP$$C$fa..runtime..failure..Failure$GT$$C$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..runtime..agent..Turn..equip..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr37drop_in_place$LT$fa..cli..Signals$GT$*
   .text._ZN4core3ptr383drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$core..iter..adapters..filter..Filter$LT$core..slice..iter..Iter$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$GT$$C$fa..runtime..actor..Cast..require_prices..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$GT$$C$fa..environment..card..Card..reachable$GT$$GT$*
   .text._ZN4core3ptr38drop_in_place$LT$fa..message..Part$GT$*
   .text._ZN4core3ptr38drop_in_place$LT$std..fs..DirEntry$GT$*
@@ -520,15 +536,12 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr42drop_in_place$LT$std..io..error..Error$GT$*
   .text._ZN4core3ptr43drop_in_place$LT$fa..cli..go..flags..Go$GT$*
   .text._ZN4core3ptr444drop_in_place$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..chain..Chain$LT$core..option..IntoIter$LT$std..path..PathBuf$GT$$C$core..iter..adapters..filter_map..FilterMap$LT$core..iter..adapters..flatten..Flatten$LT$core..option..IntoIter$LT$alloc..vec..Vec$LT$std..path..PathBuf$GT$$GT$$GT$$C$fa..environment..config..merge_layers..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$core..option..IntoIter$LT$std..path..PathBuf$GT$$GT$$GT$*
-  .text._ZN4core3ptr44drop_in_place$LT$fa..runtime..step..Slot$GT$*
   .text._ZN4core3ptr44drop_in_place$LT$fa..runtime..step..Step$GT$*
   .text._ZN4core3ptr44drop_in_place$LT$fa..runtime..task..Task$GT$*
-  .text._ZN4core3ptr44drop_in_place$LT$fa..tools..mcp..Context$GT$*
   .text._ZN4core3ptr45drop_in_place$LT$directories..ProjectDirs$GT$*
   .text._ZN4core3ptr45drop_in_place$LT$fa..environment..Options$GT$*
   .text._ZN4core3ptr45drop_in_place$LT$fa..runtime..actor..Cast$GT$*
   .text._ZN4core3ptr45drop_in_place$LT$fa..runtime..agent..Turn$GT$*
-  .text._ZN4core3ptr45drop_in_place$LT$fa..runtime..step..Frame$GT$*
   .text._ZN4core3ptr45drop_in_place$LT$fa..session..ledger..Run$GT$*
   .text._ZN4core3ptr45drop_in_place$LT$fa..session..record..End$GT$*
   .text._ZN4core3ptr45drop_in_place$LT$fa..tools..a2a..Bookmark$GT$*
@@ -538,41 +551,41 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr46drop_in_place$LT$fa..runtime..actor..Actor$GT$*
   .text._ZN4core3ptr46drop_in_place$LT$fa..runtime..event..Event$GT$*
   .text._ZN4core3ptr46drop_in_place$LT$fa..tools..python..Python$GT$*
-  .text._ZN4core3ptr46drop_in_place$LT$http..uri..scheme..Scheme$GT$*
   .text._ZN4core3ptr46drop_in_place$LT$tokio..time..sleep..Sleep$GT$*
-  .text._ZN4core3ptr474drop_in_place$LT$fa..runtime..step..Slot..tolerate$LT$fa..runtime..step..model..Replied$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr480drop_in_place$LT$fa..runtime..step..slot..Slot..tolerate$LT$fa..runtime..step..model..Replied$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr48drop_in_place$LT$$u5b$fa..message..Part$u5d$$GT$*
   .text._ZN4core3ptr48drop_in_place$LT$fa..environment..card..Card$GT$*
   .text._ZN4core3ptr48drop_in_place$LT$fa..environment..card..Kind$GT$*
   .text._ZN4core3ptr48drop_in_place$LT$fa..environment..yaml..Node$GT$*
   .text._ZN4core3ptr48drop_in_place$LT$fa..model..registry..Models$GT$*
   .text._ZN4core3ptr48drop_in_place$LT$fa..session..ledger..Effect$GT$*
-  .text._ZN4core3ptr48drop_in_place$LT$fa..session..record..Header$GT$*
   .text._ZN4core3ptr48drop_in_place$LT$jiff..fmt..strtime..Display$GT$*
   .text._ZN4core3ptr494drop_in_place$LT$$LP$tokio..future..maybe_done..MaybeDone$LT$fa..tools..mcp..Pool..stop_unless$LT$fa..runtime..Runtime..shut_down..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$tokio..future..maybe_done..MaybeDone$LT$fa..runtime..python..$LT$impl$u20$fa..runtime..Runtime$GT$..stop_python..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$tokio..future..maybe_done..MaybeDone$LT$fa..runtime..telemetry..Exporter..flush..$u7b$$u7b$closure$u7d$$u7d$$GT$$RP$$GT$*
   .text._ZN4core3ptr49drop_in_place$LT$fa..environment..Environment$GT$*
   .text._ZN4core3ptr49drop_in_place$LT$fa..environment..yaml..Entry$GT$*
   .text._ZN4core3ptr49drop_in_place$LT$fa..environment..yaml..Value$GT$*
   .text._ZN4core3ptr49drop_in_place$LT$fa..model..wire..turns..Turn$GT$*
+  .text._ZN4core3ptr49drop_in_place$LT$fa..os..signals..StopSignals$GT$*
   .text._ZN4core3ptr49drop_in_place$LT$fa..session..redact..Secrets$GT$*
+  .text._ZN4core3ptr49drop_in_place$LT$http..extensions..Extensions$GT$*
   .text._ZN4core3ptr49drop_in_place$LT$http..header..map..HeaderMap$GT$*
   .text._ZN4core3ptr49drop_in_place$LT$jiff..tz..timezone..TimeZone$GT$*
   .text._ZN4core3ptr50drop_in_place$LT$fa..environment..cards..Cards$GT$*
   .text._ZN4core3ptr50drop_in_place$LT$fa..environment..hook..Python$GT$*
   .text._ZN4core3ptr50drop_in_place$LT$fa..environment..paths..Paths$GT$*
   .text._ZN4core3ptr50drop_in_place$LT$fa..environment..trust..Trust$GT$*
+  .text._ZN4core3ptr50drop_in_place$LT$fa..runtime..step..slot..Slot$GT$*
   .text._ZN4core3ptr50drop_in_place$LT$fa..session..history..History$GT$*
-  .text._ZN4core3ptr50drop_in_place$LT$fa..session..journal..Journal$GT$*
   .text._ZN4core3ptr50drop_in_place$LT$fa..session..record..RunStart$GT$*
   .text._ZN4core3ptr50drop_in_place$LT$tokio..sync..notify..Notified$GT$*
   .text._ZN4core3ptr51drop_in_place$LT$$u5b$fa..message..Message$u5d$$GT$*
   .text._ZN4core3ptr51drop_in_place$LT$clap_builder..mkeymap..MKeyMap$GT$*
   .text._ZN4core3ptr51drop_in_place$LT$fa..cli..go..one_shot..OneShot$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$fa..model..endpoint..Overrides$GT$*
   .text._ZN4core3ptr51drop_in_place$LT$fa..session..ledger..Execution$GT$*
   .text._ZN4core3ptr51drop_in_place$LT$fa..session..ledger..StepTrace$GT$*
   .text._ZN4core3ptr51drop_in_place$LT$fa..session..record..ModelCall$GT$*
   .text._ZN4core3ptr51drop_in_place$LT$fa..session..record..StepStart$GT$*
-  .text._ZN4core3ptr52drop_in_place$LT$$u5b$fa..message..ToolSpec$u5d$$GT$*
   .text._ZN4core3ptr52drop_in_place$LT$alloc..vec..Vec$LT$url..Url$GT$$GT$*
   .text._ZN4core3ptr52drop_in_place$LT$fa..environment..config..Config$GT$*
   .text._ZN4core3ptr52drop_in_place$LT$fa..environment..params..Params$GT$*
@@ -587,8 +600,8 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr55drop_in_place$LT$fa..environment..diagnostic..Place$GT$*
   .text._ZN4core3ptr55drop_in_place$LT$fa..runtime..agent..toolbox..Route$GT$*
   .text._ZN4core3ptr55drop_in_place$LT$sse_stream..stream..parser..Parser$GT$*
+  .text._ZN4core3ptr55drop_in_place$LT$tokio..runtime..handle..EnterGuard$GT$*
   .text._ZN4core3ptr55drop_in_place$LT$tokio..runtime..scheduler..Context$GT$*
-  .text._ZN4core3ptr56drop_in_place$LT$$u5b$fa..tui..compare..Entrant$u5d$$GT$*
   .text._ZN4core3ptr56drop_in_place$LT$fa..environment..card..agent..Agent$GT$*
   .text._ZN4core3ptr56drop_in_place$LT$fa..environment..observe..Telemetry$GT$*
   .text._ZN4core3ptr56drop_in_place$LT$fa..runtime..extensions..Extensions$GT$*
@@ -598,33 +611,27 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr57drop_in_place$LT$fa..runtime..agent..toolbox..Toolbox$GT$*
   .text._ZN4core3ptr57drop_in_place$LT$reqwest..async_impl..client..Pending$GT$*
   .text._ZN4core3ptr58drop_in_place$LT$$u5b$fa..environment..yaml..Node$u5d$$GT$*
-  .text._ZN4core3ptr58drop_in_place$LT$$u5b$fa..session..history..Entry$u5d$$GT$*
   .text._ZN4core3ptr58drop_in_place$LT$fa..environment..card..file..CardFile$GT$*
+  .text._ZN4core3ptr58drop_in_place$LT$fa..environment..card..file..Document$GT$*
   .text._ZN4core3ptr58drop_in_place$LT$fa..environment..provider..WebOptions$GT$*
+  .text._ZN4core3ptr58drop_in_place$LT$fa..model..wire..chat..stream..Change$GT$*
   .text._ZN4core3ptr58drop_in_place$LT$fa..runtime..instruction..Instruction$GT$*
   .text._ZN4core3ptr58drop_in_place$LT$tokio..sync..batch_semaphore..Acquire$GT$*
   .text._ZN4core3ptr59drop_in_place$LT$fa..runtime..step..budget..Reservation$GT$*
   .text._ZN4core3ptr59drop_in_place$LT$reqwest..redirect..TowerRedirectPolicy$GT$*
-  .text._ZN4core3ptr60drop_in_place$LT$$u5b$fa..environment..trust..Power$u5d$$GT$*
   .text._ZN4core3ptr60drop_in_place$LT$clap_builder..builder..command..Command$GT$*
   .text._ZN4core3ptr60drop_in_place$LT$fa..environment..diagnostic..Diagnostic$GT$*
+  .text._ZN4core3ptr60drop_in_place$LT$fa..runtime..agent..delegate..Delegator$GT$*
   .text._ZN4core3ptr60drop_in_place$LT$fa..runtime..conversation..Conversation$GT$*
   .text._ZN4core3ptr60drop_in_place$LT$tokio..runtime..scheduler..defer..Defer$GT$*
   .text._ZN4core3ptr61drop_in_place$LT$alloc..vec..Vec$LT$fa..message..Part$GT$$GT$*
-  .text._ZN4core3ptr62drop_in_place$LT$$u5b$fa..environment..plugin..Plugin$u5d$$GT$*
-  .text._ZN4core3ptr62drop_in_place$LT$$u5b$fa..model..wire..turns..Content$u5d$$GT$*
   .text._ZN4core3ptr62drop_in_place$LT$alloc..vec..Vec$LT$std..path..PathBuf$GT$$GT$*
   .text._ZN4core3ptr62drop_in_place$LT$fa..cli..run..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr62drop_in_place$LT$reqwest..async_impl..client..HyperService$GT$*
-  .text._ZN4core3ptr64drop_in_place$LT$$u5b$fa..environment..server..Endpoint$u5d$$GT$*
   .text._ZN4core3ptr64drop_in_place$LT$fa..environment..provider..ProviderSettings$GT$*
   .text._ZN4core3ptr64drop_in_place$LT$reqwest..async_impl..client..ResponseFuture$GT$*
-  .text._ZN4core3ptr65drop_in_place$LT$$u5b$fa..runtime..agent..toolbox..Route$u5d$$GT$*
   .text._ZN4core3ptr65drop_in_place$LT$alloc..vec..Vec$LT$alloc..string..String$GT$$GT$*
   .text._ZN4core3ptr65drop_in_place$LT$alloc..vec..Vec$LT$fa..message..ToolSpec$GT$$GT$*
-  .text._ZN4core3ptr67drop_in_place$LT$$u5b$fa..environment..plugin..UserCommand$u5d$$GT$*
-  .text._ZN4core3ptr68drop_in_place$LT$$u5b$fa..environment..card..file..CardFile$u5d$$GT$*
-  .text._ZN4core3ptr68drop_in_place$LT$$u5b$fa..model..wire..chat..stream..Choice$u5d$$GT$*
   .text._ZN4core3ptr68drop_in_place$LT$alloc..vec..Vec$LT$serde_json..value..Value$GT$$GT$*
   .text._ZN4core3ptr69drop_in_place$LT$alloc..vec..Vec$LT$alloc..vec..Vec$LT$u8$GT$$GT$$GT$*
   .text._ZN4core3ptr69drop_in_place$LT$alloc..vec..Vec$LT$fa..tui..compare..Entrant$GT$$GT$*
@@ -636,8 +643,6 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr71drop_in_place$LT$alloc..vec..Vec$LT$fa..session..history..Entry$GT$$GT$*
   .text._ZN4core3ptr72drop_in_place$LT$alloc..vec..Vec$LT$fa..model..wire..turns..Turn$GT$$GT$*
   .text._ZN4core3ptr72drop_in_place$LT$tokio..runtime..context..runtime..EnterRuntimeGuard$GT$*
-  .text._ZN4core3ptr736drop_in_place$LT$core..iter..adapters..flatten..FlatMap$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..flatten..Flatten$LT$indexmap..map..iter..Values$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$core..slice..iter..Iter$LT$$RF$fa..environment..card..agent..Agent$GT$$C$$RF$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
-  .text._ZN4core3ptr73drop_in_place$LT$$u5b$fa..model..wire..chat..stream..PendingCall$u5d$$GT$*
   .text._ZN4core3ptr73drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..policy..Rule$GT$$GT$*
   .text._ZN4core3ptr73drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..trust..Power$GT$$GT$*
   .text._ZN4core3ptr73drop_in_place$LT$clap_builder..builder..possible_value..PossibleValue$GT$*
@@ -646,31 +651,26 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr74drop_in_place$LT$core..option..Option$LT$fa..runtime..task..Expect$GT$$GT$*
   .text._ZN4core3ptr74drop_in_place$LT$fa..runtime..agent..turn..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr750drop_in_place$LT$core..iter..adapters..filter..Filter$LT$core..iter..adapters..map..Map$LT$core..iter..adapters..chain..Chain$LT$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$C$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$C$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$C$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
-  .text._ZN4core3ptr75drop_in_place$LT$$u5b$alloc..sync..Arc$LT$fa..message..Message$GT$$u5d$$GT$*
   .text._ZN4core3ptr75drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..builder..arg..Arg$GT$$GT$*
   .text._ZN4core3ptr75drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..plugin..Plugin$GT$$GT$*
   .text._ZN4core3ptr75drop_in_place$LT$alloc..vec..Vec$LT$fa..session..record..FailedCall$GT$$GT$*
   .text._ZN4core3ptr75drop_in_place$LT$clap_builder..parser..matches..arg_matches..ArgMatches$GT$*
+  .text._ZN4core3ptr764drop_in_place$LT$core..option..Option$LT$core..iter..adapters..flatten..FlatMap$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..flatten..Flatten$LT$indexmap..map..iter..Values$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$core..slice..iter..Iter$LT$$RF$fa..environment..card..agent..Agent$GT$$C$$RF$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
   .text._ZN4core3ptr76drop_in_place$LT$alloc..vec..Vec$LT$fa..model..wire..turns..Answered$GT$$GT$*
   .text._ZN4core3ptr76drop_in_place$LT$fa..cli..cancel_on_signals..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr76drop_in_place$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr76drop_in_place$LT$tokio_util..sync..cancellation_token..CancellationToken$GT$*
   .text._ZN4core3ptr78drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..knowledge..Source$GT$$GT$*
   .text._ZN4core3ptr78drop_in_place$LT$clap_builder..builder..value_parser..PossibleValuesParser$GT$*
   .text._ZN4core3ptr78drop_in_place$LT$core..option..Option$LT$fa..session..journal..Journal$GT$$GT$*
   .text._ZN4core3ptr78drop_in_place$LT$fa..model..gate..Gate..enter..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr78drop_in_place$LT$std..sync..poison..mutex..Mutex$LT$fa..session..State$GT$$GT$*
-  .text._ZN4core3ptr79drop_in_place$LT$$u5b$alloc..boxed..Box$LT$dyn$u20$fa..tools..Tool$GT$$u5d$$GT$*
   .text._ZN4core3ptr79drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..hook..FunctionTool$GT$$GT$*
   .text._ZN4core3ptr79drop_in_place$LT$fa..model..transport..attempt..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr79drop_in_place$LT$fa..runtime..agent..Turn..ask..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr80drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..plugin..UserCommand$GT$$GT$*
   .text._ZN4core3ptr80drop_in_place$LT$fa..model..transport..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr80drop_in_place$LT$fa..runtime..python..tool_hook..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr812drop_in_place$LT$sse_stream..stream..SseByteStream$LT$futures_util..stream..stream..chain..Chain$LT$futures_util..stream..stream..map..Map$LT$http_body_util..stream..BodyDataStream$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..error..decode$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$$C$fa..model..transport..read_events..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$futures_util..stream..iter..Iter$LT$core..array..iter..IntoIter$LT$core..result..Result$LT$bytes..bytes..Bytes$C$std..io..error..Error$GT$$C$1_usize$GT$$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr81drop_in_place$LT$alloc..boxed..Box$LT$fa..environment..card..agent..Agent$GT$$GT$*
-  .text._ZN4core3ptr81drop_in_place$LT$fa..runtime..step..Slot..run_as..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr82drop_in_place$LT$$u5b$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$u5d$$GT$*
   .text._ZN4core3ptr83drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..builder..command..Command$GT$$GT$*
   .text._ZN4core3ptr83drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..util..any_value..AnyValue$GT$$GT$*
   .text._ZN4core3ptr83drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..diagnostic..Diagnostic$GT$$GT$*
@@ -679,35 +679,32 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr83drop_in_place$LT$fa..model..transport..read_events..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr84drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..model..Model$GT$$GT$$GT$*
   .text._ZN4core3ptr84drop_in_place$LT$fa..runtime..agent..Turn..converse..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr84drop_in_place$LT$tokio_util..sync..cancellation_token..WaitForCancellationFuture$GT$*
-  .text._ZN4core3ptr85drop_in_place$LT$$u5b$alloc..sync..Arc$LT$fa..tools..mcp..server..Server$GT$$u5d$$GT$*
   .text._ZN4core3ptr85drop_in_place$LT$fa..cli..go..one_shot..OneShot..run..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr86drop_in_place$LT$$u5b$alloc..vec..Vec$LT$alloc..string..String$GT$$u3b$$u20$2$u5d$$GT$*
   .text._ZN4core3ptr86drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..builder..arg_group..ArgGroup$GT$$GT$*
+  .text._ZN4core3ptr87drop_in_place$LT$fa..runtime..step..slot..Slot..run_as..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr88drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..message..Message$GT$$GT$$GT$*
   .text._ZN4core3ptr89drop_in_place$LT$fa..cli..go..one_shot..OneShot..perform..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr90drop_in_place$LT$$LP$alloc..borrow..Cow$LT$str$GT$$C$alloc..borrow..Cow$LT$str$GT$$RP$$GT$*
-  .text._ZN4core3ptr90drop_in_place$LT$$u5b$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$u5d$$GT$*
   .text._ZN4core3ptr90drop_in_place$LT$fa..cli..go..one_shot..OneShot..observer..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr91drop_in_place$LT$$u5b$$LP$alloc..string..String$C$fa..session..history..Change$RP$$u5d$$GT$*
-  .text._ZN4core3ptr91drop_in_place$LT$$u5b$core..result..Result$LT$$LP$$RP$$C$alloc..string..String$GT$$u5d$$GT$*
+  .text._ZN4core3ptr91drop_in_place$LT$core..result..Result$LT$std..path..PathBuf$C$std..io..error..Error$GT$$GT$*
   .text._ZN4core3ptr91drop_in_place$LT$fa..runtime..agent..toolbox..Toolbox..new..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr91drop_in_place$LT$std..sync..poison..mutex..Mutex$LT$fa..runtime..step..scope..State$GT$$GT$*
+  .text._ZN4core3ptr92drop_in_place$LT$fa..cli..main..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr92drop_in_place$LT$fa..runtime..agent..toolbox..system_prompt..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr939drop_in_place$LT$core..option..Option$LT$core..iter..adapters..flatten..FlatMap$LT$core..iter..adapters..filter_map..FilterMap$LT$core..iter..adapters..flatten..Flatten$LT$indexmap..map..iter..Values$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$C$alloc..sync..Arc$LT$fa..environment..card..link..Broken$GT$$GT$$GT$$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$core..iter..adapters..map..Map$LT$core..iter..adapters..filter..Filter$LT$core..iter..adapters..chain..Chain$LT$indexmap..map..iter..IntoIter$LT$alloc..string..String$C$alloc..string..String$GT$$C$form_urlencoded..ParseIntoOwned$GT$$C$fa..environment..card..remote..RemoteAgent..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..environment..card..remote..RemoteAgent..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..environment..Environment..secrets..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
   .text._ZN4core3ptr93drop_in_place$LT$core..option..Option$LT$fa..environment..card..agent..ResponseFormat$GT$$GT$*
   .text._ZN4core3ptr93drop_in_place$LT$indexmap..Bucket$LT$alloc..string..String$C$serde_json..value..Value$GT$$GT$*
-  .text._ZN4core3ptr94drop_in_place$LT$core..result..Result$LT$alloc..string..String$C$std..io..error..Error$GT$$GT$*
+  .text._ZN4core3ptr94drop_in_place$LT$fa..runtime..step..budget..Reservation..make..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr94drop_in_place$LT$tokio..time..timeout..Timeout$LT$reqwest..async_impl..client..Pending$GT$$GT$*
-  .text._ZN4core3ptr95drop_in_place$LT$$u5b$fa..environment..diagnostic..Placed$LT$alloc..string..String$GT$$u5d$$GT$*
   .text._ZN4core3ptr95drop_in_place$LT$alloc..vec..Vec$LT$$LP$$RF$str$C$fa..environment..hook..Entrypoint$RP$$GT$$GT$*
   .text._ZN4core3ptr95drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$GT$$GT$*
   .text._ZN4core3ptr95drop_in_place$LT$fa..runtime..conversation..Conversation..send..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr95drop_in_place$LT$indexmap..inner..Core$LT$alloc..string..String$C$alloc..string..String$GT$$GT$*
+  .text._ZN4core3ptr96drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..builder..possible_value..PossibleValue$GT$$GT$*
   .text._ZN4core3ptr96drop_in_place$LT$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr97drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$alloc..string..String$RP$$GT$$GT$*
   .text._ZN4core3ptr97drop_in_place$LT$core..option..Option$LT$clap_builder..builder..value_parser..ValueParser$GT$$GT$*
-  .text._ZN4core3ptr97drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$alloc..string..String$GT$$GT$*
+  .text._ZN4core3ptr97drop_in_place$LT$std..sync..poison..mutex..Mutex$LT$fa..model..wire..concessions..Refused$GT$$GT$*
   .text._ZN4core3ptr98drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..session..record..ModelCall$GT$$GT$$GT$*
   .text._ZN4core3ptr98drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..tools..mcp..server..Server$GT$$GT$$GT$*
   .text._ZN4core3ptr98drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..parser..matches..matched_arg..MatchedArg$GT$$GT$*
@@ -718,13 +715,11 @@ SECTIONS { .text.hot : {
   .text._ZN4core4iter8adapters*
   .text._ZN4core5array*
   .text._ZN4core6option*
-  .text._ZN4jiff5zoned*
-  .text._ZN53_$LT$http..uri..Uri$u20$as$u20$core..clone..Clone$GT$*
   .text._ZN54_$LT$I$u20$as$u20$alloc..sync..ToArcSlice$LT$T$GT$$GT$*
+  .text._ZN54_$LT$fa..os..stdin..Stdin$u20$as$u20$std..io..Read$GT$*
   .text._ZN56_$LT$T$u20$as$u20$futures_util..fns..FnMut1$LT$A$GT$$GT$*
   .text._ZN56_$LT$std..io..Take$LT$T$GT$$u20$as$u20$std..io..Read$GT$*
   .text._ZN59_$LT$fa..cli..Cli$u20$as$u20$clap_builder..derive..Args$GT$*
-  .text._ZN59_$LT$fa..cli..go..input..Stdin$u20$as$u20$std..io..Read$GT$*
   .text._ZN5alloc11collections5btree3map25BTreeMap$LT$K$C$V$C$A$GT$*
   .text._ZN5alloc11collections5btree3map25IntoIter$LT$K$C$V$C$A$GT$*
   .text._ZN5alloc11collections5btree3map5entry*
@@ -746,9 +741,8 @@ SECTIONS { .text.hot : {
   .text._ZN5tokio4task5spawn*
   .text._ZN5tokio4task8join_set*
   .text._ZN5tokio4time*
-  .text._ZN5tokio4util17idle_notified_set24IdleNotifiedSet$LT$T$GT$12pop_notified*
-  .text._ZN5tokio4util17idle_notified_set24IdleNotifiedSet$LT$T$GT$3new*
-  .text._ZN5tokio4util17idle_notified_set24IdleNotifiedSet$LT$T$GT$5drain*
+  .text._ZN5tokio4util17idle_notified_set24IdleNotifiedSet$LT$T$GT$*
+  .text._ZN5tokio7runtime13local_runtime*
   .text._ZN5tokio7runtime4task3raw15try_read_output*
   .text._ZN5tokio7runtime4task3raw21drop_join_handle_slow*
   .text._ZN5tokio7runtime4task3raw4poll*
@@ -758,7 +752,6 @@ SECTIONS { .text.hot : {
   .text._ZN5tokio7runtime4task4list*
   .text._ZN5tokio7runtime4task7harness*
   .text._ZN5tokio7runtime7context*
-  .text._ZN5tokio7runtime7runtime*
   .text._ZN5tokio7runtime8blocking*
   .text._ZN5tokio7runtime9scheduler*
   .text._ZN61_$LT$$u5b$V$u5d$$u20$as$u20$alloc..slice..Concat$LT$T$GT$$GT$*
@@ -769,7 +762,6 @@ SECTIONS { .text.hot : {
   .text._ZN64_$LT$fa..session..key..StepKey$u20$as$u20$core..fmt..Display$GT$*
   .text._ZN65_$LT$serde_json..value..Value$u20$as$u20$core..cmp..PartialEq$GT$*
   .text._ZN66_$LT$fa..cli..auth..Auth$u20$as$u20$clap_builder..derive..Args$GT$*
-  .text._ZN66_$LT$fa..cli..batch..Run$u20$as$u20$clap_builder..derive..Args$GT$*
   .text._ZN66_$LT$fa..cli..eval..Eval$u20$as$u20$clap_builder..derive..Args$GT$*
   .text._ZN67_$LT$$u5b$T$u5d$$u20$as$u20$core..slice..CloneFromSpec$LT$T$GT$$GT$*
   .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
@@ -797,6 +789,7 @@ SECTIONS { .text.hot : {
   .text._ZN72_$LT$fa..cli..session..Session$u20$as$u20$clap_builder..derive..Args$GT$*
   .text._ZN73_$LT$P$u20$as$u20$clap_builder..builder..value_parser..AnyValueParser$GT$*
   .text._ZN73_$LT$fa..cli..Command$u20$as$u20$clap_builder..derive..FromArgMatches$GT$*
+  .text._ZN73_$LT$fa..cli..batch..flags..Run$u20$as$u20$clap_builder..derive..Args$GT$*
   .text._ZN73_$LT$indexmap..inner..Core$LT$K$C$V$GT$$u20$as$u20$core..clone..Clone$GT$*
   .text._ZN74_$LT$alloc..sync..Arc$LT$T$GT$$u20$as$u20$core..convert..From$LT$T$GT$$GT$*
   .text._ZN74_$LT$fa..cli..auth..Action$u20$as$u20$clap_builder..derive..Subcommand$GT$*
@@ -811,6 +804,7 @@ SECTIONS { .text.hot : {
   .text._ZN76_$LT$fa..cli..knowledge..Knowledge$u20$as$u20$clap_builder..derive..Args$GT$*
   .text._ZN76_$LT$hashbrown..raw..RawTable$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
   .text._ZN76_$LT$http..header..map..HeaderMap$LT$T$GT$$u20$as$u20$core..clone..Clone$GT$*
+  .text._ZN77_$LT$fa..cli..batch..worker..Worker$u20$as$u20$clap_builder..derive..Args$GT$*
   .text._ZN77_$LT$fa..cli..knowledge..Verb$u20$as$u20$clap_builder..derive..Subcommand$GT$*
   .text._ZN77_$LT$fa..cli..serve..Transport$u20$as$u20$clap_builder..derive..ValueEnum$GT$*
   .text._ZN77_$LT$fa..cli..session..Action$u20$as$u20$clap_builder..derive..Subcommand$GT$*
@@ -823,7 +817,6 @@ SECTIONS { .text.hot : {
   .text._ZN79_$LT$alloc..vec..drain..Drain$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN79_$LT$fa..cli..go..flags..Go$u20$as$u20$clap_builder..derive..FromArgMatches$GT$*
   .text._ZN7reqwest*
-  .text._ZN80_$LT$fa..runtime..step..budget..Reservation$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN80_$LT$serde_json..de..MapAccess$LT$R$GT$$u20$as$u20$serde_core..de..MapAccess$GT$*
   .text._ZN80_$LT$serde_json..de..SeqAccess$LT$R$GT$$u20$as$u20$serde_core..de..SeqAccess$GT$*
   .text._ZN81_$LT$alloc..vec..splice..Splice$LT$I$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
@@ -831,9 +824,11 @@ SECTIONS { .text.hot : {
   .text._ZN82_$LT$fa..model..wire..chat..stream..Stream$u20$as$u20$fa..model..wire..Decoder$GT$*
   .text._ZN82_$LT$hashbrown..raw..RawIntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN83_$LT$alloc..boxed..Box$LT$T$GT$$u20$as$u20$clap_builder..derive..FromArgMatches$GT$*
+  .text._ZN83_$LT$std..sync..poison..mutex..Mutex$LT$T$GT$$u20$as$u20$core..default..Default$GT$*
   .text._ZN84_$LT$fa..cli..go..flags..Budgets$u20$as$u20$clap_builder..derive..FromArgMatches$GT$*
   .text._ZN86_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN86_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeMap$GT$*
+  .text._ZN87_$LT$T$u20$as$u20$alloc..slice..$LT$impl$u20$$u5b$T$u5d$$GT$..to_vec_in..ConvertVec$GT$*
   .text._ZN87_$LT$core..future..poll_fn..PollFn$LT$F$GT$$u20$as$u20$core..future..future..Future$GT$*
   .text._ZN87_$LT$tokio..time..timeout..Timeout$LT$T$GT$$u20$as$u20$core..future..future..Future$GT$*
   .text._ZN88_$LT$serde_json..ser..Compound$LT$W$C$F$GT$$u20$as$u20$serde_core..ser..SerializeMap$GT$*
@@ -860,7 +855,6 @@ SECTIONS { .text.hot : {
   .text._ZN98_$LT$$RF$mut$u20$serde_json..de..Deserializer$LT$R$GT$$u20$as$u20$serde_core..de..Deserializer$GT$18deserialize_struct*
   .text._ZN98_$LT$alloc..vec..Vec$LT$T$GT$$u20$as$u20$core..convert..From$LT$$RF$$u5b$T$u3b$$u20$N$u5d$$GT$$GT$*
   .text._ZN98_$LT$fa..environment..diagnostic..Placed$LT$T$GT$$u20$as$u20$fa..environment..fields..FromNode$GT$*
-  .text._ZN98_$LT$jiff..timestamp..Timestamp$u20$as$u20$core..convert..TryFrom$LT$std..time..SystemTime$GT$$GT$*
   .text._ZN99_$LT$$RF$mut$u20$yaml_serde..de..DeserializerFromEvents$u20$as$u20$serde_core..de..Deserializer$GT$*
   .text._ZN99_$LT$alloc..collections..btree..map..BTreeMap$LT$K$C$V$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN99_$LT$alloc..collections..btree..map..IntoIter$LT$K$C$V$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
@@ -1018,29 +1012,17 @@ SECTIONS { .text.hot : {
 *.jiff-*(
   .text._R*
   .text._ZN112_$LT$jiff..fmt..strtime..BrokenDownTime$u20$as$u20$core..convert..From$LT$$RF$jiff..zoned..ZonedDateTime$GT$$GT$*
-  .text._ZN3std*
-  .text._ZN4core3ptr38drop_in_place$LT$std..fs..DirEntry$GT$*
-  .text._ZN4core3ptr67drop_in_place$LT$core..option..Option$LT$jiff..error..Error$GT$$GT$*
-  .text._ZN4core3ptr87drop_in_place$LT$alloc..vec..Vec$LT$jiff..tz..db..zoneinfo..inner..ZoneInfoName$GT$$GT$*
-  .text._ZN4core3ptr91drop_in_place$LT$alloc..vec..Vec$LT$jiff..tz..db..zoneinfo..inner..walk..StackEntry$GT$$GT$*
-  .text._ZN4core3str*
-  .text._ZN4core5slice*
-  .text._ZN4jiff2tz2db16TimeZoneDatabase*
-  .text._ZN4jiff2tz2db17special_time_zone*
-  .text._ZN4jiff2tz2db8zoneinfo*
-  .text._ZN4jiff2tz6system*
+  .text._ZN4core3ptr50drop_in_place$LT$jiff_core..tz..tzif..TimeZone$GT$*
+  .text._ZN4core3ptr51drop_in_place$LT$jiff_core..tz..posix..TimeZone$GT$*
+  .text._ZN4core3ptr53drop_in_place$LT$jiff_core..tz..tzif..Transitions$GT$*
   .text._ZN4jiff2tz8timezone*
   .text._ZN4jiff3fmt7strtime14BrokenDownTime*
   .text._ZN4jiff3fmt7strtime7printer*
-  .text._ZN4jiff4util*
   .text._ZN4jiff9timestamp*
   .text._ZN5alloc*
   .text._ZN66_$LT$jiff..fmt..strtime..Display$u20$as$u20$core..fmt..Display$GT$*
   .text._ZN68_$LT$jiff..fmt..StdFmtWrite$LT$W$GT$$u20$as$u20$jiff..fmt..Write$GT$*
-  .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
-  .text._ZN94_$LT$std..sync..poison..rwlock..RwLockWriteGuard$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN98_$LT$jiff..timestamp..Timestamp$u20$as$u20$core..convert..TryFrom$LT$std..time..SystemTime$GT$$GT$*
-  .text.unlikely._ZN3std*
 )
 *.jiff_core-*(
   .text._ZN4core*
@@ -1508,6 +1490,9 @@ SECTIONS { .text.hot : {
   .text._ZN4sha26sha2564soft6unroll*
   .text.unlikely._ZN4sha2*
 )
+*.signal_hook-*(
+  .text._ZN5alloc*
+)
 *.signal_hook_registry-*(
   .text._ZN20signal_hook_registry*
   .text._ZN3std*
@@ -1552,42 +1537,28 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr100drop_in_place$LT$$u5b$alloc..sync..Arc$LT$tokio..runtime..io..scheduled_io..ScheduledIo$GT$$u5d$$GT$*
   .text._ZN4core3ptr100drop_in_place$LT$std..sync..poison..mutex..MutexGuard$LT$tokio..io..util..mem..SimplexStream$GT$$GT$*
   .text._ZN4core3ptr100drop_in_place$LT$tokio..loom..std..mutex..Mutex$LT$tokio..runtime..io..scheduled_io..Waiters$GT$$GT$*
-  .text._ZN4core3ptr101drop_in_place$LT$core..option..Option$LT$std..thread..join_handle..JoinHandle$LT$$LP$$RP$$GT$$GT$$GT$*
   .text._ZN4core3ptr103drop_in_place$LT$tokio..sync..watch..Receiver$LT$$LP$$RP$$GT$..changed..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr104drop_in_place$LT$alloc..collections..vec_deque..VecDeque$LT$tokio..runtime..blocking..pool..Task$GT$$GT$*
-  .text._ZN4core3ptr130drop_in_place$LT$core..result..Result$LT$$LP$$RP$$C$alloc..boxed..Box$LT$dyn$u20$core..any..Any$u2b$core..marker..Send$GT$$GT$$GT$*
   .text._ZN4core3ptr142drop_in_place$LT$$u5b$tokio..runtime..task..Notified$LT$alloc..sync..Arc$LT$tokio..runtime..scheduler..current_thread..Handle$GT$$GT$$u5d$$GT$*
   .text._ZN4core3ptr179drop_in_place$LT$alloc..collections..vec_deque..VecDeque$LT$tokio..runtime..task..Notified$LT$alloc..sync..Arc$LT$tokio..runtime..scheduler..current_thread..Handle$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr50drop_in_place$LT$tokio..sync..notify..Notified$GT$*
-  .text._ZN4core3ptr51drop_in_place$LT$tokio..runtime..config..Config$GT$*
-  .text._ZN4core3ptr51drop_in_place$LT$tokio..runtime..driver..Handle$GT$*
   .text._ZN4core3ptr51drop_in_place$LT$tokio..runtime..signal..Driver$GT$*
   .text._ZN4core3ptr52drop_in_place$LT$tokio..runtime..driver..IoStack$GT$*
-  .text._ZN4core3ptr53drop_in_place$LT$tokio..runtime..driver..IoHandle$GT$*
-  .text._ZN4core3ptr53drop_in_place$LT$tokio..runtime..runtime..Runtime$GT$*
   .text._ZN4core3ptr54drop_in_place$LT$$u5b$core..task..wake..Waker$u5d$$GT$*
-  .text._ZN4core3ptr55drop_in_place$LT$tokio..runtime..io..driver..Handle$GT$*
   .text._ZN4core3ptr55drop_in_place$LT$tokio..runtime..scheduler..Context$GT$*
-  .text._ZN4core3ptr58drop_in_place$LT$tokio..runtime..task_hooks..TaskHooks$GT$*
   .text._ZN4core3ptr60drop_in_place$LT$tokio..runtime..scheduler..defer..Defer$GT$*
   .text._ZN4core3ptr65drop_in_place$LT$tokio..runtime..blocking..pool..BlockingPool$GT$*
   .text._ZN4core3ptr65drop_in_place$LT$tokio..runtime..blocking..shutdown..Receiver$GT$*
   .text._ZN4core3ptr65drop_in_place$LT$tokio..sync..watch..Receiver$LT$$LP$$RP$$GT$$GT$*
-  .text._ZN4core3ptr67drop_in_place$LT$$u5b$tokio..runtime..blocking..pool..Task$u5d$$GT$*
-  .text._ZN4core3ptr67drop_in_place$LT$std..thread..lifecycle..Packet$LT$$LP$$RP$$GT$$GT$*
   .text._ZN4core3ptr68drop_in_place$LT$tokio..runtime..scheduler..current_thread..Core$GT$*
   .text._ZN4core3ptr70drop_in_place$LT$core..option..Option$LT$tokio..runtime..Timer$GT$$GT$*
   .text._ZN4core3ptr70drop_in_place$LT$tokio..runtime..context..current..SetCurrentGuard$GT$*
-  .text._ZN4core3ptr70drop_in_place$LT$tokio..runtime..scheduler..current_thread..Handle$GT$*
-  .text._ZN4core3ptr70drop_in_place$LT$tokio..runtime..scheduler..current_thread..Shared$GT$*
   .text._ZN4core3ptr73drop_in_place$LT$std..sync..poison..mutex..MutexGuard$LT$$LP$$RP$$GT$$GT$*
   .text._ZN4core3ptr73drop_in_place$LT$std..thread..join_handle..JoinHandle$LT$$LP$$RP$$GT$$GT$*
+  .text._ZN4core3ptr73drop_in_place$LT$tokio..runtime..local_runtime..runtime..LocalRuntime$GT$*
   .text._ZN4core3ptr73drop_in_place$LT$tokio..runtime..scheduler..current_thread..CoreGuard$GT$*
-  .text._ZN4core3ptr74drop_in_place$LT$tokio..runtime..blocking..pool..ThreadManagementState$GT$*
   .text._ZN4core3ptr75drop_in_place$LT$tokio..runtime..scheduler..current_thread..DriverGuard$GT$*
   .text._ZN4core3ptr76drop_in_place$LT$tokio..signal..make_future..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr93drop_in_place$LT$alloc..boxed..Box$LT$tokio..runtime..scheduler..current_thread..Core$GT$$GT$*
-  .text._ZN4core3ptr98drop_in_place$LT$core..option..Option$LT$tokio..runtime..context..current..SetCurrentGuard$GT$$GT$*
   .text._ZN4core4hash*
   .text._ZN4core4sync*
   .text._ZN4core5array*
@@ -1602,6 +1573,7 @@ SECTIONS { .text.hot : {
   .text._ZN5tokio4util*
   .text._ZN5tokio6signal*
   .text._ZN5tokio7process*
+  .text._ZN5tokio7runtime13local_runtime*
   .text._ZN5tokio7runtime2io*
   .text._ZN5tokio7runtime4task20UnownedTask$LT$S$GT$*
   .text._ZN5tokio7runtime4task5state*
@@ -1617,7 +1589,6 @@ SECTIONS { .text.hot : {
   .text._ZN5tokio7runtime7context*
   .text._ZN5tokio7runtime7metrics*
   .text._ZN5tokio7runtime7process*
-  .text._ZN5tokio7runtime7runtime*
   .text._ZN5tokio7runtime8blocking20create_blocking_pool*
   .text._ZN5tokio7runtime8blocking4pool12BlockingPool*
   .text._ZN5tokio7runtime8blocking4pool21ThreadManagementState*
@@ -1626,23 +1597,20 @@ SECTIONS { .text.hot : {
   .text._ZN5tokio7runtime8blocking8schedule*
   .text._ZN5tokio7runtime8blocking8shutdown*
   .text._ZN5tokio7runtime9scheduler*
-  .text._ZN72_$LT$alloc..sync..Weak$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN73_$LT$tokio..signal..unix..OsStorage$u20$as$u20$core..default..Default$GT$*
-  .text._ZN74_$LT$tokio..runtime..runtime..Runtime$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN74_$LT$tokio..time..sleep..Sleep$u20$as$u20$core..future..future..Future$GT$*
   .text._ZN75_$LT$tokio..signal..unix..OsExtraData$u20$as$u20$core..default..Default$GT$*
   .text._ZN77_$LT$tokio..runtime..task..Task$LT$S$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
-  .text._ZN78_$LT$tokio..sync..oneshot..Inner$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN79_$LT$tokio..sync..batch_semaphore..Acquire$u20$as$u20$core..ops..drop..Drop$GT$*
-  .text._ZN79_$LT$tokio..sync..oneshot..Sender$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
-  .text._ZN81_$LT$std..thread..lifecycle..Packet$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN81_$LT$tokio..task..coop..Coop$LT$F$GT$$u20$as$u20$core..future..future..Future$GT$*
   .text._ZN86_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN86_$LT$tokio..sync..batch_semaphore..Acquire$u20$as$u20$core..future..future..Future$GT$*
   .text._ZN87_$LT$tokio..io..poll_evented..PollEvented$LT$E$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN93_$LT$tokio..runtime..scheduler..current_thread..Handle$u20$as$u20$tokio..util..wake..Wake$GT$*
   .text._ZN94_$LT$alloc..collections..vec_deque..VecDeque$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN94_$LT$tokio..runtime..local_runtime..runtime..LocalRuntime$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN94_$LT$tokio..runtime..scheduler..current_thread..CoreGuard$u20$as$u20$core..ops..drop..Drop$GT$*
+  .text._ZN94_$LT$tokio..runtime..scheduler..inject..pop..Pop$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN94_$LT$tokio..runtime..task..harness..wake_join..UnsetWaker$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN96_$LT$tokio..runtime..scheduler..current_thread..DriverGuard$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN97_$LT$tokio..signal..reusable_box..ReusableBoxFuture$LT$T$GT$$u20$as$u20$core..ops..drop..Drop$GT$*

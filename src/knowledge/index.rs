@@ -21,10 +21,13 @@ pub const SCHEMA: &str = "
 // A search takes time for each passage that has one of its terms, and far more for each that it
 // scores. These bound both, and a small index reaches none of them.
 /// A term that this many passages have is left out, if the query has a rarer one.
-const VERY_COMMON: u32 = 30_000;
+const VERY_COMMON: u32 = 20_000;
 /// The rarest terms are used, until the passages that have them add up to this.
 const MOST_MATCHES: u32 = 3 * VERY_COMMON;
-const MOST_SCORED: usize = 5_000;
+/// A query that has enough terms which fewer passages than this have is searched by those alone.
+const RARE: u32 = 2_000;
+const ENOUGH_RARE_TERMS: usize = 8;
+const MOST_SCORED: usize = 4_000;
 
 pub type PassageId = i64;
 /// The digest of what is embedded for a passage.
@@ -120,14 +123,23 @@ impl Index {
     /// The terms that are worth their time, rarest first.
     fn rarest<'a>(&self, terms: &'a [String]) -> Result<Vec<&'a str>> {
         let sql = "SELECT count(*) FROM (SELECT 1 FROM texts WHERE texts MATCH ? LIMIT ?)";
-        let (mut count, mut counted) = (self.0.prepare(sql)?, Vec::new());
-        for term in terms {
-            let passages: u32 = count.query_row(params![term, VERY_COMMON], |row| row.get(0))?;
-            counted.extend((passages > 0).then_some((passages, term.as_str())));
-        }
-        counted.sort_by_key(|(passages, _)| *passages);
-        if counted.first().is_some_and(|(passages, _)| *passages < VERY_COMMON) {
-            counted.retain(|(passages, _)| *passages < VERY_COMMON);
+        let mut count = self.0.prepare(sql)?;
+        let mut count_up_to = |most: u32| {
+            let mut counted = Vec::new();
+            for term in terms {
+                let passages: u32 = count.query_row(params![term, most], |row| row.get(0))?;
+                counted.extend((passages > 0).then_some((passages, term.as_str())));
+            }
+            counted.sort_by_key(|(passages, _)| *passages);
+            let uncommon = counted.partition_point(|(passages, _)| *passages < most);
+            Ok::<_, rusqlite::Error>((counted, uncommon))
+        };
+        // Counting a common term is slow too, so a long query is first counted only a little way.
+        let rare = (terms.len() > 2 * ENOUGH_RARE_TERMS).then(|| count_up_to(RARE)).transpose()?;
+        let enough = rare.filter(|(_, rare)| *rare >= ENOUGH_RARE_TERMS);
+        let (mut counted, uncommon) = enough.map_or_else(|| count_up_to(VERY_COMMON), Ok)?;
+        if uncommon > 0 {
+            counted.truncate(uncommon);
         }
         let within_bounds = counted.into_iter().scan(0, |matches, (passages, term)| {
             *matches += passages;
@@ -196,4 +208,8 @@ fn very_common_terms_give_way_to_rarer_ones_but_still_match() {
     assert_eq!(search("all rare"), [last + 1]);
     assert_eq!(search("all absent"), [1, 2, 3]);
     assert_eq!(search("odd even")[0], last + 2);
+    let eight_rare = "a1 a2 a3 a4 a5 a6 a7 a8";
+    index.0.execute("INSERT INTO texts (text) VALUES (?)", [eight_rare]).unwrap();
+    let long = format!("odd even {eight_rare} b1 b2 b3 b4 b5 b6 b7");
+    assert_eq!(index.search(&query::terms(&long), 3).unwrap(), [last + 3]);
 }

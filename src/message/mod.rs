@@ -5,6 +5,7 @@
 pub mod a2a_content;
 pub mod attachment;
 pub mod history_json;
+pub mod json;
 pub mod mcp_content;
 pub mod prompt_file;
 pub mod stored;

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::endpoint::Endpoint;
 use super::wire::{self, Call, Decoder, Flow};
 use super::{Delta, ErrorKind, Model, ModelError, Remote, Reply, Request, Sink};
+use crate::message::json;
 use crate::message::text::{INPUT_LIMIT, MIB};
 use crate::net::{self, StreamError};
 
@@ -248,6 +249,8 @@ async fn read_events(
             }
             StreamError::Broken(_) => Broken::Connection(ModelError::transient(error.to_string())),
         })?;
+        // A gateway in JavaScript may end a piece in the middle of an emoji.
+        let data = if data.contains("\\ud") { json::mend(data.as_bytes()) } else { data };
         match decoder.feed(&data, sink).map_err(Broken::Content)? {
             Flow::Progress => deadline = Instant::now() + idle,
             Flow::KeepAlive => {}

@@ -310,3 +310,10 @@ fn the_proxy_variable_is_used(wire: Wire) {
     project.set("NO_PROXY", "127.0.0.1").run(&["--model", wire.model(), "-m", "hi"]).ok();
     assert_eq!((proxy.requests().len(), project.requests().len()), (1, 1));
 }
+
+#[test]
+fn half_an_emoji_costs_one_character_and_not_the_answer() {
+    let frame = r#"{"choices": [{"delta": {"content": "\ud83d\ude00 cut\ud83d"}, "finish_reason": "stop"}]}"#;
+    let project = Project::with_model(move |_| Reply::frames([json!(frame), json!("[DONE]")]));
+    assert_eq!(project.run(&["-m", "x"]).ok(), "😀 cut\u{fffd}");
+}

@@ -1,11 +1,10 @@
 //! Mends the not-quite-JSON that servers write on their stdout.
 //!
-//! A line that does not parse is skipped as a banner, so its call would wait for ever. Yet
-//! JavaScript writes half an emoji where a text was cut, Python writes `NaN`, and programs on a
-//! legacy code page write bytes that are not UTF-8.
+//! A line that does not parse is skipped as a banner, so its call would wait for ever.
 
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader, DuplexStream};
 
+use crate::message::json;
 use crate::message::text::INPUT_LIMIT;
 
 pub fn lines(source: impl AsyncRead + Send + Unpin + 'static) -> DuplexStream {
@@ -16,69 +15,12 @@ pub fn lines(source: impl AsyncRead + Send + Unpin + 'static) -> DuplexStream {
             let mut line = Vec::new();
             // A longer line goes on in parts, and the reader refuses it.
             let read = (&mut source).take(INPUT_LIMIT as u64).read_until(b'\n', &mut line).await;
-            if !matches!(read, Ok(1..)) || sink.write_all(mend(&line).as_bytes()).await.is_err() {
+            if !matches!(read, Ok(1..))
+                || sink.write_all(json::mend(&line).as_bytes()).await.is_err()
+            {
                 break;
             }
         }
     });
     mended
-}
-
-fn mend(line: &[u8]) -> String {
-    let line = String::from_utf8_lossy(line);
-    let (mut mended, mut rest, mut is_quoted) = (String::with_capacity(line.len()), &*line, false);
-    while let Some(at) = rest.bytes().position(|byte| match is_quoted {
-        true => matches!(byte, b'"' | b'\\'),
-        false => matches!(byte, b'"' | b'N' | b'I' | b'-'),
-    }) {
-        mended.push_str(&rest[..at]);
-        rest = &rest[at..];
-        is_quoted ^= rest.starts_with('"');
-        let no_number = ["NaN", "Infinity", "-Infinity"].iter().find(|it| rest.starts_with(**it));
-        let (length, replacement) = match (escaped_unit(rest), no_number) {
-            (Some(0xd800..=0xdbff), _)
-                if matches!(escaped_unit(&rest[6..]), Some(0xdc00..=0xdfff)) =>
-            {
-                (12, None)
-            }
-            (Some(0xd800..=0xdfff), _) => (6, Some("\u{fffd}")),
-            (_, Some(word)) => (word.len(), Some("null")),
-            _ if rest.starts_with('\\') => (rest.ceil_char_boundary(2), None),
-            _ => (1, None),
-        };
-        mended.push_str(replacement.unwrap_or(&rest[..length]));
-        rest = &rest[length..];
-    }
-    mended + rest
-}
-
-/// The number in the `\uXXXX` that `text` starts with.
-fn escaped_unit(text: &str) -> Option<u16> {
-    u16::from_str_radix(text.strip_prefix("\\u")?.get(..4)?, 16).ok()
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-    use serde_json::{Value, json};
-
-    use super::*;
-
-    #[test]
-    fn only_what_json_forbids_is_replaced() {
-        let line = br#"["\ud83d\ude00\ud83d", "\ude00\\ud83d \"NaN", NaN, -Infinity, -1]"#;
-        let value: Value = serde_json::from_str(&mend(line)).unwrap();
-        assert_eq!(value, json!(["😀\u{fffd}", "\u{fffd}\\ud83d \"NaN", null, null, -1]));
-    }
-
-    proptest! {
-        #![proptest_config(crate::seeded(512))]
-        #[test]
-        fn valid_json_is_left_alone(text in r#"(NaN|\\u|d83d|de00|[-"\\é😀\n]){0,12}"#) {
-            let line = json!({&text: [text, -1.5]}).to_string();
-            prop_assert_eq!(mend(line.as_bytes()), line);
-            // As it stands it may be anything, and mending it twice changes nothing more.
-            prop_assert_eq!(mend(mend(text.as_bytes()).as_bytes()), mend(text.as_bytes()));
-        }
-    }
 }
