@@ -246,16 +246,23 @@ fn manual() -> Result<String> {
     whole.build();
     let is_own =
         |flag: &clap::Arg| flag.get_id() != "help" && !whole.get_arguments().any(|it| it == flag);
-    for command in whole.get_subcommands().filter(|command| command.get_arguments().any(is_own)) {
-        let command =
-            command.clone().mut_args(|flag| if is_own(&flag) { flag } else { flag.hide(true) });
-        let mut section = Vec::new();
-        clap_mangen::Man::new(command.clone()).render_options_section(&mut section)?;
-        page.extend(
-            String::from_utf8_lossy(&section)
-                .replace("\n.SH ", &format!("\n.SH FA {} ", command.get_name().to_uppercase()))
-                .bytes(),
-        );
+    for outer in whole.get_subcommands() {
+        let inner = outer.get_subcommands().map(|inner| (format!(" {}", inner.get_name()), inner));
+        for (suffix, command) in [(String::new(), outer)].into_iter().chain(inner) {
+            let is_inherited =
+                |flag: &clap::Arg| !suffix.is_empty() && outer.get_arguments().any(|it| it == flag);
+            let is_shown = |flag: &clap::Arg| is_own(flag) && !is_inherited(flag);
+            if !command.get_arguments().any(is_shown) {
+                continue;
+            }
+            let command = command
+                .clone()
+                .mut_args(|flag| if is_shown(&flag) { flag } else { flag.hide(true) });
+            let mut section = Vec::new();
+            clap_mangen::Man::new(command).render_options_section(&mut section)?;
+            let heading = format!("\n.SH FA {}{suffix} ", outer.get_name()).to_uppercase();
+            page.extend(String::from_utf8_lossy(&section).replace("\n.SH ", &heading).bytes());
+        }
     }
     Ok(String::from_utf8_lossy(&page).into())
 }

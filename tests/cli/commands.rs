@@ -164,6 +164,6 @@ fn model_doctor_says_where_keys_are_without_showing_them() {
 #[test]
 fn the_manual_page_has_each_commands_flags_once() {
     let page = Project::new().run(&["man"]).ok();
-    page.has(".SH FA SERVE ").has(r"\-\-instance\-scope");
-    assert_eq!(page.matches(r"\-\-no\-home").count(), 1);
+    page.has(".SH FA BATCH RUN ").has(".SH FA SERVE ").has(r"\-\-instance\-scope");
+    assert_eq!(page.matches("Read nothing from an environment").count(), 1);
 }
