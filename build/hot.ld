@@ -85,6 +85,7 @@ SECTIONS { .text.hot : {
   .text._R*
   .text._ZN132_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$alloc..vec..spec_extend..SpecExtend$LT$$RF$T$C$core..slice..iter..Iter$LT$T$GT$$GT$$GT$*
   .text._ZN44_$LT$$RF$T$u20$as$u20$core..fmt..Display$GT$*
+  .text._ZN4core3str*
   .text._ZN5alloc*
   .text._ZN70_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
 )
@@ -292,11 +293,13 @@ SECTIONS { .text.hot : {
   .text._ZN2fa5model4gate*
   .text._ZN2fa5model4name*
   .text._ZN2fa5model4wire*
-  .text._ZN2fa5model4wire11parse_frame*
+  .text._ZN2fa5model4wire11concessions*
   .text._ZN2fa5model4wire3put*
   .text._ZN2fa5model4wire4Call*
   .text._ZN2fa5model4wire4chat17put_shared_params*
-  .text._ZN2fa5model4wire4chat6stream*
+  .text._ZN2fa5model4wire4chat6stream10read_usage*
+  .text._ZN2fa5model4wire4chat6stream6Stream11add_content*
+  .text._ZN2fa5model4wire4chat6stream6Stream7release*
   .text._ZN2fa5model4wire4chat7prepare*
   .text._ZN2fa5model4wire5turns*
   .text._ZN2fa5model4wire6ending*
@@ -306,7 +309,6 @@ SECTIONS { .text.hot : {
   .text._ZN2fa5model8endpoint*
   .text._ZN2fa5model8provider*
   .text._ZN2fa5model8registry*
-  .text._ZN2fa5model8scripted*
   .text._ZN2fa5model9catalogue*
   .text._ZN2fa5model9transport11endpoint_of*
   .text._ZN2fa5tools3mcp4Pool*
@@ -406,12 +408,12 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr100drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$alloc..string..String$GT$$u5d$$GT$*
   .text._ZN4core3ptr100drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$serde_json..value..Value$RP$$GT$$GT$*
   .text._ZN4core3ptr102drop_in_place$LT$hyper..client..conn..http2..Builder$LT$hyper_util..client..legacy..exec..Exec$GT$$GT$*
-  .text._ZN4core3ptr102drop_in_place$LT$std..sync..poison..mutex..MutexGuard$LT$fa..model..wire..concessions..Refused$GT$$GT$*
   .text._ZN4core3ptr103drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$GT$*
   .text._ZN4core3ptr104drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$fa..session..history..Change$RP$$GT$$GT$*
-  .text._ZN4core3ptr1058drop_in_place$LT$futures_util..stream..stream..map..Map$LT$futures_util..stream..try_stream..MapErr$LT$http_body_util..stream..BodyDataStream$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..error..decode$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$$C$fa..net..explain$GT$$C$fa..net..events$LT$futures_util..stream..try_stream..MapErr$LT$http_body_util..stream..BodyDataStream$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..error..decode$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$$C$fa..net..explain$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr107drop_in_place$LT$$u5b$$LP$alloc..string..String$C$alloc..vec..Vec$LT$alloc..string..String$GT$$RP$$u5d$$GT$*
   .text._ZN4core3ptr107drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$fa..environment..yaml..Entry$GT$$u5d$$GT$*
   .text._ZN4core3ptr107drop_in_place$LT$fa..cli..go..$LT$impl$u20$fa..cli..go..flags..Go$GT$..run..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr1086drop_in_place$LT$core..option..Option$LT$futures_util..stream..stream..map..Map$LT$futures_util..stream..try_stream..MapErr$LT$http_body_util..stream..BodyDataStream$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..error..decode$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$$C$fa..net..explain$GT$$C$fa..net..events$LT$futures_util..stream..try_stream..MapErr$LT$http_body_util..stream..BodyDataStream$LT$http_body_util..combinators..map_err..MapErr$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$C$reqwest..error..decode$LT$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$$GT$$C$fa..net..explain$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
   .text._ZN4core3ptr108drop_in_place$LT$alloc..vec..Vec$LT$$LP$yaml_serde..de..Event$C$yaml_serde..libyaml..error..Mark$RP$$GT$$GT$*
   .text._ZN4core3ptr108drop_in_place$LT$alloc..vec..Vec$LT$fa..environment..diagnostic..Placed$LT$alloc..string..String$GT$$GT$$GT$*
   .text._ZN4core3ptr108drop_in_place$LT$core..result..Result$LT$alloc..sync..Arc$LT$str$GT$$C$fa..runtime..failure..Failure$GT$$GT$*
@@ -419,10 +421,11 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr109drop_in_place$LT$$u5b$core..result..Result$LT$$LP$$RP$$C$fa..environment..diagnostic..Diagnostic$GT$$u5d$$GT$*
   .text._ZN4core3ptr109drop_in_place$LT$alloc..vec..Vec$LT$http..header..map..Bucket$LT$http..header..value..HeaderValue$GT$$GT$$GT$*
   .text._ZN4core3ptr109drop_in_place$LT$fa..cli..go..$LT$impl$u20$fa..cli..go..flags..Go$GT$..start..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr109drop_in_place$LT$std..sync..poison..mutex..MutexGuard$LT$alloc..sync..Arc$LT$fa..runtime..Runtime$GT$$GT$$GT$*
   .text._ZN4core3ptr110drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$fa..environment..plugin..Plugin$GT$$u5d$$GT$*
   .text._ZN4core3ptr110drop_in_place$LT$core..option..Option$LT$http..request..Request$LT$reqwest..async_impl..body..Body$GT$$GT$$GT$*
   .text._ZN4core3ptr110drop_in_place$LT$fa..runtime..agent..Turn..equip..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr112drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..string..String$C$fa..runtime..extensions..ClosureTool$RP$$GT$$GT$*
+  .text._ZN4core3ptr112drop_in_place$LT$core..result..Result$LT$alloc..string..String$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
   .text._ZN4core3ptr113drop_in_place$LT$$u5b$$LP$alloc..string..String$C$alloc..vec..Vec$LT$fa..session..history..Entry$GT$$RP$$u5d$$GT$*
   .text._ZN4core3ptr113drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$alloc..string..String$GT$$GT$$GT$*
   .text._ZN4core3ptr113drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$fa..environment..card..file..CardFile$GT$$GT$*
@@ -436,10 +439,12 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr120drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$fa..environment..yaml..Entry$GT$$GT$$GT$*
   .text._ZN4core3ptr121drop_in_place$LT$fa..runtime..python..$LT$impl$u20$fa..runtime..Runtime$GT$..stop_python..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr121drop_in_place$LT$tokio..runtime..task..core..CoreStage$LT$fa..cli..cancel_on_signals..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
+  .text._ZN4core3ptr122drop_in_place$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$core..convert..Infallible$GT$$GT$*
   .text._ZN4core3ptr123drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
   .text._ZN4core3ptr126drop_in_place$LT$fa..cli..go..setup..$LT$impl$u20$fa..cli..go..flags..Setup$GT$..install_pack..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr128drop_in_place$LT$core..result..Result$LT$fa..environment..card..file..Document$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
   .text._ZN4core3ptr130drop_in_place$LT$fa..runtime..step..model..$LT$impl$u20$fa..runtime..step..slot..Slot$GT$..stream..$u7b$$u7b$closure$u7d$$u7d$$GT$*
+  .text._ZN4core3ptr131drop_in_place$LT$$u5b$indexmap..Bucket$LT$alloc..string..String$C$alloc..vec..Vec$LT$fa..environment..policy..Glob$GT$$GT$$u5d$$GT$*
   .text._ZN4core3ptr132drop_in_place$LT$alloc..vec..Vec$LT$$LP$fa..session..key..StepKey$C$alloc..string..String$C$fa..session..history..Change$RP$$GT$$GT$*
   .text._ZN4core3ptr133drop_in_place$LT$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..execute..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr133drop_in_place$LT$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$$GT$*
@@ -460,6 +465,7 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr153drop_in_place$LT$$u5b$core..result..Result$LT$alloc..sync..Arc$LT$$u5b$fa..tools..mcp..tool..ToolInfo$u5d$$GT$$C$fa..tools..mcp..ServerError$GT$$u5d$$GT$*
   .text._ZN4core3ptr153drop_in_place$LT$alloc..vec..Vec$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$tokio..signal..unix..Signal..recv..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr154drop_in_place$LT$$u5b$indexmap..Bucket$LT$core..mem..maybe_uninit..MaybeUninit$LT$alloc..string..String$GT$$C$fa..environment..plugin..Plugin$GT$$u5d$$GT$*
+  .text._ZN4core3ptr154drop_in_place$LT$alloc..vec..Vec$LT$$LP$fa..session..key..StepKey$C$alloc..string..String$C$alloc..vec..Vec$LT$fa..session..history..Entry$GT$$RP$$GT$$GT$*
   .text._ZN4core3ptr154drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..cli..go..$LT$impl$u20$fa..cli..go..flags..Go$GT$..run..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$*
   .text._ZN4core3ptr154drop_in_place$LT$core..result..Result$LT$core..option..Option$LT$fa..environment..observe..Telemetry$GT$$C$fa..environment..diagnostic..Diagnostic$GT$$GT$*
   .text._ZN4core3ptr154drop_in_place$LT$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
@@ -472,7 +478,6 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr173drop_in_place$LT$alloc..vec..Vec$LT$$LP$alloc..sync..Arc$LT$fa..tools..mcp..server..Server$GT$$C$alloc..sync..Arc$LT$$u5b$fa..tools..mcp..tool..ToolInfo$u5d$$GT$$RP$$GT$$GT$*
   .text._ZN4core3ptr175drop_in_place$LT$indexmap..map..IndexMap$LT$$RF$str$C$core..result..Result$LT$fa..environment..provider..ProviderSettings$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
   .text._ZN4core3ptr1767drop_in_place$LT$core..iter..adapters..filter..Filter$LT$core..iter..adapters..map..Map$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..cloned..Cloned$LT$core..slice..iter..Iter$LT$alloc..string..String$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$std..collections..hash..map..Values$LT$alloc..string..String$C$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..cloned..Cloned$LT$core..slice..iter..Iter$LT$alloc..string..String$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$std..collections..hash..map..Values$LT$alloc..string..String$C$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$core..iter..adapters..cloned..Cloned$LT$core..slice..iter..Iter$LT$alloc..string..String$GT$$GT$$C$core..iter..adapters..flatten..FlatMap$LT$std..collections..hash..map..Values$LT$alloc..string..String$C$alloc..sync..Arc$LT$fa..environment..server..ServerSpec$GT$$GT$$C$alloc..vec..Vec$LT$alloc..string..String$GT$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..prepare..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
-  .text._ZN4core3ptr176drop_in_place$LT$core..option..Option$LT$core..future..ready..Ready$LT$core..option..Option$LT$core..result..Result$LT$fa..net..Event$C$fa..net..StreamError$GT$$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr177drop_in_place$LT$futures_util..future..join_all..JoinAll$LT$fa..tui..compare..race..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr180drop_in_place$LT$indexmap..map..IndexMap$LT$alloc..string..String$C$core..result..Result$LT$fa..environment..provider..Overlay$C$fa..environment..diagnostic..Diagnostic$GT$$GT$$GT$*
   .text._ZN4core3ptr181drop_in_place$LT$futures_util..future..maybe_done..MaybeDone$LT$fa..tui..compare..race..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
@@ -485,7 +490,6 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr192drop_in_place$LT$futures_util..future..maybe_done..MaybeDone$LT$fa..runtime..python..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..start_python..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr192drop_in_place$LT$tokio_util..sync..cancellation_token..RunUntilCancelledFuture$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr194drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$$u5b$futures_util..future..maybe_done..MaybeDone$LT$fa..tools..mcp..server..Server..stop..$u7b$$u7b$closure$u7d$$u7d$$GT$$u5d$$GT$$GT$$GT$*
-  .text._ZN4core3ptr194drop_in_place$LT$http_body_util..combinators..box_body..BoxBody$LT$bytes..bytes..Bytes$C$alloc..boxed..Box$LT$dyn$u20$core..error..Error$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$*
   .text._ZN4core3ptr195drop_in_place$LT$core..iter..adapters..zip..Zip$LT$alloc..vec..into_iter..IntoIter$LT$fa..message..ToolSpec$GT$$C$alloc..vec..into_iter..IntoIter$LT$fa..runtime..agent..toolbox..Route$GT$$GT$$GT$*
   .text._ZN4core3ptr195drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$$u5b$futures_util..future..maybe_done..MaybeDone$LT$fa..tools..mcp..server..Server..tools..$u7b$$u7b$closure$u7d$$u7d$$GT$$u5d$$GT$$GT$$GT$*
   .text._ZN4core3ptr195drop_in_place$LT$tokio..time..timeout..Timeout$LT$tokio..task..join_set..JoinSet$LT$core..result..Result$LT$$LP$$RP$$C$alloc..string..String$GT$$GT$..join_all..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
@@ -503,7 +507,6 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr224drop_in_place$LT$tokio..future..maybe_done..MaybeDone$LT$fa..tools..mcp..Pool..stop_unless$LT$fa..runtime..Runtime..shut_down..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr226drop_in_place$LT$tokio_util..sync..cancellation_token..RunUntilCancelledFuture$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..runtime..agent..Turn..equip..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr227drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$dyn$u20$core..future..future..Future$u2b$Output$u20$$u3d$$u20$core..result..Result$LT$$LP$$RP$$C$agent_client_protocol..error..Error$GT$$u2b$core..marker..Send$GT$$GT$$GT$*
-  .text._ZN4core3ptr233drop_in_place$LT$alloc..vec..Vec$LT$indexmap..Bucket$LT$alloc..string..String$C$core..result..Result$LT$alloc..sync..Arc$LT$fa..environment..card..Card$GT$$C$alloc..sync..Arc$LT$fa..environment..card..link..Broken$GT$$GT$$GT$$GT$$GT$*
   .text._ZN4core3ptr233drop_in_place$LT$std..sync..once_lock..OnceLock$LT$alloc..boxed..Box$LT$dyn$u20$core..ops..function..Fn$LT$$LP$$RF$str$C$$RF$url..Url$RP$$GT$$u2b$Output$u20$$u3d$$u20$$LP$$RP$$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$GT$$GT$*
   .text._ZN4core3ptr236drop_in_place$LT$tokio_util..sync..cancellation_token..CancellationToken..run_until_cancelled$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$fa..model..Model..complete..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr238drop_in_place$LT$core..pin..Pin$LT$alloc..boxed..Box$LT$$u5b$futures_util..future..maybe_done..MaybeDone$LT$fa..tui..compare..race..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$$u5d$$GT$$GT$$GT$*
@@ -527,8 +530,6 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr397drop_in_place$LT$fa..runtime..run..within$LT$alloc..sync..Arc$LT$str$GT$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..execute..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$C$fa..runtime..run..$LT$impl$u20$fa..runtime..conversation..Conversation$GT$..execute..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr39drop_in_place$LT$fa..model..Backend$GT$*
   .text._ZN4core3ptr41drop_in_place$LT$fa..message..Message$GT$*
-  .text._ZN4core3ptr41drop_in_place$LT$fa..runtime..Runtime$GT$*
-  .text._ZN4core3ptr41drop_in_place$LT$fa..tools..mcp..Pool$GT$*
   .text._ZN4core3ptr41drop_in_place$LT$http..request..Parts$GT$*
   .text._ZN4core3ptr42drop_in_place$LT$directories..BaseDirs$GT$*
   .text._ZN4core3ptr42drop_in_place$LT$fa..model..wire..Call$GT$*
@@ -550,7 +551,7 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr46drop_in_place$LT$fa..cli..go..flags..Setup$GT$*
   .text._ZN4core3ptr46drop_in_place$LT$fa..runtime..actor..Actor$GT$*
   .text._ZN4core3ptr46drop_in_place$LT$fa..runtime..event..Event$GT$*
-  .text._ZN4core3ptr46drop_in_place$LT$fa..tools..python..Python$GT$*
+  .text._ZN4core3ptr46drop_in_place$LT$http..uri..scheme..Scheme$GT$*
   .text._ZN4core3ptr46drop_in_place$LT$tokio..time..sleep..Sleep$GT$*
   .text._ZN4core3ptr480drop_in_place$LT$fa..runtime..step..slot..Slot..tolerate$LT$fa..runtime..step..model..Replied$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$C$fa..runtime..agent..compact..ask_within_window..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr48drop_in_place$LT$$u5b$fa..message..Part$u5d$$GT$*
@@ -559,6 +560,7 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr48drop_in_place$LT$fa..environment..yaml..Node$GT$*
   .text._ZN4core3ptr48drop_in_place$LT$fa..model..registry..Models$GT$*
   .text._ZN4core3ptr48drop_in_place$LT$fa..session..ledger..Effect$GT$*
+  .text._ZN4core3ptr48drop_in_place$LT$fa..session..record..Header$GT$*
   .text._ZN4core3ptr48drop_in_place$LT$jiff..fmt..strtime..Display$GT$*
   .text._ZN4core3ptr494drop_in_place$LT$$LP$tokio..future..maybe_done..MaybeDone$LT$fa..tools..mcp..Pool..stop_unless$LT$fa..runtime..Runtime..shut_down..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$tokio..future..maybe_done..MaybeDone$LT$fa..runtime..python..$LT$impl$u20$fa..runtime..Runtime$GT$..stop_python..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$tokio..future..maybe_done..MaybeDone$LT$fa..runtime..telemetry..Exporter..flush..$u7b$$u7b$closure$u7d$$u7d$$GT$$RP$$GT$*
   .text._ZN4core3ptr49drop_in_place$LT$fa..environment..Environment$GT$*
@@ -610,7 +612,7 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr57drop_in_place$LT$fa..environment..policy..Permissions$GT$*
   .text._ZN4core3ptr57drop_in_place$LT$fa..runtime..agent..toolbox..Toolbox$GT$*
   .text._ZN4core3ptr57drop_in_place$LT$reqwest..async_impl..client..Pending$GT$*
-  .text._ZN4core3ptr58drop_in_place$LT$$u5b$fa..environment..yaml..Node$u5d$$GT$*
+  .text._ZN4core3ptr58drop_in_place$LT$$u5b$fa..session..history..Entry$u5d$$GT$*
   .text._ZN4core3ptr58drop_in_place$LT$fa..environment..card..file..CardFile$GT$*
   .text._ZN4core3ptr58drop_in_place$LT$fa..environment..card..file..Document$GT$*
   .text._ZN4core3ptr58drop_in_place$LT$fa..environment..provider..WebOptions$GT$*
@@ -621,7 +623,6 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr59drop_in_place$LT$reqwest..redirect..TowerRedirectPolicy$GT$*
   .text._ZN4core3ptr60drop_in_place$LT$clap_builder..builder..command..Command$GT$*
   .text._ZN4core3ptr60drop_in_place$LT$fa..environment..diagnostic..Diagnostic$GT$*
-  .text._ZN4core3ptr60drop_in_place$LT$fa..runtime..agent..delegate..Delegator$GT$*
   .text._ZN4core3ptr60drop_in_place$LT$fa..runtime..conversation..Conversation$GT$*
   .text._ZN4core3ptr60drop_in_place$LT$tokio..runtime..scheduler..defer..Defer$GT$*
   .text._ZN4core3ptr61drop_in_place$LT$alloc..vec..Vec$LT$fa..message..Part$GT$$GT$*
@@ -648,7 +649,6 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr73drop_in_place$LT$clap_builder..builder..possible_value..PossibleValue$GT$*
   .text._ZN4core3ptr73drop_in_place$LT$tokio..runtime..blocking..schedule..BlockingSchedule$GT$*
   .text._ZN4core3ptr73drop_in_place$LT$tokio..runtime..scheduler..current_thread..CoreGuard$GT$*
-  .text._ZN4core3ptr74drop_in_place$LT$core..option..Option$LT$fa..runtime..task..Expect$GT$$GT$*
   .text._ZN4core3ptr74drop_in_place$LT$fa..runtime..agent..turn..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr750drop_in_place$LT$core..iter..adapters..filter..Filter$LT$core..iter..adapters..map..Map$LT$core..iter..adapters..chain..Chain$LT$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$C$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$C$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$C$fa..session..redact..Secrets..extend$LT$core..iter..adapters..chain..Chain$LT$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$C$alloc..vec..into_iter..IntoIter$LT$alloc..string..String$GT$$GT$$GT$..$u7b$$u7b$closure$u7d$$u7d$$GT$$GT$*
   .text._ZN4core3ptr75drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..builder..arg..Arg$GT$$GT$*
@@ -686,7 +686,6 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr88drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..message..Message$GT$$GT$$GT$*
   .text._ZN4core3ptr89drop_in_place$LT$fa..cli..go..one_shot..OneShot..perform..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr90drop_in_place$LT$fa..cli..go..one_shot..OneShot..observer..$u7b$$u7b$closure$u7d$$u7d$$GT$*
-  .text._ZN4core3ptr91drop_in_place$LT$core..result..Result$LT$std..path..PathBuf$C$std..io..error..Error$GT$$GT$*
   .text._ZN4core3ptr91drop_in_place$LT$fa..runtime..agent..toolbox..Toolbox..new..$u7b$$u7b$closure$u7d$$u7d$$GT$*
   .text._ZN4core3ptr91drop_in_place$LT$std..sync..poison..mutex..Mutex$LT$fa..runtime..step..scope..State$GT$$GT$*
   .text._ZN4core3ptr92drop_in_place$LT$fa..cli..main..$u7b$$u7b$closure$u7d$$u7d$..$u7b$$u7b$closure$u7d$$u7d$$GT$*
@@ -708,6 +707,7 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr98drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..session..record..ModelCall$GT$$GT$$GT$*
   .text._ZN4core3ptr98drop_in_place$LT$alloc..vec..Vec$LT$alloc..sync..Arc$LT$fa..tools..mcp..server..Server$GT$$GT$$GT$*
   .text._ZN4core3ptr98drop_in_place$LT$alloc..vec..Vec$LT$clap_builder..parser..matches..matched_arg..MatchedArg$GT$$GT$*
+  .text._ZN4core3ptr98drop_in_place$LT$core..result..Result$LT$alloc..vec..Vec$LT$u8$GT$$C$std..io..error..Error$GT$$GT$*
   .text._ZN4core3str21_$LT$impl$u20$str$GT$10split_once*
   .text._ZN4core3str7pattern*
   .text._ZN4core4hash*
@@ -883,6 +883,7 @@ SECTIONS { .text.hot : {
 )
 *.fluent_uri-*(
   .text._R*
+  .text._ZN5alloc*
 )
 *.form_urlencoded-*(
   .text._ZN81_$LT$form_urlencoded..Parse$u20$as$u20$core..iter..traits..iterator..Iterator$GT$*
@@ -1045,6 +1046,7 @@ SECTIONS { .text.hot : {
   .text._ZN4core3ptr55drop_in_place$LT$$u5b$serde_json..value..Value$u5d$$GT$*
   .text._ZN5alloc3vec16Vec$LT$T$C$A$GT$14extend_trusted*
   .text._ZN5alloc3vec16Vec$LT$T$C$A$GT$8dedup_by*
+  .text._ZN5alloc7raw_vec*
   .text._ZN65_$LT$serde_json..value..Value$u20$as$u20$core..cmp..PartialEq$GT$*
   .text._ZN67_$LT$$u5b$T$u5d$$u20$as$u20$core..slice..CloneFromSpec$LT$T$GT$$GT$*
   .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
@@ -1053,6 +1055,7 @@ SECTIONS { .text.hot : {
   .text._ZN76_$LT$hashbrown..raw..RawTable$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
   .text._ZN86_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core..ops..drop..Drop$GT$*
   .text._ZN8indexmap*
+  .text._ZN9hashbrown3raw13RawTableInner16drop_inner_table*
 )
 *.jsonschema_regex-*(
   .text._R*
@@ -1123,9 +1126,21 @@ SECTIONS { .text.hot : {
 )
 *.referencing-*(
   .text._R*
+  .text._ZN10serde_core*
+  .text._ZN10serde_json2de*
+  .text._ZN175_$LT$serde_json..value..de..$LT$impl$u20$serde_core..de..Deserialize$u20$for$u20$serde_json..value..Value$GT$..deserialize..ValueVisitor$u20$as$u20$serde_core..de..Visitor$GT$*
   .text._ZN3std*
+  .text._ZN4core3ops*
   .text._ZN4core4hash*
+  .text._ZN5alloc3vec*
   .text._ZN71_$LT$core..hash..sip..Hasher$LT$S$GT$$u20$as$u20$core..hash..Hasher$GT$*
+  .text._ZN80_$LT$serde_core..de..impls..StringVisitor$u20$as$u20$serde_core..de..Visitor$GT$*
+  .text._ZN80_$LT$serde_json..de..MapAccess$LT$R$GT$$u20$as$u20$serde_core..de..MapAccess$GT$*
+  .text._ZN80_$LT$serde_json..de..SeqAccess$LT$R$GT$$u20$as$u20$serde_core..de..SeqAccess$GT$*
+  .text._ZN80_$LT$serde_json..value..de..KeyClassifier$u20$as$u20$serde_core..de..Visitor$GT$*
+  .text._ZN88_$LT$serde_json..value..de..KeyClassifier$u20$as$u20$serde_core..de..DeserializeSeed$GT$*
+  .text._ZN8indexmap*
+  .text._ZN98_$LT$$RF$mut$u20$serde_json..de..Deserializer$LT$R$GT$$u20$as$u20$serde_core..de..Deserializer$GT$*
   .text._ZN9hashbrown3raw13RawTableInner17new_uninitialized*
 )
 *.regex-*(
@@ -1369,36 +1384,16 @@ SECTIONS { .text.hot : {
 )
 *.rmcp-*(
   .text._R*
-  .text._ZN10serde_core2de5impls*
   .text._ZN10serde_core3ser*
-  .text._ZN10serde_json2de12ParserNumber*
-  .text._ZN10serde_json2de21Deserializer$LT$R$GT$11parse_ident*
-  .text._ZN10serde_json2de21Deserializer$LT$R$GT$12parse_number*
-  .text._ZN10serde_json2de21Deserializer$LT$R$GT$13parse_integer*
-  .text._ZN10serde_json2de21Deserializer$LT$R$GT$18parse_object_colon*
-  .text._ZN10serde_json2de21Deserializer$LT$R$GT$3end*
-  .text._ZN10serde_json2de21Deserializer$LT$R$GT$7end_map*
-  .text._ZN10serde_json2de21Deserializer$LT$R$GT$7end_seq*
   .text._ZN10serde_json3ser*
-  .text._ZN10serde_json5value2de82_$LT$impl$u20$serde_core..de..Deserialize$u20$for$u20$serde_json..value..Value$GT$*
   .text._ZN10serde_json5value3ser*
   .text._ZN10serde_json5value8to_value*
-  .text._ZN175_$LT$serde_json..value..de..$LT$impl$u20$serde_core..de..Deserialize$u20$for$u20$serde_json..value..Value$GT$..deserialize..ValueVisitor$u20$as$u20$serde_core..de..Visitor$GT$*
-  .text._ZN4core3ops*
-  .text._ZN4core3str*
   .text._ZN4core4hash*
   .text._ZN4http*
-  .text._ZN5alloc3str*
-  .text._ZN5alloc7raw_vec*
   .text._ZN5bytes*
   .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
   .text._ZN71_$LT$core..hash..sip..Hasher$LT$S$GT$$u20$as$u20$core..hash..Hasher$GT$*
-  .text._ZN80_$LT$serde_core..de..impls..StringVisitor$u20$as$u20$serde_core..de..Visitor$GT$*
-  .text._ZN80_$LT$serde_json..de..MapAccess$LT$R$GT$$u20$as$u20$serde_core..de..MapAccess$GT$*
-  .text._ZN80_$LT$serde_json..de..SeqAccess$LT$R$GT$$u20$as$u20$serde_core..de..SeqAccess$GT$*
-  .text._ZN80_$LT$serde_json..value..de..KeyClassifier$u20$as$u20$serde_core..de..Visitor$GT$*
   .text._ZN86_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeMap$GT$*
-  .text._ZN88_$LT$serde_json..value..de..KeyClassifier$u20$as$u20$serde_core..de..DeserializeSeed$GT$*
   .text._ZN89_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeStruct$GT$*
   .text._ZN93_$LT$http_body_util..combinators..map_err..MapErr$LT$B$C$F$GT$$u20$as$u20$http_body..Body$GT$*
   .text._ZN94_$LT$serde..private..ser..TaggedSerializer$LT$S$GT$$u20$as$u20$serde_core..ser..Serializer$GT$*
@@ -1445,8 +1440,6 @@ SECTIONS { .text.hot : {
 *.schemars-*(
   .text._ZN4core*
   .text._ZN5alloc11collections5btree3map*
-  .text._ZN5alloc3vec*
-  .text._ZN5alloc7raw_vec*
   .text._ZN65_$LT$serde_json..value..Value$u20$as$u20$core..cmp..PartialEq$GT$*
   .text._ZN71_$LT$core..hash..sip..Hasher$LT$S$GT$$u20$as$u20$core..hash..Hasher$GT$*
   .text._ZN86_$LT$serde_json..value..ser..SerializeMap$u20$as$u20$serde_core..ser..SerializeMap$GT$*
@@ -1690,7 +1683,6 @@ SECTIONS { .text.hot : {
   .text._R*
 )
 *.zerotrie-*(
-  .text._ZN132_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$alloc..vec..spec_extend..SpecExtend$LT$$RF$T$C$core..slice..iter..Iter$LT$T$GT$$GT$$GT$*
   .text._ZN5alloc*
   .text._ZN67_$LT$alloc..vec..Vec$LT$T$C$A$GT$$u20$as$u20$core..clone..Clone$GT$*
   .text.unlikely._ZN5alloc*
