@@ -248,7 +248,7 @@ class QueueServerTrouble(QueueCase):
         worker, run = self.worker("one"), self.batch(texts(20), *QUICK)
         self.model.wait_for("t03")
         saved = self.workspace.folder / "out.jsonl.work/rows.jsonl"
-        wait_until(lambda: saved.read_text().count("\n") == 2, "the first answers")
+        wait_until(lambda: saved.read_text().count("row_number") == 2, "the first answers")
         self.nats.stop()
         for program in [worker, run]:
             program.wait_for("is lost")
