@@ -7,6 +7,7 @@ use axum::Router;
 use axum::body::{Body, Bytes};
 use axum::extract::{Request, State};
 use axum::http::request::Parts;
+use axum::http::{Method, StatusCode};
 use axum::response::Response;
 use axum::routing::any;
 use futures::StreamExt;
@@ -51,7 +52,12 @@ async fn handle(
     let hung_up = CancellationToken::new();
     head.extensions.insert(hung_up.clone());
     let while_open = hung_up.drop_guard();
-    let response = transport.handle(Request::from_parts(head, Body::from(body))).await;
+    let ends_a_session = head.method == Method::DELETE;
+    let mut response = transport.handle(Request::from_parts(head, Body::from(body))).await;
+    // The official Python client reports rmcp's 202 as a failure.
+    if ends_a_session && response.status().is_success() {
+        *response.status_mut() = StatusCode::NO_CONTENT;
+    }
     Ok(response.map(|body| {
         Body::from_stream(Body::new(body).into_data_stream().inspect(move |_| {
             let _held = &while_open;

@@ -131,6 +131,7 @@ fn an_mcp_session_that_hangs_up_on_a_call_cancels_it() {
     wait_until("the model is called", || project.requests().len() == 1);
     drop(caller);
     served.wait_for_metric(r#"fa_runs_total{agent="a",status="interrupted"} 1"#);
+    assert_eq!(Response::read(served.send("DELETE /mcp", &headers, "")).status, 204);
 }
 
 #[test]
