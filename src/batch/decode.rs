@@ -1,9 +1,12 @@
 //! A text file of any size, read as UTF-8 with `\n` line ends, whatever it was saved as.
 
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read, Seek};
+use std::path::Path;
 
-use encoding_rs::{Decoder, Encoding};
+use encoding_rs::{Decoder, UTF_16BE, UTF_16LE};
 
+use crate::environment::Diagnostic;
 use crate::message::text::{MIB, encoding_of};
 
 const PIECE_BYTES: usize = 64 * 1024;
@@ -22,14 +25,27 @@ pub struct Decoded<R> {
 impl<R: Read + Seek> Decoded<R> {
     pub fn new(source: R) -> io::Result<Self> {
         let mut source = BufReader::with_capacity(PIECE_BYTES, source);
-        let decoder = Some(detect(&mut source)?.new_decoder());
+        let decoder = Some(encoding_of(&evidence(&mut source)?).new_decoder());
         source.rewind()?;
         Ok(Self { source, decoder, ready: Cursor::default(), previous: None })
     }
 }
 
-/// The first accent may be anywhere, so the evidence is the head and the lines that are not ASCII.
-fn detect(source: &mut impl BufRead) -> io::Result<&'static Encoding> {
+/// A warning, if the file is neither UTF-8 nor UTF-16 and so may be misread.
+pub fn doubt_about_encoding(path: &Path) -> Option<Diagnostic> {
+    let evidence = evidence(&mut BufReader::new(File::open(path).ok()?)).ok()?;
+    // The evidence may end in the middle of a character.
+    std::str::from_utf8(&evidence).err()?.error_len()?;
+    let guess = Some(encoding_of(&evidence)).filter(|it| ![UTF_16LE, UTF_16BE].contains(it))?;
+    let doubt = format!(
+        "it is not all UTF-8, so fa read it as {}, which may garble some letters; save it as UTF-8",
+        guess.name()
+    );
+    Some(Diagnostic::doubt_about(path, doubt))
+}
+
+/// The first accent may be anywhere, so this is the head and the lines that are not ASCII.
+fn evidence(source: &mut impl BufRead) -> io::Result<Vec<u8>> {
     let mut evidence = Vec::new();
     while evidence.len() < MIB {
         let start = evidence.len();
@@ -40,7 +56,7 @@ fn detect(source: &mut impl BufRead) -> io::Result<&'static Encoding> {
             evidence.truncate(start);
         }
     }
-    Ok(encoding_of(&evidence))
+    Ok(evidence)
 }
 
 impl<R: Read> Decoded<R> {

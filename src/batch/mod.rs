@@ -8,6 +8,7 @@ pub mod queue;
 pub mod rows;
 mod tracker;
 
+pub use decode::doubt_about_encoding;
 pub use local::Local;
 pub use plan::Plan;
 pub use progress::Progress;

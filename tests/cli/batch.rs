@@ -267,3 +267,15 @@ fn under_nohup_a_hang_up_stops_nothing() {
     let ended = nohup.env_clear().envs(&project.variables).output().unwrap();
     assert!(ended.status.success(), "{ended:?}");
 }
+
+#[test]
+fn only_a_guessed_encoding_is_warned_of() {
+    let project = Project::new();
+    let warnings = |sheet: &[u8]| {
+        project.agents(&["a"]).write("in.csv", sheet).run(&with(&["--overwrite"])).fails(0)
+    };
+    warnings(b"text\ncaf\xe9 noir\n").has("in.csv").has("windows-1252");
+    warnings("text\ncafé\n".as_bytes()).lacks("UTF-8");
+    let wide: Vec<_> = "\u{feff}text\ncafé\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    warnings(&wide).lacks("UTF-8");
+}

@@ -54,6 +54,9 @@ impl Run {
             Some(address) => self.on_workers(address, &model, schema.as_ref()).await?,
             None => self.here(environment, console).await?,
         };
+        if let Some(doubt) = crate::batch::doubt_about_encoding(&plan.input) {
+            console.diagnostics(&doubt.into());
+        }
         if numbers.is_empty() {
             console.warn(nothing_to_run(&plan, input_rows));
         }
