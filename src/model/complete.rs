@@ -8,7 +8,9 @@ use super::delivery::Delivery;
 use super::payer::Payer;
 use super::resolved::Backend;
 use super::scripted::Script;
-use super::{Delta, Model, ModelError, ModelRequest, Reply, Sink, retry, tools_api, transport};
+use super::{
+    Delta, Model, ModelError, ModelRequest, Reply, Sink, responses_switch, retry, transport,
+};
 use crate::message::{Message, Part, Role, Stop, Usage};
 use crate::spelling::suggest;
 
@@ -54,7 +56,7 @@ impl Model {
                     }
                     sink(delta);
                 };
-                tools_api::complete(self, remote, request, delivery, &mut announcing_waits)
+                responses_switch::complete(self, remote, request, delivery, &mut announcing_waits)
                     .await
                     .map_err(|error| retry::with_cause_of_overflow(error, self, request))?
             }

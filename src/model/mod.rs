@@ -4,19 +4,20 @@
 //! Beneath that, `transport` sends and retries, and `wire` speaks each provider's API.
 
 mod attachments;
+mod aws_event_stream;
 pub mod batch;
 pub mod billing;
 mod caching;
 pub mod catalogue;
 mod cloud;
 mod complete;
+mod context_window;
 mod cost;
 mod delivery;
 mod embedding;
 mod encoded_history;
 mod endpoint;
 mod error;
-mod event_stream;
 mod forecast;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -31,11 +32,10 @@ mod registry;
 mod request;
 mod resolved;
 mod response;
+mod responses_switch;
 mod retry;
 mod scripted;
-mod tools_api;
 mod transport;
-mod window;
 mod wire;
 
 pub use encoded_history::EncodedHistory;

@@ -11,7 +11,7 @@ use tokio_util::bytes::Bytes;
 
 use super::meter::Meter;
 use super::wire::{self, Flow};
-use super::{ErrorKind, ModelError, Sink, event_stream};
+use super::{ErrorKind, ModelError, Sink, aws_event_stream};
 use crate::encoding::INPUT_LIMIT;
 use crate::message::json;
 use crate::net::{self, HttpError, StreamError};
@@ -57,8 +57,8 @@ pub async fn read_reply(
     {
         first = chunk;
     }
-    if event_stream::begins(&first) {
-        let events = event_stream::events(stream::iter([Ok(first)]).chain(chunks));
+    if aws_event_stream::begins(&first) {
+        let events = aws_event_stream::events(stream::iter([Ok(first)]).chain(chunks));
         return read_events(events, meter, idle, sink).await;
     }
     let is_document = match first.trim_ascii().first() {

@@ -4,9 +4,9 @@
 //! all the same, and takes after its `family` if it has one.
 
 mod family;
+mod lookup;
+mod model_ids;
 mod prices;
-mod sellers;
-mod spelling;
 #[cfg(test)]
 mod tests;
 
@@ -153,7 +153,7 @@ pub fn model_names() -> impl Iterator<Item = &'static str> {
 impl ModelInfo {
     /// The row for a maker's name of a model, or of a snapshot of it. It holds no price.
     pub fn of(model: &str) -> Option<Self> {
-        let undated = spelling::undated(model);
+        let undated = model_ids::undated(model);
         // Anthropic's `claude-opus-4-0` is `claude-opus-4-20250514`.
         let is_it = |name: &str| {
             name.eq_ignore_ascii_case(model)

@@ -2,7 +2,7 @@
 //!
 //! `scripts/update_prices.py` writes that table from Pydantic's genai-prices.
 
-use super::spelling::{BedrockId, undated};
+use super::model_ids::{BedrockId, undated};
 use crate::environment::provider::Price;
 
 /// Tab-separated, with each provider's rows together, and a model's rows in order of date.

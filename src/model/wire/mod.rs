@@ -5,22 +5,22 @@
 //! one request to the next.
 
 mod anthropic;
-#[cfg(test)]
-mod assembly_tests;
 mod call;
 mod chat;
 mod converse;
 mod decoder;
+#[cfg(test)]
+mod decoder_tests;
 mod dispatch;
 mod downgrade;
 mod encode;
 mod gemini;
 mod hosted;
 mod json;
+mod open_models;
 mod optional;
 mod prompt_cache;
 mod responses;
-mod review;
 mod schema;
 mod stop_reason;
 mod turns;

@@ -1,4 +1,4 @@
-//! Amazon Bedrock's Converse API: the events, as `event_stream` gives them.
+//! Amazon Bedrock's Converse API: the events, as `aws_event_stream` gives them.
 
 use std::collections::BTreeMap;
 

@@ -1,8 +1,8 @@
 //! What is known of a model at one provider: its maker's facts, with that provider's price.
 
 use super::family::{Lineage, predecessor};
+use super::model_ids::{BedrockId, undated};
 use super::prices::Offer;
-use super::spelling::{BedrockId, undated};
 use super::{ModelInfo, Quirk, model_names};
 use crate::model::provider::{Provider, ProviderQuirk};
 
