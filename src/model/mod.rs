@@ -35,6 +35,7 @@ mod response;
 mod responses_switch;
 mod retry;
 mod scripted;
+mod supported_params;
 mod transport;
 mod wire;
 

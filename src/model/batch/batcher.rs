@@ -12,7 +12,8 @@ use tokio::sync::{OnceCell, Semaphore, oneshot, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::api::{CallResult, Connection, ENVELOPE_BYTES, Limits, Results};
+use super::api::{CallResult, ENVELOPE_BYTES, Limits, Results};
+use super::connection::Connection;
 use super::ledger::{Entry, Ledger, Record};
 use super::submission::{self, Refusal};
 use crate::Locked;

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::api::{BatchApi, CallResult, Connection};
+use super::api::{BatchApi, CallResult};
+use super::connection::Connection;
 use super::ledger::Record;
 use super::{NewCalls, Seat, anthropic};
 use crate::environment::provider::CacheTtl;

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::api::{ApiError, Connection};
+use super::api::ApiError;
+use super::connection::Connection;
 use super::ledger::{Entry, Ledger, Record};
 use super::submission::{Search, search};
 use super::{LEDGER_FILE, Notice};

@@ -13,6 +13,7 @@ mod api;
 mod batcher;
 mod call;
 mod cancel;
+mod connection;
 mod ledger;
 mod openai;
 mod seat;

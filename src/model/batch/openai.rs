@@ -4,7 +4,8 @@ use reqwest::Method;
 use reqwest::header::CONTENT_TYPE;
 use serde_json::{Value, json};
 
-use super::api::{ApiError, Batch, CallResult, Connection, UPLOAD_TIMEOUT, expired, read_id};
+use super::api::{ApiError, Batch, CallResult, expired, read_id};
+use super::connection::{Connection, UPLOAD_TIMEOUT};
 use crate::model::{ErrorKind, ModelError};
 
 /// The key in a batch's `metadata` that holds its submission's token.

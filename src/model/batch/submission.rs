@@ -6,7 +6,8 @@ use std::time::Duration;
 use reqwest::StatusCode;
 use tokio::time::sleep;
 
-use super::api::{ApiError, Batch, BatchApi, CallResult, Connection, Results};
+use super::api::{ApiError, Batch, BatchApi, CallResult, Results};
+use super::connection::Connection;
 use super::ledger::{Entry, Record, Submission, new_token};
 use super::{Batcher, LEDGER_FILE, Notice};
 use crate::model::{ErrorKind, ModelError};
