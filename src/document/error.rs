@@ -19,7 +19,7 @@ pub enum DocumentError {
     #[error("it unpacks to more than the limit of {} MiB; split it into smaller files", .0 / MIB as u64)]
     UnpacksTooLarge(u64),
     #[error("it unpacks to more than {0} times its size, which no office program's file does")]
-    PackedTooTightly(u64),
+    CompressionRatioTooHigh(u64),
     #[error("{0} is larger than fa's limit; split it")]
     TooLarge(&'static str),
     #[error("it has no text that can be read; it may be a scan")]

@@ -26,7 +26,7 @@ const DOCUMENT_LIMIT: u64 = 256 * MIB as u64;
 /// The same for a workbook that is read one row at a time.
 const STREAM_LIMIT: u64 = 2048 * MIB as u64;
 /// Sheets of very repetitive rows reach 200, and the format allows about 1,000.
-const MAX_RATIO: u64 = 500;
+const MAX_COMPRESSION_RATIO: u64 = 500;
 const MAX_PARTS: usize = 100_000;
 
 pub struct Package {
@@ -131,8 +131,8 @@ impl Package {
             return Err(DocumentError::UnpacksTooLarge(self.limit));
         }
         let (start, end) = self.archive.get_entry(part.wayfinder)?.compressed_data_range();
-        if size > INPUT_LIMIT as u64 && size / MAX_RATIO > end.saturating_sub(start) {
-            return Err(DocumentError::PackedTooTightly(MAX_RATIO));
+        if size > INPUT_LIMIT as u64 && size / MAX_COMPRESSION_RATIO > end.saturating_sub(start) {
+            return Err(DocumentError::CompressionRatioTooHigh(MAX_COMPRESSION_RATIO));
         }
         let packed = RangeReader::new(self.archive.get_ref().clone(), start..end);
         let unpacked: Box<dyn Read> = match part.method {

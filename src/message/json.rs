@@ -8,10 +8,10 @@ use serde_json::Value;
 /// Parses what a model wrote, which may have raw control characters in its strings, and a comma
 /// after a last item. What was cut off is never completed.
 pub fn parse_leniently(text: &str) -> serde_json::Result<Value> {
-    serde_json::from_str(text).or_else(|_| serde_json::from_str(&without_slips(text)))
+    serde_json::from_str(text).or_else(|_| serde_json::from_str(&to_strict_json(text)))
 }
 
-fn without_slips(text: &str) -> String {
+fn to_strict_json(text: &str) -> String {
     let mut strict = String::with_capacity(text.len());
     let mut in_string = false;
     let mut letters = text.chars();

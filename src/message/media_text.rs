@@ -15,7 +15,7 @@ use crate::Locked;
 use crate::document::{self, DocumentError, Format};
 use crate::encoding::INPUT_LIMIT;
 
-const MAX_KEPT: usize = 256;
+const MAX_CACHED: usize = 256;
 
 pub struct MediaText {
     pub text: String,
@@ -26,7 +26,7 @@ pub struct MediaText {
 pub type Conversion = Arc<Result<MediaText, DocumentError>>;
 
 /// By the digest of the media's data, oldest first.
-static KEPT: Mutex<VecDeque<([u8; 32], Conversion)>> = Mutex::new(VecDeque::new());
+static CACHE: Mutex<VecDeque<([u8; 32], Conversion)>> = Mutex::new(VecDeque::new());
 
 /// `None` for media that is no document, such as a picture.
 pub fn of(media: &Media) -> Option<Conversion> {
@@ -34,25 +34,25 @@ pub fn of(media: &Media) -> Option<Conversion> {
         return None;
     }
     let digest: [u8; 32] = Sha256::digest(&media.data).into();
-    if let Some((_, conversion)) = KEPT.locked().iter().find(|(known, _)| *known == digest) {
+    if let Some((_, conversion)) = CACHE.locked().iter().find(|(known, _)| *known == digest) {
         return Some(conversion.clone());
     }
     let bytes = BASE64_STANDARD.decode(&media.data).ok()?;
     let converted = document::read(Format::of(&bytes)?, &bytes)
         .map(|document| MediaText { text: document.markdown(), warnings: document.warnings() });
     let conversion = Arc::new(converted);
-    keep(digest, conversion.clone());
+    add_to_cache(digest, conversion.clone());
     Some(conversion)
 }
 
-fn keep(digest: [u8; 32], conversion: Conversion) {
+fn add_to_cache(digest: [u8; 32], conversion: Conversion) {
     let length = |(_, conversion): &(_, Conversion)| match &**conversion {
         Ok(converted) => converted.text.len(),
         Err(_) => 0,
     };
-    let mut kept = KEPT.locked();
-    while kept.len() >= MAX_KEPT || kept.iter().map(length).sum::<usize>() > INPUT_LIMIT {
-        kept.pop_front();
+    let mut cache = CACHE.locked();
+    while cache.len() >= MAX_CACHED || cache.iter().map(length).sum::<usize>() > INPUT_LIMIT {
+        cache.pop_front();
     }
-    kept.push_back((digest, conversion));
+    cache.push_back((digest, conversion));
 }

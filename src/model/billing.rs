@@ -62,7 +62,7 @@ impl RequestSize {
         if let Some(schema) = request.schema {
             input_tokens += tokens_in(schema.to_string().len());
         }
-        let mut known = request.encoded.of(request.messages);
+        let mut known = request.encoded.lock_for(request.messages);
         for message in &request.messages[known.measured..] {
             known.tokens += message_tokens(message);
         }

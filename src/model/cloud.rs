@@ -29,12 +29,12 @@ pub enum Cloud {
         region: String,
         profile: Option<String>,
     },
-    Vertex(VertexPlace),
+    Vertex(VertexTarget),
     /// The provider has one address, or is given its own.
     None,
 }
 
-pub struct VertexPlace {
+pub struct VertexTarget {
     /// `None` leaves it to the credentials.
     project: Option<String>,
     location: String,
@@ -45,15 +45,15 @@ pub struct VertexPlace {
 impl Cloud {
     pub fn of(provider: &Provider, settings: &ModelSettings) -> Result<Self, Diagnostic> {
         if provider.has(ProviderQuirk::Vertex) {
-            return VertexPlace::of(provider, settings).map(Self::Vertex);
+            return VertexTarget::of(provider, settings).map(Self::Vertex);
         }
         if provider.name != "bedrock" {
             return Ok(Self::None);
         }
-        let own = settings.providers[provider.block].as_ref().map_err(Clone::clone)?;
-        let profile = own.aws.profile.clone();
+        let config = settings.providers[provider.block].as_ref().map_err(Clone::clone)?;
+        let profile = config.aws.profile.clone();
         let usual = || aws::default_region(profile.as_deref()).map(Spanned::nowhere);
-        let region = match own.aws.region.clone().or_else(usual) {
+        let region = match config.aws.region.clone().or_else(usual) {
             Some(region) => region_name(region, "eu-west-1")?,
             None => DEFAULT_AWS_REGION.into(),
         };
@@ -65,7 +65,7 @@ impl Cloud {
         match self {
             Self::Bedrock { region, .. } => variable("AWS_ENDPOINT_URL")
                 .or_else(|| Some(aws::origin("bedrock-runtime", region))),
-            Self::Vertex(place) => Some(match place.location.as_str() {
+            Self::Vertex(vertex) => Some(match vertex.location.as_str() {
                 "global" => "https://aiplatform.googleapis.com".into(),
                 area @ ("us" | "eu") => format!("https://aiplatform.{area}.rep.googleapis.com"),
                 region => format!("https://{region}-aiplatform.googleapis.com"),
@@ -75,13 +75,17 @@ impl Cloud {
     }
 
     /// The login that stands in for the provider's key, if it has one.
-    pub fn login(&self, provider: &Provider, own: &ProviderSettings) -> Option<Source> {
+    pub fn login(&self, provider: &Provider, config: &ProviderSettings) -> Option<Source> {
         match self {
             Self::Bedrock { region, profile } => {
                 Some(Source::Aws { profile: profile.clone(), region: region.clone() })
             }
-            Self::Vertex(place) => Some(Source::Google { needs_project: place.project.is_none() }),
-            Self::None if provider.name == "azure" && own.azure.uses_entra => Some(Source::Entra),
+            Self::Vertex(vertex) => {
+                Some(Source::Google { needs_project: vertex.project.is_none() })
+            }
+            Self::None if provider.name == "azure" && config.azure.uses_entra => {
+                Some(Source::Entra)
+            }
             // The file is not opened until a request needs it.
             Self::None if provider.has(ProviderQuirk::Subscription) => {
                 codex::login_file().filter(|file| file.is_file()).map(|_| Source::Codex)
@@ -91,22 +95,22 @@ impl Cloud {
     }
 }
 
-impl VertexPlace {
+impl VertexTarget {
     fn of(provider: &Provider, settings: &ModelSettings) -> Result<Self, Diagnostic> {
         let section = |block: &str| match &settings.providers[block] {
             Ok(block) => block.vertex.clone(),
             Err(_) => Vertex::default(),
         };
-        let own = section(provider.block);
+        let config = section(provider.block);
         // Claude and Gemini usually share a project, but are served in different places.
-        let project = own.project.or_else(|| first_variable(&PROJECT_VARIABLES, provider));
+        let project = config.project.or_else(|| first_variable(&PROJECT_VARIABLES, provider));
         let project = project.or_else(|| section("google").project);
         let from_variable = || first_variable(&LOCATION_VARIABLES, provider).map(Spanned::nowhere);
-        let location = match own.location.or_else(from_variable) {
+        let location = match config.location.or_else(from_variable) {
             Some(location) => region_name(location, "europe-west1")?,
             None => "global".into(),
         };
-        Ok(Self { project, location, publisher: provider.block, base_url: own.base_url })
+        Ok(Self { project, location, publisher: provider.block, base_url: config.base_url })
     }
 
     pub fn is_global(&self) -> bool {

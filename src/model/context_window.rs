@@ -17,7 +17,7 @@ use super::resolved::{Backend, Remote};
 use crate::net;
 
 /// A conversation with fewer tokens comes near no server's window.
-const WORTH_ASKING: u64 = 400;
+const MIN_TOKENS_TO_PROBE: u64 = 400;
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Model {
@@ -50,10 +50,10 @@ impl Model {
     /// Asks a self-hosted server for its window, once, if a conversation of `tokens` could fill one.
     pub async fn learn_window(&self, tokens: u64) {
         if let Backend::Remote(remote) = &self.backend
-            && tokens >= WORTH_ASKING
+            && tokens >= MIN_TOKENS_TO_PROBE
             && self.is_self_hosted()
         {
-            remote.learned.window.get_or_init(|| Box::pin(ask(remote, &self.name))).await;
+            remote.learned.window.get_or_init(|| Box::pin(probe(remote, &self.name))).await;
         }
     }
 
@@ -64,12 +64,12 @@ impl Model {
             && remote.learned.window.get() == Some(&ServedWindow::NotLoaded)
         {
             let cell = &remote.learned.window_once_loaded;
-            cell.get_or_init(|| Box::pin(ask(remote, &self.name))).await;
+            cell.get_or_init(|| Box::pin(probe(remote, &self.name))).await;
         }
     }
 }
 
-async fn ask(remote: &Remote, model: &str) -> ServedWindow {
+async fn probe(remote: &Remote, model: &str) -> ServedWindow {
     let Ok(endpoint) = &remote.endpoint else { return ServedWindow::Unknown };
     // The servers' own routes lie beside `/v1`.
     let beside = |route: &str| {

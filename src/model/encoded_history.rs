@@ -31,7 +31,7 @@ pub(super) struct Encoded {
 
 impl EncodedHistory {
     /// What is known of the start of `messages`.
-    pub(super) fn of(&self, messages: &[Arc<Message>]) -> MutexGuard<'_, Encoded> {
+    pub(super) fn lock_for(&self, messages: &[Arc<Message>]) -> MutexGuard<'_, Encoded> {
         let mut encoded = self.0.locked();
         let pairs = encoded.messages.iter().zip(messages);
         let same = pairs.take_while(|(old, new)| Arc::ptr_eq(old, new)).count();

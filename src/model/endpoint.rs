@@ -74,10 +74,10 @@ impl Endpoint {
         overlay: Option<&Overlay>,
         overrides: &Overrides,
     ) -> Result<Self, Diagnostic> {
-        let own = settings.providers[provider.block].as_ref().map_err(Clone::clone)?;
+        let config = settings.providers[provider.block].as_ref().map_err(Clone::clone)?;
         let cloud = Cloud::of(provider, settings)?;
         let access =
-            choose_access(provider, settings, cloud.login(provider, own), overlay, overrides)?;
+            choose_access(provider, settings, cloud.login(provider, config), overlay, overrides)?;
         let (credentials, key_source, login) = match access {
             Access::Open => (Vec::new(), provider.key_variable().into(), None),
             Access::Key(key) => (key_headers(provider, &key.value), key.source, None),
@@ -88,26 +88,26 @@ impl Endpoint {
         let mut headers: Vec<_> =
             credentials.iter().map(|(name, value)| (*name, value.as_str())).collect();
         let from_overlay = overlay.into_iter().flat_map(|overlay| &overlay.headers);
-        for (name, value) in own.headers.iter().chain(from_overlay) {
+        for (name, value) in config.headers.iter().chain(from_overlay) {
             headers.push((name.as_str(), value.as_str()));
         }
         let configured = match &cloud {
-            Cloud::Vertex(place) if provider.block == "anthropic" => place.base_url.clone(),
-            Cloud::Vertex(place) if place.base_url.is_some() || !own.vertex.is_enabled => {
-                place.base_url.clone()
+            Cloud::Vertex(vertex) if provider.block == "anthropic" => vertex.base_url.clone(),
+            Cloud::Vertex(vertex) if vertex.base_url.is_some() || !config.vertex.is_enabled => {
+                vertex.base_url.clone()
             }
-            _ => own.base_url.clone(),
+            _ => config.base_url.clone(),
         };
         let given = (overrides.base_url.clone().map(Spanned::nowhere))
             .or_else(|| overlay?.base_url.clone())
             .or(configured)
-            .or_else(|| sibling_base_url(provider, own, settings))
+            .or_else(|| sibling_base_url(provider, config, settings))
             .or_else(|| variable(provider.base_url_variable?).map(Spanned::nowhere))
             .or_else(|| cloud.base_url().map(Spanned::nowhere));
         let url_setting = url_setting(provider, overlay, overrides);
-        let mut base = base_url(provider, model, own, given, &url_setting)?;
-        if let Cloud::Vertex(place) = &cloud {
-            base.set_path(&place.path(base.path().trim_end_matches('/')));
+        let mut base = base_url(provider, model, config, given, &url_setting)?;
+        if let Cloud::Vertex(vertex) = &cloud {
+            base.set_path(&vertex.path(base.path().trim_end_matches('/')));
         }
         let headers = net::headers(headers).map_err(Diagnostic::new)?;
         Ok(Self { base, headers, key_source, url_setting, login })
@@ -125,7 +125,7 @@ impl Endpoint {
     }
 
     /// Call this on each error of a request: a session knows which keys to mask, but no login's tokens.
-    pub fn screen(&self, mut error: ModelError) -> ModelError {
+    pub fn redact_error(&self, mut error: ModelError) -> ModelError {
         if let Some(login) = &self.login {
             login.note_failure(&mut error);
         }
@@ -181,10 +181,10 @@ fn key_headers(provider: &Provider, key: &str) -> Vec<(&'static str, String)> {
 /// A key that is borrowed from a sibling's block was meant for that block's gateway.
 fn sibling_base_url(
     provider: &Provider,
-    own: &ProviderSettings,
+    config: &ProviderSettings,
     settings: &ModelSettings,
 ) -> Option<Spanned<String>> {
-    if !provider.has(ProviderQuirk::OpenAi) || own.api_key.is_some() {
+    if !provider.has(ProviderQuirk::OpenAi) || config.api_key.is_some() {
         return None;
     }
     settings.providers[provider.sibling?].as_ref().ok()?.base_url.clone()
@@ -239,8 +239,8 @@ fn providers_access(
             let unset_in_sibling =
                 provider.sibling.and_then(|name| settings.providers[name].clone().err());
             let error = missing_key(provider, provider.key_variable());
-            let own = settings.providers[provider.block].as_ref();
-            if own.is_ok_and(|own| own.vertex.is_enabled) {
+            let config = settings.providers[provider.block].as_ref();
+            if config.is_ok_and(|config| config.vertex.is_enabled) {
                 return Err(error.help("for Claude on Vertex AI, write `anthropic-vertex.MODEL`"));
             }
             Err(unset_in_sibling.unwrap_or(error))
@@ -272,12 +272,12 @@ fn url_setting(provider: &Provider, overlay: Option<&Overlay>, overrides: &Overr
 fn base_url(
     provider: &Provider,
     model: &str,
-    own: &ProviderSettings,
+    config: &ProviderSettings,
     given: Option<Spanned<String>>,
     setting: &str,
 ) -> Result<Url, Diagnostic> {
     let is_azure = provider.name == "azure";
-    let Spanned { value, location } = match (given, &own.azure.resource_name) {
+    let Spanned { value, location } = match (given, &config.azure.resource_name) {
         (Some(given), _) => given,
         (None, Some(resource)) if is_azure => Spanned {
             value: format!("https://{}.openai.azure.com", resource.value),
@@ -287,7 +287,7 @@ fn base_url(
     };
     match Url::parse(value.trim()) {
         Ok(url) if ["http", "https"].contains(&url.scheme()) => {
-            Ok(with_api_path(url, provider, model, own))
+            Ok(with_api_path(url, provider, model, config))
         }
         _ => {
             let also = if is_azure { ", or set `azure.resource_name`" } else { "" };
@@ -298,7 +298,7 @@ fn base_url(
 }
 
 /// Adds the API version or the deployment, which users may leave out of a base URL.
-fn with_api_path(mut url: Url, provider: &Provider, model: &str, own: &ProviderSettings) -> Url {
+fn with_api_path(mut url: Url, provider: &Provider, model: &str, config: &ProviderSettings) -> Url {
     let path = url.path().trim_end_matches('/').to_owned();
     let ending_in =
         |suffix: &str| format!("{}{suffix}", path.strip_suffix(suffix).unwrap_or(&path));
@@ -315,7 +315,7 @@ fn with_api_path(mut url: Url, provider: &Provider, model: &str, own: &ProviderS
         "azure" if !path.ends_with("/openai/v1") => {
             url.query_pairs_mut().append_pair(
                 "api-version",
-                own.azure.api_version.as_deref().unwrap_or("2024-10-21"),
+                config.azure.api_version.as_deref().unwrap_or("2024-10-21"),
             );
             if path.contains("/deployments/") {
                 path

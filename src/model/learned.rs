@@ -33,9 +33,9 @@ pub struct Refused {
     /// The names of optional fields of the request.
     pub fields: Vec<&'static str>,
     /// It wants `max_tokens` for `max_completion_tokens`, or the other way round.
-    pub name_of_limit: bool,
+    pub limit_field_name: bool,
     /// Any output limit above this one.
-    pub limit_above: Option<usize>,
+    pub max_tokens_above: Option<usize>,
     pub reasoning_summary: bool,
     /// Its own reasoning, in any conversation.
     pub echoes: bool,

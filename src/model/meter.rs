@@ -54,11 +54,11 @@ impl<'a> Meter<'a> {
     /// `review` sees it before it is billed, since one that it turns down is billed as broken off.
     pub fn finish(
         mut self,
-        review: impl FnOnce(Reply) -> Result<Reply, ModelError>,
+        check: impl FnOnce(Reply) -> Result<Reply, ModelError>,
     ) -> Result<Reply, ModelError> {
         let decoder = self.decoder.take().ok_or_else(ModelError::cut_short)?;
         let received = decoder.received();
-        let mut reply = match decoder.finish().and_then(review) {
+        let mut reply = match decoder.finish().and_then(check) {
             Ok(reply) => reply,
             Err(error) => {
                 self.settle(received, RequestOutcome::BrokenOff);

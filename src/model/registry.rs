@@ -37,7 +37,7 @@ pub struct Models {
 
 /// What a model string, with its card, asks for.
 #[derive(Clone, Copy)]
-struct Wanted<'a> {
+struct ModelSpec<'a> {
     provider: &'static Provider,
     /// The name that goes in the request.
     name: &'a str,
@@ -121,10 +121,10 @@ impl Models {
             Target::Scripted(script) => return Ok(scripted(script, name.params, name.window)),
         };
         let provider = self.serving(provider, model.as_deref(), overlay);
-        let own = self.settings.providers[provider.block].clone().unwrap_or_default();
-        let wanted = Wanted {
+        let config = self.settings.providers[provider.block].clone().unwrap_or_default();
+        let spec = ModelSpec {
             provider,
-            name: &wire_name(provider, model, &own)?,
+            name: &wire_name(provider, model, &config)?,
             overlay,
             params: &name.params,
             window: name.window,
@@ -132,9 +132,9 @@ impl Models {
         };
         // A gateway that an overlay names may have names of its own.
         if overlay.is_none() {
-            refuse_alias_on_bedrock(provider, wanted.name)?;
+            refuse_alias_on_bedrock(provider, spec.name)?;
         }
-        Ok(self.remote(wanted, &own))
+        Ok(self.remote(spec, &config))
     }
 
     /// The provider that really serves a model: a block's settings may send it to Vertex AI, or to
@@ -145,47 +145,47 @@ impl Models {
         model: Option<&str>,
         overlay: Option<&Overlay>,
     ) -> &'static Provider {
-        let Ok(own) = &self.settings.providers[named.block] else { return named };
+        let Ok(config) = &self.settings.providers[named.block] else { return named };
         let has_own_address = overlay.is_some_and(|overlay| overlay.base_url.is_some());
         let is_on_vertex = named.name == "vertex"
-            || (named.name == "google" && own.vertex.is_enabled && !has_own_address);
+            || (named.name == "google" && config.vertex.is_enabled && !has_own_address);
         let serving = if is_on_vertex {
             let is_claude = model
                 .is_some_and(|model| model.starts_with("claude-") || claude_alias(model).is_some());
             Provider::named(if is_claude { "anthropic-vertex" } else { "vertex" })
         } else {
-            named.on_responses().filter(|_| own.azure.api == AzureApi::Responses)
+            named.on_responses().filter(|_| config.azure.api == AzureApi::Responses)
         };
         serving.unwrap_or(named)
     }
 
-    fn remote(&self, wanted: Wanted, own: &ProviderSettings) -> Model {
-        let Wanted { provider, name, overlay, params, window, .. } = wanted;
-        let info = self.model_info(wanted);
+    fn remote(&self, spec: ModelSpec, config: &ProviderSettings) -> Model {
+        let ModelSpec { provider, name, overlay, params, window, .. } = spec;
+        let info = self.model_info(spec);
         let new_rate_limiter =
-            || Arc::new(RateLimiter::new(own.max_concurrency, own.requests_per_minute));
+            || Arc::new(RateLimiter::new(config.max_concurrency, config.requests_per_minute));
         let rate_limiter = self
             .rate_limiters
             .locked()
             .entry(provider.name)
             .or_insert_with(new_rate_limiter)
             .clone();
-        let endpoint = self.endpoint(wanted);
+        let endpoint = self.endpoint(spec);
         let on_responses = provider.on_responses().map(|provider| {
-            let mut twin = self.remote(Wanted { provider, ..wanted }, own);
+            let mut model = self.remote(ModelSpec { provider, ..spec }, config);
             // A base URL may name the deployment, which Responses takes in the body.
             if let Some(deployment) = endpoint.as_ref().ok().and_then(Endpoint::deployment) {
-                twin.name = percent_decode_str(deployment).decode_utf8_lossy().into();
+                model.name = percent_decode_str(deployment).decode_utf8_lossy().into();
             }
-            twin
+            model
         });
         let remote = Remote {
             provider,
             endpoint,
             rate_limiter,
             retries: self.settings.retries,
-            cache: own.cache,
-            web: own.web.clone(),
+            cache: config.cache,
+            web: config.web.clone(),
             reasoning_field: overlay.and_then(|overlay| overlay.reasoning_field.clone()),
             default_max_tokens: default_max_tokens(provider, &info, overlay),
             has_users_price: overlay.is_some_and(|overlay| overlay.price.is_some()),
@@ -198,7 +198,7 @@ impl Models {
             info,
             guidance: overlay.and_then(|overlay| overlay.guidance.clone()),
             forecast: Forecast::default(),
-            params: params.clone().or(&own.params),
+            params: params.clone().or(&config.params),
             own_params: params.clone(),
             window,
             backend: Backend::Remote(Box::new(remote)),
@@ -206,8 +206,8 @@ impl Models {
     }
 
     /// A provider's models share its login, so that credentials are fetched once.
-    fn endpoint(&self, wanted: Wanted) -> Result<Endpoint, Diagnostic> {
-        let Wanted { provider, name, overlay, overrides, .. } = wanted;
+    fn endpoint(&self, spec: ModelSpec) -> Result<Endpoint, Diagnostic> {
+        let ModelSpec { provider, name, overlay, overrides, .. } = spec;
         let mut endpoint = Endpoint::new(provider, name, &self.settings, overlay, overrides)?;
         if let Some(login) = &mut endpoint.login {
             *login = self.logins.locked().entry(provider.name).or_insert(login.clone()).clone();
@@ -216,17 +216,17 @@ impl Models {
     }
 
     /// What the catalogue knows of a model, with what its overlay says in place of that.
-    fn model_info(&self, wanted: Wanted) -> ModelInfo {
-        let mut info = ModelInfo::at(wanted.provider, wanted.name);
-        if let Ok(Cloud::Vertex(place)) = Cloud::of(wanted.provider, &self.settings)
-            && !place.is_global()
+    fn model_info(&self, spec: ModelSpec) -> ModelInfo {
+        let mut info = ModelInfo::at(spec.provider, spec.name);
+        if let Ok(Cloud::Vertex(vertex)) = Cloud::of(spec.provider, &self.settings)
+            && !vertex.is_global()
         {
             info.add_regional_surcharge();
         }
-        if wanted.window.is_long {
+        if spec.window.is_long {
             info.context_window = info.context_window.max(info.long_context_window);
         }
-        if let Some(overlay) = wanted.overlay {
+        if let Some(overlay) = spec.overlay {
             info.context_window = overlay.context_window.or(info.context_window);
             info.max_output = overlay.max_output_tokens.or(info.max_output);
             if overlay.price.is_some() {
@@ -239,8 +239,8 @@ impl Models {
 
     /// The login that the provider would use, for when it has no key.
     pub fn login_source(&self, provider: &Provider) -> Option<&'static str> {
-        let own = self.settings.providers[provider.block].as_ref().ok()?;
-        let login = Cloud::of(provider, &self.settings).ok()?.login(provider, own)?;
+        let config = self.settings.providers[provider.block].as_ref().ok()?;
+        let login = Cloud::of(provider, &self.settings).ok()?.login(provider, config)?;
         Some(login.describe())
     }
 
@@ -311,9 +311,9 @@ fn default_max_tokens(
 fn wire_name(
     provider: &Provider,
     model: Option<String>,
-    own: &ProviderSettings,
+    config: &ProviderSettings,
 ) -> Result<String, Diagnostic> {
-    let configured = || own.default_model.clone().or_else(|| own.azure.deployment.clone());
+    let configured = || config.default_model.clone().or_else(|| config.azure.deployment.clone());
     let name =
         model.or_else(configured).or(provider.default_model.map(Into::into)).ok_or_else(|| {
             let help = format!("write `{0}.MODEL`, or set `{0}.default_model`", provider.name);
@@ -321,7 +321,7 @@ fn wire_name(
         })?;
     Ok(match provider.name {
         "hf" if !name.contains(':') => {
-            match own.default_provider.clone().or_else(|| variable("HF_DEFAULT_PROVIDER")) {
+            match config.default_provider.clone().or_else(|| variable("HF_DEFAULT_PROVIDER")) {
                 Some(host) => format!("{name}:{host}"),
                 None => name,
             }

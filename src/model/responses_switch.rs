@@ -19,14 +19,15 @@ pub async fn complete(
     delivery: Delivery<'_>,
     sink: Sink<'_>,
 ) -> Result<Reply, ModelError> {
-    let Some(twin @ Model { backend: Backend::Remote(twins_remote), .. }) = &remote.on_responses
+    let Some(on_responses @ Model { backend: Backend::Remote(responses_remote), .. }) =
+        &remote.on_responses
     else {
         return delivery.complete(model, remote, request, sink).await;
     };
     let needs_responses = &remote.learned.needs_responses;
     if !needs_responses.load(Ordering::Relaxed)
         && !would_be_refused(model, remote, &request)
-        && !delivery.has_sent_to(twin)
+        && !delivery.has_sent_to(on_responses)
     {
         match delivery.complete(model, remote, request, sink).await {
             Err(error) if error.asks_for_responses() => {
@@ -38,14 +39,16 @@ pub async fn complete(
     // The user has been told what Chat Completions leaves out, and that stays left out.
     let params = Params { web_search: Some(false), ..request.params.clone() };
     let already_told = model.ignored(request.params);
-    for name in twin.ignored(&params).into_iter().filter(|name| !already_told.contains(name)) {
+    for name in
+        on_responses.ignored(&params).into_iter().filter(|name| !already_told.contains(name))
+    {
         sink(Delta::Warning(&format!(
             "{} does not take `{name}` here, so it is left out",
             model.id
         )));
     }
     let request = ModelRequest { params: &params, ..request };
-    delivery.complete(twin, twins_remote, request, sink).await
+    delivery.complete(on_responses, responses_remote, request, sink).await
 }
 
 fn would_be_refused(model: &Model, remote: &Remote, request: &ModelRequest) -> bool {

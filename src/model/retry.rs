@@ -103,8 +103,8 @@ pub fn with_cause_of_overflow(
     model: &Model,
     request: ModelRequest,
 ) -> ModelError {
-    let complaint = error.advice.and_then(|usual| error.message.strip_suffix(usual));
-    let Some(complaint) = complaint.filter(|_| error.kind == ErrorKind::ContextOverflow) else {
+    let error_text = error.advice.and_then(|usual| error.message.strip_suffix(usual));
+    let Some(error_text) = error_text.filter(|_| error.kind == ErrorKind::ContextOverflow) else {
         return error;
     };
     let input = RequestSize::of_call(&request, 0).input_tokens;
@@ -113,7 +113,7 @@ pub fn with_cause_of_overflow(
     // Not every server counts the limit against the window. One that does says so.
     let is_counted = |limit: u64| {
         let signs = ["max_tokens", "max_new_tokens", "completion", "output", &limit.to_string()];
-        signs.iter().any(|sign| complaint.contains(sign))
+        signs.iter().any(|sign| error_text.contains(sign))
     };
     let limit = limit.map(|limit| limit.get() as u64);
     let advice = if limit.is_some_and(|limit| limit > input && is_counted(limit)) {
@@ -124,7 +124,7 @@ pub fn with_cause_of_overflow(
     } else {
         return error;
     };
-    ModelError { message: format!("{complaint}{advice}"), advice: Some(advice), ..error }
+    ModelError { message: format!("{error_text}{advice}"), advice: Some(advice), ..error }
 }
 
 /// The proxy in front of the endpoint, if the error is one that a proxy may cause.

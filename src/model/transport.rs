@@ -71,7 +71,7 @@ pub async fn complete(
                 }
                 return Ok(reply);
             }
-            Err(error) => endpoint.screen(error),
+            Err(error) => endpoint.redact_error(error),
         };
         if let Some(tool) = hosted_call {
             return Err(after_hosted_call(&error, &tool));
@@ -128,7 +128,7 @@ pub async fn post<'a>(
             Ok(Ok(answer)) => return Ok((answer, reservation)),
             Ok(Err(error)) => {
                 drop(reservation);
-                endpoint.screen(error)
+                endpoint.redact_error(error)
             }
             Err(_) => {
                 reservation.settle(Bill::new(
@@ -229,10 +229,10 @@ async fn attempt(
             .map_err(|_| idle_timeout_error(idle))?);
     }
     match read_reply(response, &mut meter, idle, sink).await {
-        Ok(()) => meter.finish(|reply| call.review(reply, sink)),
+        Ok(()) => meter.finish(|reply| call.check_reply(reply, sink)),
         // Only the usage can be missing from a stream that broke after its finish.
         Err(ReadFailure::Connection(error)) => {
-            meter.finish(|reply| call.review(reply, sink)).map_err(|_| error)
+            meter.finish(|reply| call.check_reply(reply, sink)).map_err(|_| error)
         }
         Err(ReadFailure::Content(error)) => {
             // An error in place of a reply costs nothing, though it came inside a stream.
@@ -268,7 +268,7 @@ pub async fn list_models(remote: &Remote) -> Result<Vec<String>, ModelError> {
         .await
         .map_err(|error| connection_error(endpoint, error))?;
     if !response.status().is_success() {
-        return Err(endpoint.screen(read_error(response).await));
+        return Err(endpoint.redact_error(read_error(response).await));
     }
     let body = net::read_body(response).await.map_err(ModelError::transient)?;
     let list: Value = serde_json::from_slice(&body).map_err(|_| {

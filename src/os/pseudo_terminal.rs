@@ -35,7 +35,7 @@ pub fn run_recorded(mut command: Command) -> io::Result<Recording> {
     }
     copy_window_size(&master);
     command.stdin(slave.try_clone()?).stdout(slave.try_clone()?).stderr(slave);
-    control_by_stdin(&mut command);
+    set_controlling_terminal(&mut command);
     let mut child = command.spawn()?;
     // The end of the output shows only once no copy of the other side is open here.
     drop(command);
@@ -135,7 +135,7 @@ fn open() -> io::Result<(File, OwnedFd)> {
 
 /// Makes the program's stdin its controlling terminal, so that Ctrl-C and `/dev/tty` work there.
 #[expect(unsafe_code, reason = "the standard library has no safe way to do this")]
-fn control_by_stdin(command: &mut Command) {
+fn set_controlling_terminal(command: &mut Command) {
     let take_terminal = || {
         rustix::process::setsid()?;
         // SAFETY: stdin is open, and the request takes a plain integer.

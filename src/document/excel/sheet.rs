@@ -18,24 +18,24 @@ pub struct SheetRow {
 pub struct SheetReader {
     xml: XmlReader,
     last_row: u32,
-    uncalculated: Places,
-    long_numbers: Places,
-    errors: Places,
-    hidden_rows: Places,
-    merged_rows: Places,
+    uncalculated: Occurrences,
+    long_numbers: Occurrences,
+    errors: Occurrences,
+    hidden_rows: Occurrences,
+    merged_rows: Occurrences,
 }
 
 /// How often something occurs in a sheet, and where it first does.
 #[derive(Default)]
-struct Places {
+struct Occurrences {
     count: usize,
     first: String,
 }
 
-impl Places {
-    fn add(&mut self, place: impl FnOnce() -> String) {
+impl Occurrences {
+    fn add(&mut self, location: impl FnOnce() -> String) {
         if self.count == 0 {
-            self.first = place();
+            self.first = location();
         }
         self.count += 1;
     }
@@ -51,11 +51,11 @@ impl SheetReader {
         Ok(Self {
             xml: workbook.package.open(&sheet.part)?,
             last_row: 0,
-            uncalculated: Places::default(),
-            long_numbers: Places::default(),
-            errors: Places::default(),
-            hidden_rows: Places::default(),
-            merged_rows: Places::default(),
+            uncalculated: Occurrences::default(),
+            long_numbers: Occurrences::default(),
+            errors: Occurrences::default(),
+            hidden_rows: Occurrences::default(),
+            merged_rows: Occurrences::default(),
         })
     }
 

@@ -41,13 +41,13 @@ pub fn read(package: &Package, main_part: &str) -> Result<Document> {
         }
     }
     // Each section of a document may have its own copy.
-    let mut margins = IndexSet::new();
+    let mut headers_and_footers = IndexSet::new();
     for kind in ["header", "footer"] {
         for part in related.of_kind(kind).filter(|part| package.has(part)) {
-            margins.insert(reader.margin(kind, part)?);
+            headers_and_footers.insert(reader.header_or_footer(kind, part)?);
         }
     }
-    blocks.extend(margins);
+    blocks.extend(headers_and_footers);
     Ok(Document {
         sections: vec![Section::Body(markdown::join_blocks(blocks))],
         doubts: reader.doubts.into_iter().map(String::from).collect(),
@@ -234,7 +234,7 @@ impl WordReader<'_> {
     }
 
     /// The text of a page's header or footer.
-    fn margin(&mut self, kind: &str, part: &str) -> Result<String> {
+    fn header_or_footer(&mut self, kind: &str, part: &str) -> Result<String> {
         self.relationships = self.package.relationships(part)?;
         let text = self.blocks_in(&self.package.read(part)?)?.join("\n");
         let is_page_number = !text.contains(char::is_alphabetic);

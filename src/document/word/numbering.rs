@@ -73,7 +73,7 @@ impl<'a> Numbering<'a> {
                 Some(_) => None,
                 None => rules_at(level).and_then(|rules| rules.property("numFmt")),
             };
-            label = label.replace(&format!("%{}", level + 1), &spell(number, style));
+            label = label.replace(&format!("%{}", level + 1), &format_number(number, style));
         }
         Some(label).filter(|label| !label.trim().is_empty())
     }
@@ -83,7 +83,7 @@ fn at_depth<'a>(parent: &'a Element, name: &'a str, depth: usize) -> Option<&'a 
     parent.children_named(name).find(|child| child.number("ilvl") == Some(depth))
 }
 
-fn spell(number: u32, style: Option<&str>) -> String {
+fn format_number(number: u32, style: Option<&str>) -> String {
     match style {
         Some("none") => String::new(),
         _ if !(1..4000).contains(&number) => number.to_string(),

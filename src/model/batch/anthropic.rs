@@ -6,7 +6,7 @@ use super::api::{Batch, CallResult, expired, read_id};
 use crate::model::ModelError;
 
 /// The body that creates a batch, from each call's custom id and its request as JSON.
-pub fn creation(calls: impl Iterator<Item = (String, String)>) -> String {
+pub fn create_body(calls: impl Iterator<Item = (String, String)>) -> String {
     let mut body = String::from(r#"{"requests":["#);
     for (index, (id, request)) in calls.enumerate() {
         if index > 0 {
@@ -51,7 +51,7 @@ pub fn read_result(mut line: Value) -> CallResult {
 
 /// Leaves a five-minute cache marker only on the prefix that a batch's calls share. The rest would
 /// be read by the conversation's next call, which comes a whole batch later.
-pub fn unmark_history(request: &mut Value) {
+pub fn remove_history_cache_markers(request: &mut Value) {
     let messages = request.get_mut("messages").and_then(Value::as_array_mut);
     for message in messages.into_iter().flatten() {
         let blocks = message.get_mut("content").and_then(Value::as_array_mut);

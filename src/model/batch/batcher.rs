@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::api::{CallResult, ENVELOPE_BYTES, Limits, Results};
 use super::connection::Connection;
 use super::ledger::{Entry, Ledger, Record};
-use super::submission::{self, Refusal};
+use super::submission::{self, SubmissionError};
 use crate::Locked;
 use crate::model::ModelError;
 use crate::session::Digest;
@@ -23,7 +23,7 @@ use crate::text::count;
 
 /// How long every run must have rested before the queue is sent. A run rests from its first call
 /// on, and this gives its other branches the time to make theirs.
-const SETTLE: Duration = Duration::from_millis(250);
+const DEBOUNCE: Duration = Duration::from_millis(250);
 /// How long a run that is stuck in one tool holds back the calls of the others.
 const LINGER: Duration = Duration::from_secs(60);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
@@ -46,14 +46,14 @@ pub enum Notice {
 pub struct Batcher {
     pub(super) new_calls: NewCalls,
     /// Each run that is not at rest holds one.
-    pub(super) turns: Arc<Semaphore>,
-    turn_count: usize,
+    pub(super) permits: Arc<Semaphore>,
+    permit_count: usize,
     state: Mutex<State>,
     /// Changes whenever a run does anything that bears on whether it rests.
     activity: watch::Sender<()>,
     /// Whether all that earlier executions sent has been collected, and so is in the budgets.
     is_caught_up: watch::Sender<bool>,
-    notify: Box<dyn Fn(Notice) + Send + Sync>,
+    on_notice: Box<dyn Fn(Notice) + Send + Sync>,
 }
 
 struct State {
@@ -76,7 +76,7 @@ struct Queue {
     /// How many are with the provider now.
     in_flight: usize,
     /// How many the provider is thought to have room for at once.
-    room: usize,
+    capacity: usize,
     /// How many batches in a row it has failed to take, for reasons that may pass.
     refusals: u32,
 }
@@ -97,16 +97,16 @@ impl Batcher {
         ledger: Ledger,
         new_calls: NewCalls,
         parallel: usize,
-        notify: impl Fn(Notice) + Send + Sync + 'static,
+        on_notice: impl Fn(Notice) + Send + Sync + 'static,
     ) -> Arc<Self> {
-        let turn_count = parallel.min(Semaphore::MAX_PERMITS);
+        let permit_count = parallel.min(Semaphore::MAX_PERMITS);
         Arc::new(Self {
             new_calls,
-            turns: Arc::new(Semaphore::new(turn_count)),
-            turn_count,
+            permits: Arc::new(Semaphore::new(permit_count)),
+            permit_count,
             activity: watch::Sender::new(()),
             is_caught_up: watch::Sender::new(!ledger.has_calls()),
-            notify: Box::new(notify),
+            on_notice: Box::new(on_notice),
             state: Mutex::new(State {
                 ledger,
                 queues: IndexMap::new(),
@@ -125,7 +125,7 @@ impl Batcher {
         /// For sockets, servers and commands.
         const SPARE_FILES: u64 = 512;
         if self.new_calls == NewCalls::Direct {
-            return self.turn_count;
+            return self.permit_count;
         }
         let files = crate::os::files::allow_open(MOST + SPARE_FILES);
         files.saturating_sub(SPARE_FILES).max(files / 2).clamp(1, MOST) as usize
@@ -155,7 +155,7 @@ impl Batcher {
             {
                 let mut state = self.state.locked();
                 if state.is_closed {
-                    if in_flight.is_empty() && state.collecting == 0 && self.all_rest() {
+                    if in_flight.is_empty() && state.collecting == 0 && self.all_runs_idle() {
                         return;
                     }
                 } else if state.collecting == 0 && !self.is_caught_up.send_replace(true) {
@@ -212,8 +212,8 @@ impl Batcher {
         self.activity.send_replace(());
     }
 
-    pub(super) fn tell(&self, notice: Notice) {
-        (self.notify)(notice);
+    pub(super) fn notify(&self, notice: Notice) {
+        (self.on_notice)(notice);
     }
 
     pub(super) fn record(&self, record: Record) -> io::Result<()> {
@@ -253,7 +253,7 @@ impl Batcher {
         let _collecting = Collecting(self);
         // Only one call of thousands does this, and the box keeps the others from holding room for it.
         let fetch =
-            async || Mutex::new(Box::pin(submission::take_up(self, connection, &entry)).await);
+            async || Mutex::new(Box::pin(submission::collect(self, connection, &entry)).await);
         let result = cell.get_or_init(fetch).await.locked().remove(&key);
         result.unwrap_or_else(unanswered)
     }
@@ -278,7 +278,7 @@ impl Batcher {
                 connection: Arc::new(connection),
                 calls: VecDeque::new(),
                 in_flight: 0,
-                room: usize::MAX,
+                capacity: usize::MAX,
                 refusals: 0,
             });
             queue.calls.push_back(QueuedCall { key, body, result });
@@ -291,13 +291,13 @@ impl Batcher {
         }
     }
 
-    fn all_rest(&self) -> bool {
-        self.turns.available_permits() == self.turn_count
+    fn all_runs_idle(&self) -> bool {
+        self.permits.available_permits() == self.permit_count
     }
 
     async fn until_quiet(&self, activity: &mut watch::Receiver<()>) {
         loop {
-            let quiet = if self.all_rest() { SETTLE } else { LINGER };
+            let quiet = if self.all_runs_idle() { DEBOUNCE } else { LINGER };
             if timeout(quiet, activity.changed()).await.is_err() {
                 return;
             }
@@ -322,7 +322,7 @@ impl Batcher {
         let for_all = match outcome {
             Ok(mut results) => {
                 self.change_queue(queue, |queue| {
-                    queue.room = queue.room.saturating_add(queue.room.div_ceil(2));
+                    queue.capacity = queue.capacity.saturating_add(queue.capacity.div_ceil(2));
                     queue.refusals = 0;
                 });
                 for call in calls {
@@ -330,17 +330,19 @@ impl Batcher {
                 }
                 return;
             }
-            Err(Refusal::NoRoom(_)) if in_flight > 1 => {
-                self.change_queue(queue, |queue| queue.room = queue.room.min(in_flight / 2));
+            Err(SubmissionError::QueueFull(_)) if in_flight > 1 => {
+                self.change_queue(queue, |queue| {
+                    queue.capacity = queue.capacity.min(in_flight / 2)
+                });
                 CallResult::Postponed
             }
             // Other work has filled the account's queue, so no call would fare better than this one.
-            Err(Refusal::NoRoom(error)) => {
+            Err(SubmissionError::QueueFull(error)) => {
                 self.change_queue(queue, |queue| calls.extend(queue.calls.drain(..)));
                 self.wait_after_refusal(queue, error).await
             }
-            Err(Refusal::Failed(error)) => self.wait_after_refusal(queue, error).await,
-            Err(Refusal::Unknown(error)) => CallResult::Unknown(error),
+            Err(SubmissionError::Failed(error)) => self.wait_after_refusal(queue, error).await,
+            Err(SubmissionError::Unknown(error)) => CallResult::Unknown(error),
         };
         for call in calls {
             call.result.send(for_all.clone()).ok();
@@ -360,7 +362,7 @@ impl Batcher {
         // watching. So an outage is waited out, and does not use up the calls' retries.
         let has_worked = !self.known_ids().is_empty();
         if has_worked && refusals == 1 {
-            self.tell(Notice::Warning(format!("{error}; fa will keep trying")));
+            self.notify(Notice::Warning(format!("{error}; fa will keep trying")));
         }
         let backoff = Duration::from_secs(1 << refusals.min(9));
         sleep(error.retry_after.unwrap_or(backoff).min(LONGEST_PAUSE)).await;
@@ -376,7 +378,7 @@ impl Queue {
     /// Takes as many calls as one batch may hold, and as the provider has room for.
     fn take_batch(&mut self, limits: Limits) -> Option<Vec<QueuedCall>> {
         self.calls.retain(|call| !call.result.is_closed());
-        let most = limits.calls.min(self.room.saturating_sub(self.in_flight));
+        let most = limits.calls.min(self.capacity.saturating_sub(self.in_flight));
         let sizes = self.calls.iter().take(most).map(|call| call.body.len());
         let taken = how_many_fit(sizes, limits.bytes);
         self.in_flight += taken;

@@ -73,7 +73,8 @@ impl BatchCall<'_> {
         request: ModelRequest<'_>,
         sink: Sink<'_>,
     ) -> Result<Reply, ModelError> {
-        let (Some(connection), Ok(endpoint)) = (Connection::to(model), &remote.endpoint) else {
+        let (Some(connection), Ok(endpoint)) = (Connection::for_model(model), &remote.endpoint)
+        else {
             let why = "it has no batch API that fa can use, or no key";
             return Err(ModelError::new(ErrorKind::Unusable, why));
         };
@@ -95,7 +96,7 @@ impl BatchCall<'_> {
         let mut retries = 0;
         let mut empty_replies = 0;
         loop {
-            let error = match self.seat.rest_during(attempts.make(&call, sink)).await {
+            let error = match self.seat.idle_during(attempts.make(&call, sink)).await {
                 Attempt::Reply(mut reply) => {
                     call.remember_downgrades(&mut reply.message);
                     call.remember_reminders(&mut reply.message);
@@ -168,7 +169,7 @@ impl Attempts<'_> {
             fields.shift_remove("stream_options");
         }
         if self.connection.api == BatchApi::Anthropic {
-            anthropic::unmark_history(&mut body);
+            anthropic::remove_history_cache_markers(&mut body);
         }
         (self.connection.for_calls(route, headers), body.to_string())
     }
@@ -214,5 +215,5 @@ fn decode(
     for data in events {
         meter.feed(&data, sink)?;
     }
-    meter.finish(|reply| call.review(reply, sink))
+    meter.finish(|reply| call.check_reply(reply, sink))
 }

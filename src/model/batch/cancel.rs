@@ -20,7 +20,9 @@ pub async fn cancel_open_batches(
         let model = &entry.submission.model;
         let name = entry.id.clone().unwrap_or_else(|| format!("an unconfirmed batch to {model}"));
         let mut outcome = None;
-        for connection in models_with_id(model).iter().filter_map(|model| Connection::to(model)) {
+        for connection in
+            models_with_id(model).iter().filter_map(|model| Connection::for_model(model))
+        {
             let tried = outcome.insert(cancel(ledger, &connection, &entry).await);
             if !tried.as_ref().is_err_and(ApiError::is_not_found) {
                 break;

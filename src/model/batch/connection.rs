@@ -37,7 +37,7 @@ pub struct Connection {
 
 impl Connection {
     /// `None` if the model has no batch API, or no key.
-    pub fn to(model: &Model) -> Option<Self> {
+    pub fn for_model(model: &Model) -> Option<Self> {
         let Backend::Remote(remote) = &model.backend else { return None };
         let api = BatchApi::of(remote)?;
         let (name, version) = wire::ANTHROPIC_VERSION;
@@ -93,13 +93,13 @@ impl Connection {
         let ids = submission.calls.iter().map(|call| format!("{call}-{}", submission.token));
         let calls = ids.zip(bodies);
         let body = match self.api {
-            BatchApi::Anthropic => anthropic::creation(calls),
+            BatchApi::Anthropic => anthropic::create_body(calls),
             BatchApi::OpenAi => {
                 let uploaded = openai::upload(self, &submission.token, calls).await;
                 // A file alone is no batch.
                 let file =
                     uploaded.map_err(|error| ApiError { may_have_worked: false, ..error })?;
-                openai::creation(self, &submission.token, &file)
+                openai::create_body(self, &submission.token, &file)
             }
         };
         let post = self.request(Method::POST, self.batches_route())?;

@@ -136,7 +136,7 @@ impl Ledger {
     pub(super) fn append(&mut self, record: Record) -> io::Result<()> {
         let mut line = serde_json::to_vec(&record)?;
         line.push(b'\n');
-        let must_last = matches!(record, Record::Sending(_) | Record::Accepted { .. });
+        let must_sync = matches!(record, Record::Sending(_) | Record::Accepted { .. });
         self.apply(record);
         let length = self.file.metadata()?.len();
         if let Err(error) = self.file.write_all(&line) {
@@ -144,7 +144,7 @@ impl Ledger {
             self.file.set_len(length).ok();
             return Err(error);
         }
-        if must_last { self.file.sync_data() } else { Ok(()) }
+        if must_sync { self.file.sync_data() } else { Ok(()) }
     }
 
     fn apply(&mut self, record: Record) {

@@ -44,7 +44,7 @@ pub async fn upload(
 }
 
 /// The body that creates a batch from an uploaded file.
-pub fn creation(connection: &Connection, token: &str, file: &str) -> String {
+pub fn create_body(connection: &Connection, token: &str, file: &str) -> String {
     let body = json!({
         "input_file_id": file,
         "endpoint": endpoint(connection),
@@ -67,13 +67,13 @@ pub fn read_batch(json: &Value) -> Option<Batch> {
         has_ended: matches!(status, "completed" | "failed" | "expired" | "cancelled"),
         token: json["metadata"][TOKEN_KEY].as_str().map(String::from),
         result_routes: files.map(|file| format!("files/{file}/content")).collect(),
-        errors: errors.filter(|_| status == "failed").map(read_refusal).collect(),
+        errors: errors.filter(|_| status == "failed").map(read_validation_error).collect(),
         is_cancelled: status == "cancelled",
     })
 }
 
 /// One reason for which a batch did not pass validation, and the line that it is about.
-fn read_refusal(json: &Value) -> (Option<usize>, ModelError) {
+fn read_validation_error(json: &Value) -> (Option<usize>, ModelError) {
     let mut error = ModelError::from_json(json, Some(400));
     // The account's limit on the tokens that are queued for one model.
     if json["code"] == "token_limit_exceeded" {

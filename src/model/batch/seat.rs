@@ -24,7 +24,7 @@ pub struct Seat {
     run: Digest,
     state: Mutex<State>,
     /// Held while a turn is waited for, since one turn serves all the run's branches.
-    asking: tokio::sync::Mutex<()>,
+    acquiring: tokio::sync::Mutex<()>,
 }
 
 #[derive(Default)]
@@ -33,19 +33,19 @@ struct State {
     waiting: usize,
     /// How many of its tool calls and ordinary model calls are under way.
     working: usize,
-    turn: Option<OwnedSemaphorePermit>,
+    permit: Option<OwnedSemaphorePermit>,
     /// The rests that are over, and the start of the present one.
-    rested: Duration,
-    resting_since: Option<Instant>,
+    earlier_idle_time: Duration,
+    idle_since: Option<Instant>,
 }
 
 impl State {
-    fn is_resting(&self) -> bool {
+    fn is_idle(&self) -> bool {
         self.waiting > 0 && self.working == 0
     }
 
-    fn time_at_rest(&self) -> Duration {
-        self.rested + self.resting_since.map(|since| since.elapsed()).unwrap_or_default()
+    fn idle_time(&self) -> Duration {
+        self.earlier_idle_time + self.idle_since.map(|since| since.elapsed()).unwrap_or_default()
     }
 }
 
@@ -61,9 +61,9 @@ impl Seat {
             batcher: batcher.clone(),
             run: Digest::of(name),
             state: Mutex::default(),
-            asking: tokio::sync::Mutex::default(),
+            acquiring: tokio::sync::Mutex::default(),
         };
-        seat.take_turn().await;
+        seat.acquire_permit().await;
         Arc::new(seat)
     }
 
@@ -76,7 +76,10 @@ impl Seat {
     pub fn has_sent(&self, id: Digest, model: &Model) -> bool {
         let Backend::Remote(remote) = &model.backend else { return false };
         self.batcher.submission_with(self.key_of(id, model, remote)).is_some()
-            || remote.on_responses.as_ref().is_some_and(|twin| self.has_sent(id, twin))
+            || remote
+                .on_responses
+                .as_ref()
+                .is_some_and(|on_responses| self.has_sent(id, on_responses))
     }
 
     /// Tells a call from all others of the job.
@@ -90,27 +93,27 @@ impl Seat {
     pub async fn work(&self) -> Working<'_> {
         self.change(|state| state.working += 1);
         let working = Working(self);
-        self.take_turn().await;
+        self.acquire_permit().await;
         working
     }
 
     /// Lets the run rest during `wait`.
-    pub(super) async fn rest_during<T>(&self, wait: impl Future<Output = T>) -> T {
+    pub(super) async fn idle_during<T>(&self, wait: impl Future<Output = T>) -> T {
         self.change(|state| state.waiting += 1);
         let waiting = Waiting(self);
         let outcome = wait.await;
         drop(waiting);
-        self.take_turn().await;
+        self.acquire_permit().await;
         outcome
     }
 
     /// Sleeps for `length`, not counting the time that the run spends at rest or waiting for a turn.
     pub async fn sleep_while_working(&self, length: Duration) {
         let started = Instant::now();
-        let rested_before = self.state.locked().time_at_rest();
+        let idle_before = self.state.locked().idle_time();
         loop {
-            let rested = self.state.locked().time_at_rest().saturating_sub(rested_before);
-            let left = length.saturating_sub(started.elapsed().saturating_sub(rested));
+            let idle = self.state.locked().idle_time().saturating_sub(idle_before);
+            let left = length.saturating_sub(started.elapsed().saturating_sub(idle));
             if left.is_zero() {
                 return;
             }
@@ -121,26 +124,26 @@ impl Seat {
     fn change(&self, change: impl FnOnce(&mut State)) {
         let mut state = self.state.locked();
         change(&mut state);
-        if state.is_resting() {
-            state.turn = None;
-            state.resting_since.get_or_insert_with(Instant::now);
+        if state.is_idle() {
+            state.permit = None;
+            state.idle_since.get_or_insert_with(Instant::now);
         }
         self.batcher.note_activity();
     }
 
-    async fn take_turn(&self) {
-        let _asking = self.asking.lock().await;
+    async fn acquire_permit(&self) {
+        let _acquiring = self.acquiring.lock().await;
         let needs_one = {
             let state = self.state.locked();
-            !state.is_resting() && state.turn.is_none()
+            !state.is_idle() && state.permit.is_none()
         };
         if needs_one {
             // This fails only for a semaphore that is closed, which this one never is.
-            let turn = self.batcher.turns.clone().acquire_owned().await.ok();
+            let permit = self.batcher.permits.clone().acquire_owned().await.ok();
             self.change(|state| {
-                state.turn = turn;
-                state.rested = state.time_at_rest();
-                state.resting_since = None;
+                state.permit = permit;
+                state.earlier_idle_time = state.idle_time();
+                state.idle_since = None;
             });
         }
     }

@@ -19,12 +19,12 @@ const LONGEST_POLL: Duration = Duration::from_secs(60);
 /// How long a batch that has reached its provider may take to appear in the list.
 const LISTING_DELAY: Duration = Duration::from_secs(5);
 /// By how many seconds this machine's clock may be ahead of the provider's.
-const CLOCK_ERROR: i64 = 24 * 3600;
+const MAX_CLOCK_SKEW: i64 = 24 * 3600;
 
 /// Why a submission has no results.
-pub enum Refusal {
+pub enum SubmissionError {
     /// The account's queue is too full for so many calls.
-    NoRoom(ModelError),
+    QueueFull(ModelError),
     /// The provider did not take it, and it cost nothing.
     Failed(ModelError),
     /// The provider may have it.
@@ -45,58 +45,58 @@ pub async fn send(
     connection: &Connection,
     calls: Vec<Digest>,
     bodies: Vec<String>,
-) -> Result<Results, Refusal> {
+) -> Result<Results, SubmissionError> {
     let submission = Arc::new(Submission {
         token: new_token(),
         model: connection.model.clone(),
         at: jiff::Timestamp::now().as_second(),
         calls,
     });
-    let follower = Follower { batcher, connection, submission: &submission };
+    let tracker = Tracker { batcher, connection, submission: &submission };
     if let Err(error) = batcher.record(Record::Sending(submission.clone())) {
-        follower.forget();
+        tracker.record_dropped();
         let why = format!("the call was not sent, since {LEDGER_FILE} cannot be written: {error}");
-        return Err(Refusal::Unknown(ModelError::new(ErrorKind::Rejected, why)));
+        return Err(SubmissionError::Unknown(ModelError::new(ErrorKind::Rejected, why)));
     }
     let id = match connection.create(&submission, bodies).await {
         Ok(batch) => batch.id,
         Err(failure) => {
-            let found = if failure.may_have_worked { follower.find().await? } else { None };
+            let found = if failure.may_have_worked { tracker.find().await? } else { None };
             let Some(id) = found else {
-                follower.forget();
-                return Err(refusal_for(failure));
+                tracker.record_dropped();
+                return Err(submission_error(failure));
             };
             id
         }
     };
-    follower.accept(&id);
-    follower.announce("sent", &id);
+    tracker.record_accepted(&id);
+    tracker.announce("sent", &id);
     sleep(FIRST_POLL).await;
-    follower.follow(&id).await
+    tracker.follow(&id).await
 }
 
 /// Waits for the results of an earlier execution's submission. A call with none may be sent again.
-pub async fn take_up(batcher: &Batcher, connection: &Connection, entry: &Entry) -> Results {
-    let follower = Follower { batcher, connection, submission: &entry.submission };
+pub async fn collect(batcher: &Batcher, connection: &Connection, entry: &Entry) -> Results {
+    let tracker = Tracker { batcher, connection, submission: &entry.submission };
     let followed = async {
         let id = match &entry.id {
             Some(id) => id.clone(),
             None => {
-                let Some(id) = follower.find().await? else {
-                    follower.forget();
+                let Some(id) = tracker.find().await? else {
+                    tracker.record_dropped();
                     return Ok(Results::new());
                 };
-                follower.accept(&id);
+                tracker.record_accepted(&id);
                 id
             }
         };
-        follower.announce("collecting", &id);
-        follower.follow(&id).await
+        tracker.announce("collecting", &id);
+        tracker.follow(&id).await
     };
     match followed.await {
         Ok(results) => results,
-        Err(Refusal::NoRoom(_) | Refusal::Failed(_)) => Results::new(),
-        Err(Refusal::Unknown(error)) => follower.for_every_call(&CallResult::Unknown(error)),
+        Err(SubmissionError::QueueFull(_) | SubmissionError::Failed(_)) => Results::new(),
+        Err(SubmissionError::Unknown(error)) => tracker.for_every_call(&CallResult::Unknown(error)),
     }
 }
 
@@ -108,7 +108,7 @@ pub async fn search(
     others: &mut Vec<String>,
 ) -> Result<Search, ApiError> {
     let mut found = Search::Absent;
-    for batch in connection.batches_since(submission.at - CLOCK_ERROR).await? {
+    for batch in connection.batches_since(submission.at - MAX_CLOCK_SKEW).await? {
         if batch.token.as_ref() == Some(&submission.token) {
             return Ok(Search::Found(batch.id));
         }
@@ -130,17 +130,17 @@ pub async fn search(
     Ok(found)
 }
 
-fn refusal_for(failure: ApiError) -> Refusal {
+fn submission_error(failure: ApiError) -> SubmissionError {
     let ApiError { mut error, status, .. } = failure;
     let is_queue_full = error.kind == ErrorKind::RateLimited && error.message.contains("queue");
     error.message = format!("the batch was not accepted: {}", error.message);
     if is_queue_full || status == Some(StatusCode::PAYLOAD_TOO_LARGE) {
-        return Refusal::NoRoom(error);
+        return SubmissionError::QueueFull(error);
     }
     if status == Some(StatusCode::NOT_FOUND) {
         error.message += ". If this server has no batch API, leave out --provider-batch";
     }
-    Refusal::Failed(error)
+    SubmissionError::Failed(error)
 }
 
 /// A batch has one model and one key, so these are no fault of the line that first met them.
@@ -162,19 +162,19 @@ impl Backoff {
     }
 }
 
-struct Follower<'a> {
+struct Tracker<'a> {
     batcher: &'a Batcher,
     connection: &'a Connection,
     submission: &'a Submission,
 }
 
-impl Follower<'_> {
+impl Tracker<'_> {
     /// The id of a submission whose sending got no answer. `None` if it never arrived.
-    async fn find(&self) -> Result<Option<String>, Refusal> {
+    async fn find(&self) -> Result<Option<String>, SubmissionError> {
         let mut others = self.batcher.known_ids();
         let mut backoff = Backoff::new();
         let mut was_absent = false;
-        let mut has_told = false;
+        let mut has_announced = false;
         let mut has_warned = false;
         loop {
             match search(self.connection, self.submission, &mut others).await {
@@ -184,9 +184,9 @@ impl Follower<'_> {
                     was_absent = true;
                     sleep(LISTING_DELAY).await;
                 }
-                Ok(Search::Undecided(id)) if !has_told => {
-                    has_told = true;
-                    self.batcher.tell(Notice::Progress(format!(
+                Ok(Search::Undecided(id)) if !has_announced => {
+                    has_announced = true;
+                    self.batcher.notify(Notice::Progress(format!(
                         "{} were sent with no confirmation; waiting for {id}, which may hold them",
                         count(self.submission.calls.len(), "call")
                     )));
@@ -194,7 +194,7 @@ impl Follower<'_> {
                 Ok(Search::Undecided(_)) => {}
                 Err(failure) => {
                     let what = "tell whether a batch arrived";
-                    self.bear_with(failure, what, &mut has_warned)?;
+                    self.warn_or_give_up(failure, what, &mut has_warned)?;
                 }
             }
             backoff.wait().await;
@@ -202,13 +202,13 @@ impl Follower<'_> {
     }
 
     /// Polls the batch until it has ended, and reads its results.
-    async fn follow(&self, id: &str) -> Result<Results, Refusal> {
+    async fn follow(&self, id: &str) -> Result<Results, SubmissionError> {
         let followed = self.poll(id).await;
         self.batcher.set_progress(id, None);
         let (batch, mut results) = followed?;
         self.batcher.record(Record::Ended { token: self.submission.token.clone() }).ok();
         if !batch.errors.is_empty() {
-            self.forget();
+            self.record_dropped();
             return self.refused_in_validation(batch);
         }
         if batch.is_cancelled {
@@ -219,18 +219,20 @@ impl Follower<'_> {
         let is_reply = |result: &&CallResult| matches!(result, CallResult::Reply(_));
         let replies = results.values().filter(is_reply).count();
         let calls = count(self.submission.calls.len(), "call");
-        self.batcher.tell(Notice::Progress(format!("{id} ended: {replies} of {calls} answered")));
+        self.batcher.notify(Notice::Progress(format!("{id} ended: {replies} of {calls} answered")));
         Ok(results)
     }
 
-    async fn poll(&self, id: &str) -> Result<(Batch, Results), Refusal> {
+    async fn poll(&self, id: &str) -> Result<(Batch, Results), SubmissionError> {
         let mut backoff = Backoff::new();
         let mut has_warned = false;
         loop {
             match self.results_if_ended(id).await {
                 Ok(Some(ended)) => return Ok(ended),
                 Ok(None) => has_warned = false,
-                Err(failure) => self.bear_with(failure, &format!("read {id}"), &mut has_warned)?,
+                Err(failure) => {
+                    self.warn_or_give_up(failure, &format!("read {id}"), &mut has_warned)?
+                }
             }
             backoff.wait().await;
         }
@@ -247,12 +249,12 @@ impl Follower<'_> {
     }
 
     /// An outage is waited out however long it lasts, since the batch goes on without fa.
-    fn bear_with(
+    fn warn_or_give_up(
         &self,
         failure: ApiError,
         what: &str,
         has_warned: &mut bool,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), SubmissionError> {
         if !failure.error.is_retryable() {
             self.batcher.record(Record::Unreadable { token: self.submission.token.clone() }).ok();
             let why = format!(
@@ -260,17 +262,17 @@ impl Follower<'_> {
                  the key and the URL that sent them, or give them up with --cancel-batches",
                 failure.error.message.trim_end_matches('.')
             );
-            return Err(Refusal::Unknown(ModelError::new(ErrorKind::Rejected, why)));
+            return Err(SubmissionError::Unknown(ModelError::new(ErrorKind::Rejected, why)));
         }
         if !std::mem::replace(has_warned, true) {
             let warning = format!("cannot {what} for now, and will keep trying: {failure}");
-            self.batcher.tell(Notice::Warning(warning));
+            self.batcher.notify(Notice::Warning(warning));
         }
         Ok(())
     }
 
     /// OpenAI checks a batch after accepting it, and runs none of it if one line is at fault.
-    fn refused_in_validation(&self, batch: Batch) -> Result<Results, Refusal> {
+    fn refused_in_validation(&self, batch: Batch) -> Result<Results, SubmissionError> {
         let blameless = ModelError::transient("its batch was refused for another call's fault");
         let mut results = self.for_every_call(&CallResult::Failed(blameless));
         for (line, mut error) in batch.errors {
@@ -278,13 +280,13 @@ impl Follower<'_> {
             let call = line.and_then(|line| self.submission.calls.get(line.checked_sub(1)?));
             match call {
                 _ if error.kind == ErrorKind::RateLimited => {
-                    self.batcher.tell(Notice::Progress(error.message.clone()));
-                    return Err(Refusal::NoRoom(error));
+                    self.batcher.notify(Notice::Progress(error.message.clone()));
+                    return Err(SubmissionError::QueueFull(error));
                 }
                 Some(call) if !holds_for_every_line(&error) => {
                     results.insert(*call, CallResult::Failed(error))
                 }
-                _ => return Err(Refusal::Failed(error)),
+                _ => return Err(SubmissionError::Failed(error)),
             };
         }
         Ok(results)
@@ -294,16 +296,16 @@ impl Follower<'_> {
         self.submission.calls.iter().map(|call| (*call, result.clone())).collect()
     }
 
-    fn accept(&self, id: &str) {
+    fn record_accepted(&self, id: &str) {
         let accepted = Record::Accepted { token: self.submission.token.clone(), id: id.into() };
         // Without this line, a resume finds the batch in the provider's list.
         if let Err(error) = self.batcher.record(accepted) {
-            self.batcher.tell(Notice::Warning(format!("cannot write {LEDGER_FILE}: {error}")));
+            self.batcher.notify(Notice::Warning(format!("cannot write {LEDGER_FILE}: {error}")));
         }
     }
 
     /// Without this line, a resume finds out the same from the provider.
-    fn forget(&self) {
+    fn record_dropped(&self) {
         self.batcher.record(Record::Dropped { token: self.submission.token.clone() }).ok();
     }
 
@@ -311,6 +313,6 @@ impl Follower<'_> {
         let Submission { calls, model, .. } = self.submission;
         self.batcher.set_progress(id, Some((calls.len(), 0)));
         let calls = count(calls.len(), "call");
-        self.batcher.tell(Notice::Progress(format!("{verb} {id}: {calls} to {model}")));
+        self.batcher.notify(Notice::Progress(format!("{verb} {id}: {calls} to {model}")));
     }
 }

@@ -6,28 +6,28 @@
 /// These say how finished a model is, not what it is.
 const STAGES: [&str; 3] = ["preview", "exp", "beta"];
 /// These mark a model that takes other requests than its maker's chat models.
-const OTHER_JOBS: [&str; 9] =
+const NON_CHAT_WORDS: [&str; 9] =
     ["audio", "chat", "embedding", "image", "live", "omni", "realtime", "transcribe", "tts"];
 
 /// A name, taken apart.
-pub struct Lineage<'a> {
+pub struct VersionedName<'a> {
     words: Vec<&'a str>,
     /// Empty if the name has none.
     pub version: Vec<u32>,
 }
 
-impl<'a> Lineage<'a> {
+impl<'a> VersionedName<'a> {
     pub fn of(name: &'a str) -> Self {
-        let mut lineage = Self { words: Vec::new(), version: Vec::new() };
+        let mut parsed = Self { words: Vec::new(), version: Vec::new() };
         for piece in name.split('-').filter(|piece| !STAGES.contains(piece)) {
             // As in `kimi-k3` and `deepseek-v4-pro`.
             let digits = piece.strip_prefix(['k', 'v']).unwrap_or(piece);
             match digits.split('.').map(str::parse).collect::<Result<Vec<u32>, _>>() {
-                Ok(numbers) => lineage.version.extend(numbers),
-                Err(_) => lineage.words.push(piece),
+                Ok(numbers) => parsed.version.extend(numbers),
+                Err(_) => parsed.words.push(piece),
             }
         }
-        lineage
+        parsed
     }
 }
 
@@ -36,28 +36,28 @@ impl<'a> Lineage<'a> {
 pub fn predecessor(
     name: &str,
     listed: impl Iterator<Item = &'static str>,
-    caution: impl Fn(&str) -> usize,
+    quirk_count: impl Fn(&str) -> usize,
 ) -> Option<&'static str> {
-    let wanted = Lineage::of(name);
+    let wanted = VersionedName::of(name);
     let generation = *wanted.version.first()?;
     let maker = *wanted.words.first()?;
     let of_maker = listed.filter(|name| name.starts_with(maker));
     let relatives: Vec<_> = of_maker
-        .map(|name| (name, Lineage::of(name)))
+        .map(|name| (name, VersionedName::of(name)))
         .filter(|(_, other)| other.words.first() == Some(&maker) && !other.version.is_empty())
         .collect();
 
     let is_latest_generation = relatives.iter().all(|(_, other)| other.version[0] <= generation);
-    let is_chat_model = !wanted.words.iter().any(|word| OTHER_JOBS.contains(word));
-    let may_found_a_family = is_latest_generation && is_chat_model;
+    let is_chat_model = !wanted.words.iter().any(|word| NON_CHAT_WORDS.contains(word));
+    let may_start_a_family = is_latest_generation && is_chat_model;
     let candidates = relatives.iter().filter(|(_, other)| {
-        other.version <= wanted.version && (other.words == wanted.words || may_found_a_family)
+        other.version <= wanted.version && (other.words == wanted.words || may_start_a_family)
     });
     let best = candidates.max_by_key(|&(name, other)| {
         // The family's own name may have gone out of use, as `gpt-5.6` did after `gpt-6-sol`.
         let is_same_generation = other.version[0] == generation;
         let is_same_family = other.words == wanted.words;
-        (is_same_generation, is_same_family, &other.version, caution(name))
+        (is_same_generation, is_same_family, &other.version, quirk_count(name))
     });
     best.map(|(name, _)| *name)
 }

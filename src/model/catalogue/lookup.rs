@@ -1,8 +1,8 @@
 //! What is known of a model at one provider: its maker's facts, with that provider's price.
 
-use super::family::{Lineage, predecessor};
+use super::family::{VersionedName, predecessor};
 use super::model_ids::{BedrockId, undated};
-use super::prices::Offer;
+use super::prices::PriceEntry;
 use super::{ModelInfo, Quirk, model_names};
 use crate::model::provider::{Provider, ProviderQuirk};
 
@@ -25,15 +25,15 @@ impl ModelInfo {
         info.makers_name = makers_name.into();
 
         if provider.has(ProviderQuirk::Subscription) {
-            let window = Offer::find("openai", name).and_then(|offer| offer.context_window);
+            let window = PriceEntry::find("openai", name).and_then(|entry| entry.context_window);
             info.long_context_window = window.map(|tokens| tokens.min(SUBSCRIPTION_WINDOW));
         }
         let mut price_lists = provider.price_lists.iter();
-        if let Some(offer) = price_lists.find_map(|list| Offer::find(list, name)) {
-            info.take_price(offer);
-            info.long_context_window = offer.context_window;
+        if let Some(entry) = price_lists.find_map(|list| PriceEntry::find(list, name)) {
+            info.take_price(entry);
+            info.long_context_window = entry.context_window;
             if !is_listed {
-                let windows = [info.context_window, offer.context_window];
+                let windows = [info.context_window, entry.context_window];
                 info.context_window = windows.into_iter().flatten().min();
             }
         }
@@ -45,27 +45,29 @@ impl ModelInfo {
 
     /// Raises the price to that of a regional endpoint of Vertex AI.
     pub fn add_regional_surcharge(&mut self) {
-        let is_charged = self.is_claude() && Lineage::of(&self.makers_name).version >= vec![4, 5];
+        let is_charged =
+            self.is_claude() && VersionedName::of(&self.makers_name).version >= vec![4, 5];
         if let Some(price) = self.price.filter(|_| is_charged) {
-            let offer = Offer {
+            let entry = PriceEntry {
                 price,
                 long_context: self.long_context_price,
                 context_window: self.context_window,
                 is_retired: self.is_retired,
             };
-            self.take_price(offer.times(REGIONAL_SURCHARGE));
+            self.take_price(entry.times(REGIONAL_SURCHARGE));
         }
     }
 
-    fn take_price(&mut self, offer: Offer) {
-        self.price = Some(offer.price);
-        self.long_context_price = offer.long_context;
-        self.is_retired = offer.is_retired;
+    fn take_price(&mut self, entry: PriceEntry) {
+        self.price = Some(entry.price);
+        self.long_context_price = entry.long_context;
+        self.is_retired = entry.is_retired;
     }
 
     fn inherited(name: &str) -> Option<Self> {
-        let caution = |name: &str| Self::of(name).map_or(0, |info| info.quirks.split(',').count());
-        let predecessor = predecessor(name, model_names(), caution)?;
+        let quirk_count =
+            |name: &str| Self::of(name).map_or(0, |info| info.quirks.split(',').count());
+        let predecessor = predecessor(name, model_names(), quirk_count)?;
         Some(Self { inherited_from: Some(predecessor), ..Self::of(predecessor)? })
     }
 }

@@ -10,7 +10,7 @@ const PRICES: &str = include_str!("../prices.tsv");
 
 /// A model as one provider sells it.
 #[derive(Clone, Copy, Debug)]
-pub struct Offer {
+pub struct PriceEntry {
     pub price: Price,
     pub long_context: Option<LongContextPrice>,
     pub context_window: Option<u64>,
@@ -26,7 +26,7 @@ pub struct LongContextPrice {
     pub price: Price,
 }
 
-impl Offer {
+impl PriceEntry {
     /// What `provider` charges today for the model that it calls `name`, in lower case.
     pub fn find(provider: &str, name: &str) -> Option<Self> {
         if provider == "bedrock" {

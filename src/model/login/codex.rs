@@ -31,7 +31,7 @@ pub(super) fn read_login() -> Result<Account, LoginError> {
     let file = login_file().unwrap_or_default();
     let name = file.display().to_string();
     let login = fetch::read_file(&file).and_then(|text| fetch::parse(&text, &name));
-    let login = login.map_err(|error| error.then("Run `codex login`."))?;
+    let login = login.map_err(|error| error.with_advice("Run `codex login`."))?;
     let Some(token) = login["tokens"]["access_token"].as_str() else {
         return Err(LoginError::Refused(format!(
             "{name} holds no ChatGPT login. Run `codex login`, or use `responses` with an API key."

@@ -32,7 +32,7 @@ pub enum LoginError {
 
 impl LoginError {
     /// Adds the next step to a refusal.
-    pub fn then(self, advice: &str) -> Self {
+    pub fn with_advice(self, advice: &str) -> Self {
         match self {
             Self::Refused(why) => Self::Refused(format!("{}. {advice}", why.trim_end_matches('.'))),
             unavailable => unavailable,

@@ -27,16 +27,16 @@ const SIGN_IN: &str =
     "Run `gcloud auth application-default login`, or set GOOGLE_APPLICATION_CREDENTIALS.";
 
 /// A token, and the projects that came with it.
-pub(super) struct Grant {
+pub(super) struct Credentials {
     pub token: Token,
     project: Option<String>,
     /// The project that is billed for a person's own account.
     pub quota_project: Option<String>,
 }
 
-impl Grant {
+impl Credentials {
     /// Puts the credentials' project into a URL that names none.
-    pub fn name_project(&self, url: &mut Url) {
+    pub fn fill_in_project(&self, url: &mut Url) {
         if let Some(project) = &self.project {
             let unknown = format!("/projects/{UNKNOWN_PROJECT}/");
             url.set_path(&url.path().replacen(&unknown, &format!("/projects/{project}/"), 1));
@@ -44,27 +44,28 @@ impl Grant {
     }
 }
 
-pub(super) async fn grant(needs_project: bool) -> Result<Grant, LoginError> {
+pub(super) async fn find_credentials(needs_project: bool) -> Result<Credentials, LoginError> {
     let named = variable("GOOGLE_APPLICATION_CREDENTIALS").map(PathBuf::from);
     let from_gcloud = gcloud_folder().map(|it| it.join("application_default_credentials.json"));
-    let mut grant = match named.or(from_gcloud.filter(|file| file.is_file())) {
+    let mut credentials = match named.or(from_gcloud.filter(|file| file.is_file())) {
         Some(path) => {
             let file = fetch::parse(&fetch::read_file(&path)?, &path.display().to_string())?;
             let text = |key: &str| file[key].as_str().map(str::to_owned);
-            Grant {
-                token: token_for(&file).await.map_err(|error| error.then(SIGN_IN))?,
+            Credentials {
+                token: token_for(&file).await.map_err(|error| error.with_advice(SIGN_IN))?,
                 project: text("project_id").or_else(gcloud_project).or(text("quota_project_id")),
                 quota_project: text("quota_project_id"),
             }
         }
         None => from_metadata_server().await?,
     };
-    grant.quota_project = variable("GOOGLE_CLOUD_QUOTA_PROJECT").or(grant.quota_project);
-    if needs_project && grant.project.is_none() {
+    credentials.quota_project =
+        variable("GOOGLE_CLOUD_QUOTA_PROJECT").or(credentials.quota_project);
+    if needs_project && credentials.project.is_none() {
         let why = "they name no project. Set `vertex_ai.project_id` or GOOGLE_CLOUD_PROJECT.";
         return Err(LoginError::Refused(why.into()));
     }
-    Ok(grant)
+    Ok(credentials)
 }
 
 fn gcloud_folder() -> Option<PathBuf> {
@@ -196,8 +197,8 @@ async fn impersonate(url: &str, own: &Token, delegates: &Value) -> Result<Token,
 }
 
 /// The account of a Compute Engine, Cloud Run or GKE workload.
-async fn from_metadata_server() -> Result<Grant, LoginError> {
-    let none = || LoginError::Refused("there are none".into()).then(SIGN_IN);
+async fn from_metadata_server() -> Result<Credentials, LoginError> {
+    let none = || LoginError::Refused("there are none".into()).with_advice(SIGN_IN);
     if variable("NO_GCE_CHECK").is_some_and(|word| word.eq_ignore_ascii_case("true")) {
         return Err(none());
     }
@@ -211,5 +212,5 @@ async fn from_metadata_server() -> Result<Grant, LoginError> {
     let project = fetch::text(probe, METADATA_SERVER).await.map_err(|_| none())?;
     let request = get("instance/service-accounts/default/token");
     let token = Token::read(&fetch::json(request, METADATA_SERVER).await?, METADATA_SERVER)?;
-    Ok(Grant { token, project: Some(project.trim().into()), quota_project: None })
+    Ok(Credentials { token, project: Some(project.trim().into()), quota_project: None })
 }

@@ -36,7 +36,7 @@ pub enum Source {
 /// What authorizes requests for a while.
 enum Credentials {
     Aws(aws::Keys),
-    Google(google::Grant),
+    Google(google::Credentials),
     Entra(fetch::Token),
     Codex(codex::Account),
 }
@@ -73,7 +73,7 @@ impl Credentials {
     fn is_fresh(&self) -> bool {
         let expires = match self {
             Self::Aws(keys) => keys.expires,
-            Self::Google(grant) => grant.token.expires,
+            Self::Google(found) => found.token.expires,
             Self::Entra(token) => token.expires,
             // The Codex CLI may renew it or sign out at any time, and it costs little to read.
             Self::Codex(_) => return false,
@@ -85,7 +85,7 @@ impl Credentials {
     fn sent_secret(&self) -> Option<&str> {
         match self {
             Self::Aws(keys) => keys.session_token.as_deref(),
-            Self::Google(grant) => Some(&grant.token.value),
+            Self::Google(found) => Some(&found.token.value),
             Self::Entra(token) => Some(&token.value),
             Self::Codex(account) => Some(&account.token),
         }
@@ -107,10 +107,10 @@ impl Login {
         let bearer = |token: &str| ("authorization", format!("Bearer {token}"));
         let headers = match &*self.credentials().await? {
             Credentials::Aws(keys) => aws::sign(request, keys, "bedrock", Timestamp::now()),
-            Credentials::Google(grant) => {
-                grant.name_project(request.url_mut());
-                let billed = grant.quota_project.clone().map(|id| ("x-goog-user-project", id));
-                billed.into_iter().chain([bearer(&grant.token.value)]).collect()
+            Credentials::Google(found) => {
+                found.fill_in_project(request.url_mut());
+                let billed = found.quota_project.clone().map(|id| ("x-goog-user-project", id));
+                billed.into_iter().chain([bearer(&found.token.value)]).collect()
             }
             Credentials::Entra(token) => vec![bearer(&token.value)],
             Credentials::Codex(account) => {
@@ -133,7 +133,7 @@ impl Login {
                 error.advice.and(Some("Check {{key}}, and that the account may use this model."));
         }
         for secret in self.sent.locked().iter() {
-            error.message = without(&error.message, secret);
+            error.message = mask_secret(&error.message, secret);
         }
     }
 
@@ -162,7 +162,7 @@ impl Login {
                 Credentials::Aws(aws::find_keys(profile.as_deref(), region).await?)
             }
             Source::Google { needs_project } => {
-                Credentials::Google(google::grant(*needs_project).await?)
+                Credentials::Google(google::find_credentials(*needs_project).await?)
             }
             Source::Entra => Credentials::Entra(entra::token().await?),
             Source::Codex => Credentials::Codex(codex::read_login()?),
@@ -182,13 +182,13 @@ impl Login {
 }
 
 /// Masks a secret, and any start of it: an error's text is cut to length, and tokens are long.
-fn without(text: &str, secret: &str) -> String {
-    const TELLING: usize = 12;
-    let Some(start) = secret.get(..TELLING) else { return text.into() };
+fn mask_secret(text: &str, secret: &str) -> String {
+    const MIN_PREFIX_BYTES: usize = 12;
+    let Some(start) = secret.get(..MIN_PREFIX_BYTES) else { return text.into() };
     let mut masked = String::new();
     let mut rest = text;
     while let Some((before, after)) = rest.split_once(start) {
-        let pairs = after.chars().zip(secret[TELLING..].chars());
+        let pairs = after.chars().zip(secret[MIN_PREFIX_BYTES..].chars());
         let quoted: usize = pairs.take_while(|(a, b)| a == b).map(|(a, _)| a.len_utf8()).sum();
         masked.extend([before, MASK]);
         rest = &after[quoted..];

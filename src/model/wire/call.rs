@@ -93,7 +93,7 @@ impl<'a> Call<'a> {
             params: model.effective_params(request.params),
         };
         call.params.max_tokens = call.params.max_tokens.or(remote.default_max_tokens);
-        if let Some(most) = call.refused.limit_above.and_then(NonZeroUsize::new) {
+        if let Some(most) = call.refused.max_tokens_above.and_then(NonZeroUsize::new) {
             call.params.max_tokens = Some(call.params.max_tokens.unwrap_or(most).min(most));
         }
         call.repair_history();

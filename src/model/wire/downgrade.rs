@@ -38,27 +38,27 @@ impl Call<'_> {
         if self.remote.on_responses.is_some() && error.asks_for_responses() {
             return false;
         }
-        let complaint = error.message.to_lowercase();
+        let error_text = error.message.to_lowercase();
         let is_downgraded = match error.kind {
             ErrorKind::BadSignature => {
                 self.drop_tool(error, sink)
                     || self.drop_echoes(error, sink)
-                    || self.drop_setting(&complaint, error, sink)
+                    || self.drop_setting(&error_text, error, sink)
             }
             ErrorKind::Rejected | ErrorKind::NotFound => {
                 self.drop_tool(error, sink)
-                    || self.drop_setting(&complaint, error, sink)
+                    || self.drop_setting(&error_text, error, sink)
                     || self.send_pdfs_as_text(sink)
             }
             // A tool's or a model's name may be what made it look like that.
             ErrorKind::UnreadableMedia => {
                 self.drop_tool(error, sink)
-                    || self.drop_setting(&complaint, error, sink)
+                    || self.drop_setting(&error_text, error, sink)
                     || self.send_pdfs_as_text(sink)
                     || self.drop_media(self.start_of_newer_media(), error, sink)
             }
             ErrorKind::TooLarge => self.drop_media(self.start_of_half_the_media(), error, sink),
-            ErrorKind::ContextOverflow => self.drop_own_limit(&complaint),
+            ErrorKind::ContextOverflow => self.drop_own_limit(&error_text),
             ErrorKind::BadRoleOrder => {
                 !std::mem::replace(&mut self.refused.user_after_result, true)
             }
@@ -101,8 +101,8 @@ impl Call<'_> {
         true
     }
 
-    fn drop_setting(&mut self, complaint: &str, error: &ModelError, sink: Sink) -> bool {
-        let says = |words: &[&str]| words.iter().any(|word| complaint.contains(word));
+    fn drop_setting(&mut self, error_text: &str, error: &ModelError, sink: Sink) -> bool {
+        let says = |words: &[&str]| words.iter().any(|word| error_text.contains(word));
         if self.may_ask_for_summary && says(&["reasoning summaries", "reasoning.summary"]) {
             self.may_ask_for_summary = false;
             self.refused.reasoning_summary = true;
@@ -117,14 +117,15 @@ impl Call<'_> {
         if says(&["for function '", "input_schema", "function_declarations["]) {
             return false;
         }
-        let Some(field) = self.blamed_field(complaint) else { return false };
+        let Some(field) = self.blamed_field(error_text) else { return false };
         let api = self.remote.provider.api;
         if field.is_output_limit() && api == Api::Messages {
-            return self.lower_limit(complaint, error, sink);
+            return self.lower_limit(error_text, error, sink);
         }
-        let may_rename = field.is_output_limit() && api == Api::Chat && !self.refused.name_of_limit;
-        if may_rename && optional::says_unsupported(complaint) {
-            self.refused.name_of_limit = true;
+        let may_rename =
+            field.is_output_limit() && api == Api::Chat && !self.refused.limit_field_name;
+        if may_rename && optional::says_unsupported(error_text) {
+            self.refused.limit_field_name = true;
             return true;
         }
         self.refused.fields.push(field.name);
@@ -133,14 +134,14 @@ impl Call<'_> {
     }
 
     /// Anthropic's API needs a limit, and says `max_tokens: 128000 > 64000, which is the maximum`.
-    fn lower_limit(&mut self, complaint: &str, error: &ModelError, sink: Sink) -> bool {
-        let Some((_, rest)) = complaint.split_once("> ") else { return false };
+    fn lower_limit(&mut self, error_text: &str, error: &ModelError, sink: Sink) -> bool {
+        let Some((_, rest)) = error_text.split_once("> ") else { return false };
         let digits = rest.split(|letter: char| !letter.is_ascii_digit()).next().unwrap_or_default();
         let Ok(most) = digits.parse::<NonZeroUsize>() else { return false };
-        if self.refused.limit_above.is_some_and(|known| known <= most.get()) {
+        if self.refused.max_tokens_above.is_some_and(|known| known <= most.get()) {
             return false;
         }
-        self.refused.limit_above = Some(most.get());
+        self.refused.max_tokens_above = Some(most.get());
         self.params.max_tokens = Some(most);
         let warning = format!("{} is asked for at most {most} tokens: {error}", self.model.id);
         self.warn_once("a lower limit", &warning, sink);
@@ -149,12 +150,12 @@ impl Call<'_> {
 
     /// Some servers refuse a prompt that leaves less room than the output limit. If the user set
     /// none, they can use whatever room there is.
-    fn drop_own_limit(&mut self, complaint: &str) -> bool {
+    fn drop_own_limit(&mut self, error_text: &str) -> bool {
         let users_limit = self.request.params.max_tokens.or(self.model.params.max_tokens);
         if users_limit.is_some() || self.remote.provider.api == Api::Messages {
             return false;
         }
-        let limit = self.blamed_field(complaint).filter(|field| field.is_output_limit());
+        let limit = self.blamed_field(error_text).filter(|field| field.is_output_limit());
         self.refused.fields.extend(limit.map(|field| field.name));
         limit.is_some()
     }
@@ -206,19 +207,19 @@ impl Call<'_> {
         }
     }
 
-    fn blamed_field(&self, complaint: &str) -> Option<&'static optional::Field> {
-        optional::blamed(complaint, &mut super::prepare(self).body)
+    fn blamed_field(&self, error_text: &str) -> Option<&'static optional::Field> {
+        optional::blamed(error_text, &mut super::prepare(self).body)
     }
 
     /// The tool whose schema `complaint` is about. If every tool is refused, the fault lies
     /// elsewhere, so the last is kept.
-    fn blamed_tool(&self, complaint: &str) -> Option<usize> {
-        let is_about_a_schema = complaint.contains("schema") || complaint.contains("parameters");
+    fn blamed_tool(&self, error_text: &str) -> Option<usize> {
+        let is_about_a_schema = error_text.contains("schema") || error_text.contains("parameters");
         if self.tools.len() < 2 || !is_about_a_schema {
             return None;
         }
         let between =
-            |lead: &str, end: char| Some(complaint.split_once(lead)?.1.split_once(end)?.0);
+            |lead: &str, end: char| Some(error_text.split_once(lead)?.1.split_once(end)?.0);
         if let Some(name) = between("for function '", '\'') {
             return self.tools.iter().position(|tool| tool.name == name);
         }

@@ -28,7 +28,7 @@ pub fn encode(call: &Call) -> serde_json::Result<WireRequest<Vec<u8>>> {
     let Some(list) = MessageList::of(call).filter(|_| settled > 0) else {
         return prepare_with(call, &call.turns).with_body(serde_json::to_vec);
     };
-    let mut known = call.request.encoded.of(call.request.messages);
+    let mut known = call.request.encoded.lock_for(call.request.messages);
     let settings = settings_of(call);
     if known.settings != settings || known.turns > settled {
         known.settings = settings;

@@ -32,7 +32,7 @@ const CALL_MARKERS: [&str; 9] = [
 
 impl Call<'_> {
     /// Puts right what has one meaning. Fails if the reply's text holds a call that was not made.
-    pub fn review(&self, mut reply: Reply, sink: Sink) -> Result<Reply, ModelError> {
+    pub fn check_reply(&self, mut reply: Reply, sink: Sink) -> Result<Reply, ModelError> {
         let provider = self.remote.provider;
         let is_self_hosted = self.model.is_self_hosted();
         let hosts_open_models = provider.api == Api::Chat && !provider.has(ProviderQuirk::OpenAi);

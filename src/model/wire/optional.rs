@@ -65,7 +65,7 @@ const FIELDS: &[Field] = &[
 ];
 
 /// Whether a complaint, in lower case, is that something is not supported at all.
-pub fn says_unsupported(complaint: &str) -> bool {
+pub fn says_unsupported(error_text: &str) -> bool {
     const PHRASES: [&str; 12] = [
         "unsupported",
         "not support",
@@ -80,14 +80,14 @@ pub fn says_unsupported(complaint: &str) -> bool {
         "deprecated",
         "must be verified",
     ];
-    PHRASES.iter().any(|phrase| complaint.contains(phrase))
+    PHRASES.iter().any(|phrase| error_text.contains(phrase))
 }
 
 /// The field of `body` that a complaint, in lower case, names first.
-pub fn blamed(complaint: &str, body: &mut Value) -> Option<&'static Field> {
-    let is_unsupported = says_unsupported(complaint);
+pub fn blamed(error_text: &str, body: &mut Value) -> Option<&'static Field> {
+    let is_unsupported = says_unsupported(error_text);
     // What follows is the provider's suggestion, which names what it does take.
-    let blame = complaint.split_once(". use ").map_or(complaint, |(blame, _)| blame);
+    let blame = error_text.split_once(". use ").map_or(error_text, |(blame, _)| blame);
     let blame = blame.replace('_', "");
     let mut named = Vec::new();
     for field in FIELDS {
@@ -157,7 +157,7 @@ fn remove(value: &mut Value, path: &str) -> bool {
 
 /// Takes out of a request's body the fields that its model has refused.
 pub fn leave_out(refused: &Refused, body: &mut Value) {
-    if refused.name_of_limit
+    if refused.limit_field_name
         && let Some(fields) = body.as_object_mut()
     {
         if let Some(limit) = fields.shift_remove("max_tokens") {
@@ -172,13 +172,13 @@ pub fn leave_out(refused: &Refused, body: &mut Value) {
 }
 
 #[test]
-fn a_complaint_blames_the_field_that_it_is_about() {
+fn an_error_blames_the_field_that_it_is_about() {
     let body = serde_json::json!({
         "temperature": 1, "stop": ["x"], "max_completion_tokens": 9, "stream": true,
         "thinking": {"display": "summarized"}, "generationConfig": {"presencePenalty": 1},
         "tools": [{}, {"eager_input_streaming": true}],
     });
-    for (complaint, expected) in [
+    for (error_text, expected) in [
         ("`temperature` may only be 1 when thinking is on", Some("temperature")),
         ("`top_p` and `temperature` are not supported", Some("temperature")),
         ("thinking.adaptive.display: extra inputs are not permitted", Some("thinking.display")),
@@ -190,7 +190,7 @@ fn a_complaint_blames_the_field_that_it_is_about() {
         ("the model k2-thinking is not supported upstream", None),
         ("unsupported parameter: 'max_tokens'. use 'max_completion_tokens' instead.", None),
     ] {
-        let name = blamed(complaint, &mut body.clone()).map(|field| field.name);
-        assert_eq!(name, expected, "{complaint}");
+        let name = blamed(error_text, &mut body.clone()).map(|field| field.name);
+        assert_eq!(name, expected, "{error_text}");
     }
 }

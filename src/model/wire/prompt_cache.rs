@@ -37,7 +37,7 @@ pub fn cache_control(call: &Call) -> Value {
 }
 
 /// Asks in a finished body of Chat Completions.
-pub fn ask_on_chat(call: &Call, body: &mut Value) {
+pub fn add_to_chat_body(call: &Call, body: &mut Value) {
     put_options(call, body);
     let Some(messages) = body["messages"].as_array_mut() else { return };
     let has_instruction = messages.first().is_some_and(|first| first["role"] == "system");
@@ -60,7 +60,7 @@ pub fn ask_on_chat(call: &Call, body: &mut Value) {
 }
 
 /// Asks in a finished body of the Responses API.
-pub fn ask_on_responses(call: &Call, body: &mut Value) {
+pub fn add_to_responses_body(call: &Call, body: &mut Value) {
     put_options(call, body);
     // `instructions` is a string, which cannot carry a marker.
     if wants_breakpoint(call)

@@ -28,7 +28,7 @@ pub fn for_tool(schema: &Value) -> Value {
     let mut root = Value::Object(root);
     let mut references = Vec::new();
     visit(&mut root, &mut |node| {
-        modernise(node);
+        upgrade_old_drafts(node);
         if has_type(node, "array") {
             node.entry("items").or_insert_with(|| json!({}));
         }
@@ -45,7 +45,7 @@ pub fn for_tool(schema: &Value) -> Value {
 }
 
 /// Anthropic checks a schema against draft 2020-12, and OpenAI refuses the same old forms.
-fn modernise(node: &mut JsonObject) {
+fn upgrade_old_drafts(node: &mut JsonObject) {
     if let Some(tuple) = node.get_mut("items").filter(|items| items.is_array()) {
         let tuple = std::mem::replace(tuple, json!({}));
         node.insert("prefixItems".into(), tuple);

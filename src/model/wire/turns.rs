@@ -17,7 +17,7 @@ use crate::message::{Arguments, Media, MediaKind, Message, Part, Role, ToolCall,
 pub enum Turn<'a> {
     /// One result for each call of the turn before, in the calls' order; then what the user said.
     User {
-        results: Vec<CallResult<'a>>,
+        results: Vec<ToolResultPart<'a>>,
         content: Vec<Content<'a>>,
     },
     Assistant(Vec<AssistantPart<'a>>),
@@ -56,7 +56,7 @@ pub enum AssistantPart<'a> {
 
 /// A tool's output, with the call that it answers.
 #[derive(Debug)]
-pub struct CallResult<'a> {
+pub struct ToolResultPart<'a> {
     pub id: Cow<'a, str>,
     pub name: &'a str,
     /// The call's echo.
@@ -87,7 +87,7 @@ impl AssistantPart<'_> {
     }
 }
 
-impl CallResult<'_> {
+impl ToolResultPart<'_> {
     /// For APIs that have no error flag.
     pub fn flagged_text(&self) -> Cow<'_, str> {
         if self.is_error {
@@ -148,7 +148,7 @@ fn repair_reply<'a>(
     origin: Option<&str>,
     used_ids: &mut HashSet<Cow<'a, str>>,
     accepts: Accepts,
-) -> (Vec<AssistantPart<'a>>, Vec<CallResult<'a>>) {
+) -> (Vec<AssistantPart<'a>>, Vec<ToolResultPart<'a>>) {
     let message = &messages[position];
     let is_own = origin.is_some() && message.origin.as_deref() == origin;
     let echo_if_own = |echo: &'a Value| if is_own { echo } else { &Value::Null };
@@ -175,7 +175,7 @@ fn repair_reply<'a>(
                 let name = legal_name(&call.name);
                 let echo = echo_if_own(&call.echo);
                 let output = find_output(call, messages, position);
-                results.push(call_result(id.clone(), name, echo, output, accepts));
+                results.push(tool_result_part(id.clone(), name, echo, output, accepts));
                 parts.push(AssistantPart::Call { id, name, arguments: &call.arguments, echo });
             }
             _ => {}
@@ -206,7 +206,7 @@ pub fn remind(turns: &mut [Turn], reminder: &str) {
 
 fn add_user<'a>(
     turns: &mut Vec<Turn<'a>>,
-    results: Vec<CallResult<'a>>,
+    results: Vec<ToolResultPart<'a>>,
     content: Vec<Content<'a>>,
 ) {
     match turns.last_mut() {
@@ -243,13 +243,13 @@ fn find_output<'a>(
     }
 }
 
-fn call_result<'a>(
+fn tool_result_part<'a>(
     id: Cow<'a, str>,
     name: &'a str,
     echo: &'a Value,
     (position, output): (usize, &'a ToolOutput),
     accepts: Accepts,
-) -> CallResult<'a> {
+) -> ToolResultPart<'a> {
     let (media, refused): (Vec<_>, Vec<_>) =
         output.media.iter().partition(|media| accepts(position, media.kind()));
     let mut text = Cow::from(&output.text);
@@ -259,7 +259,7 @@ fn call_result<'a>(
     if text.trim().is_empty() {
         text = if media.is_empty() { "(no output)" } else { "(see the attached content)" }.into();
     }
-    CallResult { id, name, echo, text, media, is_error: output.is_error }
+    ToolResultPart { id, name, echo, text, media, is_error: output.is_error }
 }
 
 fn is_plain(text: &str, longest: usize) -> bool {

@@ -35,11 +35,11 @@ pub(in crate::model::login) fn sign(
     let scope = [date.as_str(), &keys.region, service, "aws4_request"];
     let mut key = format!("AWS4{}", keys.secret).into_bytes();
     for part in scope {
-        key = authenticate(&key, part);
+        key = hmac_sha256(&key, part);
     }
     let scope = scope.join("/");
-    let statement = format!("{ALGORITHM}\n{time}\n{scope}\n{}", sha256(canonical.as_bytes()));
-    let signature = hex(&authenticate(&key, &statement));
+    let string_to_sign = format!("{ALGORITHM}\n{time}\n{scope}\n{}", sha256(canonical.as_bytes()));
+    let signature = hex(&hmac_sha256(&key, &string_to_sign));
     let authorization = format!(
         "{ALGORITHM} Credential={}/{scope}, SignedHeaders={signed_names}, Signature={signature}",
         keys.id
@@ -77,7 +77,7 @@ fn canonical_request(request: &Request, added: &[(&str, String)]) -> (String, St
     (parts.join("\n"), names)
 }
 
-fn authenticate(key: &[u8], text: &str) -> Vec<u8> {
+fn hmac_sha256(key: &[u8], text: &str) -> Vec<u8> {
     hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), text.as_bytes()).as_ref().into()
 }
 

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::message::{Media, MediaKind};
 use crate::model::wire::json::{list, put_value};
-use crate::model::wire::turns::{AssistantPart, CallResult, Content, Turn};
+use crate::model::wire::turns::{AssistantPart, Content, ToolResultPart, Turn};
 
 /// The key under which a server tool's block keeps the id of the container that it runs in.
 pub const CONTAINER: &str = "container";
@@ -106,7 +106,7 @@ fn media(media: &Media) -> Value {
     json!({"type": kind, "source": {"type": "base64", "media_type": media.mime, "data": media.data}})
 }
 
-fn result(result: &CallResult) -> Value {
+fn result(result: &ToolResultPart) -> Value {
     let mut block = json!({"type": "tool_result", "tool_use_id": result.id});
     if result.is_error {
         block["is_error"] = true.into();

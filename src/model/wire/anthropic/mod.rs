@@ -46,7 +46,7 @@ pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
     if !tools.is_empty() && params.parallel_tool_calls == Some(false) {
         tool_choice = json!({"type": "auto", "disable_parallel_tool_use": true});
     }
-    let mut decoder = Box::<stream::Stream>::default();
+    let mut decoder = Box::<stream::StreamDecoder>::default();
     let instruction = match enforcement(call, &tools, &thinking) {
         Enforcement::ForcedTool(parameters) => {
             let description = "Gives the answer.";

@@ -54,7 +54,7 @@ struct Block {
 }
 
 #[derive(Default)]
-pub struct Stream {
+pub struct StreamDecoder {
     /// The answer comes as a forced tool call.
     pub answers_by_tool: bool,
     blocks: BTreeMap<u64, Block>,
@@ -65,7 +65,7 @@ pub struct Stream {
     met_stop_sequence: bool,
 }
 
-impl Stream {
+impl StreamDecoder {
     /// Counts are cumulative, and a later frame may leave any of them out.
     fn note_usage(&mut self, usage: &Value) {
         for (key, count) in [
@@ -126,7 +126,7 @@ impl Stream {
     }
 }
 
-impl Decoder for Stream {
+impl Decoder for StreamDecoder {
     fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
         let frame: Frame = parse_frame(data)?;
         let index = frame.index.unwrap_or(0);

@@ -48,8 +48,8 @@ pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
     }
     messages.extend(self::messages(call, turns));
     put_value(&mut body, "messages", messages);
-    prompt_cache::ask_on_chat(call, &mut body);
-    let mut decoder = Box::<stream::Stream>::default();
+    prompt_cache::add_to_chat_body(call, &mut body);
+    let mut decoder = Box::<stream::StreamDecoder>::default();
     decoder.starts_in_reasoning = call.remote.learned.starts_in_reasoning.load(Ordering::Relaxed);
     WireRequest { route: "chat/completions".into(), headers: Vec::new(), body, decoder }
 }

@@ -77,7 +77,7 @@ enum ThinkTag {
 }
 
 #[derive(Default)]
-pub struct Stream {
+pub struct StreamDecoder {
     /// The model's earlier replies began inside a `<think>` that its chat template had opened.
     pub starts_in_reasoning: bool,
     text: String,
@@ -95,7 +95,7 @@ pub struct Stream {
     stop: Option<Stop>,
 }
 
-impl Decoder for Stream {
+impl Decoder for StreamDecoder {
     fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
         if data.trim() == "[DONE]" {
             self.end_content(sink);
@@ -199,7 +199,7 @@ fn read_usage(usage: &Value) -> Usage {
     }
 }
 
-impl Stream {
+impl StreamDecoder {
     fn apply(&mut self, delta: FrameDelta, sink: Sink) {
         let fields =
             [("reasoning_content", &delta.reasoning_content), ("reasoning", &delta.reasoning)];
@@ -423,7 +423,7 @@ mod tests {
     use crate::message::Message;
 
     fn decode(deltas: impl IntoIterator<Item = Value>) -> Message {
-        let mut stream = Box::<Stream>::default();
+        let mut stream = Box::<StreamDecoder>::default();
         let frames = deltas.into_iter().map(|delta| json!({"choices": [{"delta": delta}]}));
         for frame in frames.chain([json!({"choices": [{"finish_reason": "stop"}]})]) {
             assert!(stream.feed(&frame.to_string(), &mut |_| {}).is_ok());

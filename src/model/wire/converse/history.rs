@@ -6,7 +6,7 @@ use super::Maker;
 use crate::message::{Media, MediaKind};
 use crate::model::wire::Call;
 use crate::model::wire::json::put;
-use crate::model::wire::turns::{AssistantPart, CallResult, Content, Turn};
+use crate::model::wire::turns::{AssistantPart, Content, ToolResultPart, Turn};
 
 /// A request that offers no tools may hold no calls or results, so those are then told as text.
 pub fn messages(call: &Call, maker: Maker) -> Vec<Value> {
@@ -53,7 +53,7 @@ struct Encoder {
 }
 
 impl Encoder {
-    fn user(&mut self, results: &[CallResult], content: &[Content]) -> Vec<Value> {
+    fn user(&mut self, results: &[ToolResultPart], content: &[Content]) -> Vec<Value> {
         let mut blocks = Vec::new();
         let mut loose_media = Vec::new();
         for result in results {
@@ -81,7 +81,7 @@ impl Encoder {
         self.has_tools && self.maker != Maker::Other && media.kind() == MediaKind::Image
     }
 
-    fn result(&mut self, result: &CallResult, media: &[&Media]) -> Value {
+    fn result(&mut self, result: &ToolResultPart, media: &[&Media]) -> Value {
         if !self.has_tools {
             return text(&format!("[result of {}] {}", result.name, result.flagged_text()));
         }

@@ -76,7 +76,12 @@ pub fn prepare(call: &Call) -> WireRequest {
     put_value(&mut body, "system", system);
     put_value(&mut body, "messages", messages);
     let route = format!("model/{}/converse-stream", encode(&call.model.name));
-    WireRequest { route, headers: Vec::new(), body, decoder: Box::<stream::Stream>::default() }
+    WireRequest {
+        route,
+        headers: Vec::new(),
+        body,
+        decoder: Box::<stream::StreamDecoder>::default(),
+    }
 }
 
 /// Claude takes the fields of Anthropic's own API. With no limit it would stop at 4,096 tokens.

@@ -31,7 +31,7 @@ enum Block {
 }
 
 #[derive(Default)]
-pub struct Stream {
+pub struct StreamDecoder {
     blocks: BTreeMap<u64, Block>,
     sources: Vec<Part>,
     /// It comes in an event of its own, after the stop.
@@ -40,7 +40,7 @@ pub struct Stream {
     met_stop_sequence: bool,
 }
 
-impl Stream {
+impl StreamDecoder {
     fn open(&mut self, index: u64, start: &Value, sink: Sink) {
         let call = &start["toolUse"];
         if call.is_object() && call["type"] != "server_tool_use" {
@@ -106,7 +106,7 @@ impl Stream {
     }
 }
 
-impl Decoder for Stream {
+impl Decoder for StreamDecoder {
     fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
         let frame: BTreeMap<String, Value> = parse_frame(data)?;
         let Some((kind, event)) = frame.first_key_value() else { return Ok(Flow::KeepAlive) };

@@ -5,7 +5,7 @@ mod stream;
 use serde_json::{Value, json};
 
 use super::json::{put, put_value};
-use super::turns::{AssistantPart, CallResult, Content, Turn};
+use super::turns::{AssistantPart, Content, ToolResultPart, Turn};
 use super::{Call, WireRequest, schema};
 use crate::environment::params::{Effort, Reasoning};
 use crate::message::{Media, MediaKind};
@@ -52,7 +52,12 @@ pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
     put_value(&mut body, "contents", all_contents(call, turns));
     let model = call.model.name.trim_start_matches("models/");
     let route = format!("models/{model}:streamGenerateContent?alt=sse");
-    WireRequest { route, headers: Vec::new(), body, decoder: Box::<stream::Stream>::default() }
+    WireRequest {
+        route,
+        headers: Vec::new(),
+        body,
+        decoder: Box::<stream::StreamDecoder>::default(),
+    }
 }
 
 fn tools(call: &Call) -> Vec<Value> {
@@ -134,7 +139,7 @@ fn media(media: &Media) -> Value {
     json!({"inlineData": {"mimeType": media.mime, "data": media.data}})
 }
 
-fn function_response(result: &CallResult, fits: impl Fn(&Media) -> bool) -> Value {
+fn function_response(result: &ToolResultPart, fits: impl Fn(&Media) -> bool) -> Value {
     let key = if result.is_error { "error" } else { "output" };
     let mut response = json!({"name": result.name, "response": {key: result.text}});
     put(&mut response, "id", &result.echo["id"]);

@@ -10,14 +10,14 @@ use crate::model::wire::stop_reason;
 use crate::model::{Delta, ModelError, Reply, Sink};
 
 #[derive(Default)]
-pub struct Stream {
+pub struct StreamDecoder {
     parts: Vec<Part>,
     sources: Vec<Part>,
     usage: Usage,
     stop: Option<Stop>,
 }
 
-impl Decoder for Stream {
+impl Decoder for StreamDecoder {
     fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
         let frame: Value = parse_frame(data)?;
         if !frame["error"].is_null() {
@@ -74,7 +74,7 @@ enum TextKind {
     Answer,
 }
 
-impl Stream {
+impl StreamDecoder {
     fn add(&mut self, part: &Value, sink: Sink) {
         let mut echo = Value::Null;
         put(&mut echo, "thoughtSignature", &part["thoughtSignature"]);

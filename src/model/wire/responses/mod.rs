@@ -5,7 +5,7 @@ mod stream;
 use serde_json::{Value, json};
 
 use super::json::{put, put_value};
-use super::turns::{AssistantPart, CallResult, Content, Turn};
+use super::turns::{AssistantPart, Content, ToolResultPart, Turn};
 use super::{Call, WireRequest, chat, hosted, prompt_cache, schema};
 use crate::message::{JsonObject, Media, MediaKind};
 use crate::model::catalogue::Thinking;
@@ -50,12 +50,12 @@ pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
     }
     put_value(&mut body, "tools", tools(call));
     put_value(&mut body, "input", input(call, turns));
-    prompt_cache::ask_on_responses(call, &mut body);
+    prompt_cache::add_to_responses_body(call, &mut body);
     WireRequest {
         route: "responses".into(),
         headers: Vec::new(),
         body,
-        decoder: Box::<stream::Stream>::default(),
+        decoder: Box::<stream::StreamDecoder>::default(),
     }
 }
 
@@ -126,7 +126,7 @@ fn media(media: &Media) -> Value {
     }
 }
 
-fn result(result: &CallResult) -> Value {
+fn result(result: &ToolResultPart) -> Value {
     let output: Value = if result.media.is_empty() {
         result.flagged_text().into()
     } else {

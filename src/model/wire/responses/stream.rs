@@ -34,7 +34,7 @@ struct Frame<'a> {
 }
 
 #[derive(Default)]
-pub struct Stream {
+pub struct StreamDecoder {
     items: Vec<Value>,
     /// Kept for servers that end without ever sending the whole message.
     streamed_text: String,
@@ -49,7 +49,7 @@ pub struct Stream {
     end: Option<(Stop, Value)>,
 }
 
-impl Decoder for Stream {
+impl Decoder for StreamDecoder {
     fn feed(&mut self, data: &str, sink: Sink) -> Result<Flow, ModelError> {
         if data.trim() == "[DONE]" {
             return Ok(Flow::End);
@@ -176,7 +176,7 @@ impl Decoder for Stream {
     }
 }
 
-impl Stream {
+impl StreamDecoder {
     /// The items that were streamed, or those of the final response if it has more.
     fn output(&self) -> &[Value] {
         let listed = self.end.as_ref().and_then(|(_, response)| response["output"].as_array());
