@@ -9,27 +9,27 @@ use tokio_util::bytes::{Buf, Bytes, BytesMut};
 
 use crate::encoding::INPUT_LIMIT;
 use crate::message::json;
-use crate::net::{SseEvent, StreamError};
+use crate::net::{HttpError, SseEvent, StreamError};
 
 const PRELUDE_BYTES: usize = 12;
 const CHECKSUM_BYTES: usize = 4;
 
-/// Whether a response begins as a frame does. No text begins with a zero, and no frame is so long
-/// as not to.
-pub fn begins(response: &[u8]) -> bool {
+/// Tells this format from a text one. A frame starts with its length in four big-endian bytes, and
+/// none is long enough for the first to be other than zero.
+pub fn starts_with_frame(response: &[u8]) -> bool {
     response.first() == Some(&0)
 }
 
 /// The events in a response's chunks. Its reader must stop at the first error.
 pub fn events(
-    chunks: impl Stream<Item = Result<Bytes, String>>,
+    chunks: impl Stream<Item = Result<Bytes, HttpError>>,
 ) -> impl Stream<Item = Result<SseEvent, StreamError>> {
     let mut buffer = BytesMut::new();
     chunks.flat_map(move |chunk| {
         let mut events = Vec::new();
         match chunk {
             Ok(chunk) => buffer.extend_from_slice(&chunk),
-            Err(why) => events.push(Err(StreamError::Broken(why))),
+            Err(error) => events.push(Err(StreamError::Broken(error.to_string()))),
         }
         while let Some(event) = take_frame(&mut buffer).transpose() {
             if event.is_err() {

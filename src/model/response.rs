@@ -49,7 +49,7 @@ pub async fn read_reply(
     let label = response.headers().get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
     let is_labelled_document =
         label.is_some_and(|it| it.starts_with("application/json") || it.starts_with("text/html"));
-    let mut chunks = pin!(response.bytes_stream().map_err(net::explain));
+    let mut chunks = pin!(response.bytes_stream().map_err(HttpError::from));
     let deadline = Instant::now() + idle;
     let mut first = Bytes::new();
     while first.trim_ascii().is_empty()
@@ -57,44 +57,69 @@ pub async fn read_reply(
     {
         first = chunk;
     }
-    if aws_event_stream::begins(&first) {
-        let events = aws_event_stream::events(stream::iter([Ok(first)]).chain(chunks));
-        return read_events(events, meter, idle, sink).await;
+    match BodyFormat::of(&first, is_labelled_document) {
+        BodyFormat::AwsEventStream => {
+            let events = aws_event_stream::events(stream::iter([Ok(first)]).chain(chunks));
+            read_events(events, meter, idle, sink).await
+        }
+        BodyFormat::ServerSentEvents => {
+            let events = net::sse_events(stream::iter([Ok(first)]).chain(chunks));
+            read_events(events, meter, idle, sink).await
+        }
+        BodyFormat::Document => {
+            let body = read_to_end(first.to_vec(), &mut chunks, idle).await?;
+            read_document(&body, meter, sink).map_err(ReadFailure::Content)
+        }
     }
-    let is_document = match first.trim_ascii().first() {
-        Some(b'{' | b'[' | b'<') => true,
-        // `data:`, `event:` or a comment.
-        Some(b'd' | b'e' | b':') => false,
-        _ => is_labelled_document,
-    };
-    if !is_document {
-        return read_events(
-            net::events(stream::iter([Ok(first)]).chain(chunks)),
-            meter,
-            idle,
-            sink,
-        )
-        .await;
+}
+
+enum BodyFormat {
+    AwsEventStream,
+    ServerSentEvents,
+    /// One whole JSON reply, or a gateway's HTML page.
+    Document,
+}
+
+impl BodyFormat {
+    /// The content type counts only where the first bytes do not tell.
+    fn of(first_chunk: &[u8], is_labelled_document: bool) -> Self {
+        if aws_event_stream::starts_with_frame(first_chunk) {
+            return Self::AwsEventStream;
+        }
+        match first_chunk.trim_ascii().first() {
+            Some(b'{' | b'[' | b'<') => Self::Document,
+            // `data:`, `event:` or a comment.
+            Some(b'd' | b'e' | b':') => Self::ServerSentEvents,
+            _ if is_labelled_document => Self::Document,
+            _ => Self::ServerSentEvents,
+        }
     }
-    let mut body = first.to_vec();
-    while let Some(chunk) = next_chunk(&mut chunks, Instant::now() + idle, idle).await? {
+}
+
+/// Adds the remaining chunks to the start of a body.
+async fn read_to_end(
+    mut body: Vec<u8>,
+    chunks: &mut (impl Stream<Item = Result<Bytes, HttpError>> + Unpin),
+    idle: Duration,
+) -> Result<Vec<u8>, ReadFailure> {
+    while let Some(chunk) = next_chunk(chunks, Instant::now() + idle, idle).await? {
         body.extend_from_slice(&chunk);
         if body.len() > INPUT_LIMIT {
             let why = format!("the reply cannot be read: {}", HttpError::TooLarge);
             return Err(ReadFailure::Content(ModelError::new(ErrorKind::Rejected, why)));
         }
     }
-    read_document(&body, meter, sink).map_err(ReadFailure::Content)
+    Ok(body)
 }
 
 async fn next_chunk(
-    chunks: &mut (impl Stream<Item = Result<Bytes, String>> + Unpin),
+    chunks: &mut (impl Stream<Item = Result<Bytes, HttpError>> + Unpin),
     deadline: Instant,
     idle: Duration,
 ) -> Result<Option<Bytes>, ReadFailure> {
     let error = match timeout_at(deadline, chunks.try_next()).await {
         Ok(Ok(chunk)) => return Ok(chunk),
-        Ok(Err(why)) => ModelError::transient(StreamError::Broken(why).to_string()),
+        Ok(Err(error)) => ModelError::transient(StreamError::Broken(error.to_string()).to_string()),
         Err(_) => idle_timeout_error(idle),
     };
     Err(ReadFailure::Connection(error))

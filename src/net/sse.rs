@@ -7,7 +7,7 @@ use futures::{Stream, StreamExt, stream};
 use sse_stream::{Sse, SseByteStream};
 use tokio_util::bytes::Bytes;
 
-use super::error::root_cause;
+use super::error::{HttpError, root_cause};
 use crate::encoding::{INPUT_LIMIT, MIB};
 
 /// Why a stream of server-sent events ended early.
@@ -25,9 +25,16 @@ pub struct SseEvent {
     pub data: String,
 }
 
-/// The server-sent events in a response's chunks, except those with no data.
+/// [`sse_events`], for chunks whose errors are already text.
 pub fn events(
     chunks: impl Stream<Item = Result<Bytes, String>>,
+) -> impl Stream<Item = Result<SseEvent, StreamError>> {
+    sse_events(chunks.map(|chunk| chunk.map_err(HttpError::Transport)))
+}
+
+/// The server-sent events in a response's chunks, except those with no data.
+pub fn sse_events(
+    chunks: impl Stream<Item = Result<Bytes, HttpError>>,
 ) -> impl Stream<Item = Result<SseEvent, StreamError>> {
     let since_last_event = Arc::new(AtomicUsize::new(0));
     let count = since_last_event.clone();
