@@ -1,12 +1,8 @@
 //! The fuzz targets that need this layer's private parts. `crate::fuzz` describes them all.
 
-use std::sync::Arc;
-
-use super::resolved::Backend;
-use super::wire::{Call, Flow, prepare};
-use super::{ModelRequest, Models, PROVIDERS, name};
-use crate::environment::Spanned;
-use crate::environment::config::ModelSettings;
+use super::name;
+use super::test_support::{decoder_for, settings};
+use super::wire::Flow;
 
 /// A model string, such as `sonnet?reasoning=high`.
 pub fn model_string(bytes: &[u8]) -> bool {
@@ -27,22 +23,7 @@ pub fn model_stream(bytes: &[u8]) -> bool {
 }
 
 fn decodes(provider: &str, events: &str) -> bool {
-    let models = Models::new(Arc::new(settings()));
-    let name = Spanned::nowhere(format!("{provider}.any"));
-    let model = models.resolve(&name, &Default::default()).expect("a built-in provider");
-    let Backend::Remote(remote) = &model.backend else { panic!("{provider} is scripted") };
-    let request = ModelRequest {
-        system: "",
-        messages: &[],
-        tools: &[],
-        hosted: &[],
-        schema: None,
-        params: &Default::default(),
-        reminder: None,
-        is_sent_again: true,
-        encoded: &Default::default(),
-    };
-    let mut decoder = prepare(&Call::new(&model, remote, request)).decoder;
+    let mut decoder = decoder_for(provider);
     for data in events.lines() {
         match decoder.feed(data, &mut |_| {}) {
             Ok(Flow::Progress | Flow::KeepAlive) => {}
@@ -51,17 +32,4 @@ fn decodes(provider: &str, events: &str) -> bool {
         }
     }
     decoder.finish().is_ok()
-}
-
-pub(super) fn settings() -> ModelSettings {
-    ModelSettings {
-        default_model: Ok(None),
-        embedding_model: Ok(None),
-        reranking_model: Ok(None),
-        references: Default::default(),
-        fallback_models: Vec::new(),
-        retries: 0,
-        providers: PROVIDERS.iter().map(|row| (row.name, Ok(Default::default()))).collect(),
-        overlays: Default::default(),
-    }
 }

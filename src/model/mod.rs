@@ -36,6 +36,8 @@ mod responses_switch;
 mod retry;
 mod scripted;
 mod supported_params;
+#[cfg(any(test, fuzzing))]
+mod test_support;
 mod transport;
 mod wire;
 

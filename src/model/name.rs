@@ -217,19 +217,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-
-    fn settings() -> ModelSettings {
-        ModelSettings {
-            default_model: Ok(None),
-            embedding_model: Ok(None),
-            reranking_model: Ok(None),
-            references: Default::default(),
-            fallback_models: Default::default(),
-            retries: 0,
-            providers: Default::default(),
-            overlays: Default::default(),
-        }
-    }
+    use crate::model::test_support::settings;
 
     fn id(written: &str) -> String {
         match parse(written, &settings()).unwrap().target {

@@ -32,7 +32,7 @@ fn every_alias_and_default_leads_to_a_live_priced_model_that_takes_its_settings(
     // some of the hosts behind Hugging Face.
     const MAY_BE_UNPRICED: [&str; 5] =
         ["codexresponses.", "generic.", "aliyun.", "hf.", "xai.grok-4.7-build-fast"];
-    let models = Models::new(crate::model::fuzz::settings().into());
+    let models = Models::new(crate::model::test_support::settings().into());
     let defaults = PROVIDERS.iter().filter(|provider| provider.default_model.is_some());
     let names = aliases().map(|(alias, _)| alias).chain(defaults.map(|provider| provider.name));
     for name in names {

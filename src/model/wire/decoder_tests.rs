@@ -1,47 +1,18 @@
 //! Properties that every wire's stream decoder must have.
 
-use std::sync::Arc;
-
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use serde_json::{Value, json};
 
-use super::{Call, Flow, prepare};
-use crate::environment::Spanned;
-use crate::environment::config::ModelSettings;
-use crate::model::resolved::Backend;
-use crate::model::{Delta, ModelError, ModelRequest, Models, PROVIDERS, Reply};
+use super::Flow;
+use crate::model::test_support::decoder_for;
+use crate::model::{Delta, ModelError, Reply};
 
 const WIRES: [&str; 4] = ["anthropic", "generic", "responses", "google"];
 
 /// The reply, and the text that was shown on the way.
 fn decode(provider: &str, frames: &[Value]) -> Result<(Reply, String), ModelError> {
-    let models = Models::new(Arc::new(ModelSettings {
-        default_model: Ok(None),
-        embedding_model: Ok(None),
-        reranking_model: Ok(None),
-        references: Default::default(),
-        fallback_models: Vec::new(),
-        retries: 0,
-        providers: PROVIDERS.iter().map(|row| (row.name, Ok(Default::default()))).collect(),
-        overlays: Default::default(),
-    }));
-    let name = Spanned::nowhere(format!("{provider}.any"));
-    let model = models.resolve(&name, &Default::default()).unwrap();
-    let Backend::Remote(remote) = &model.backend else { panic!("{provider} is scripted") };
-    let params = &Default::default();
-    let request = ModelRequest {
-        system: "",
-        messages: &[],
-        tools: &[],
-        hosted: &[],
-        schema: None,
-        params,
-        reminder: None,
-        is_sent_again: true,
-        encoded: &Default::default(),
-    };
-    let mut decoder = prepare(&Call::new(&model, remote, request)).decoder;
+    let mut decoder = decoder_for(provider);
     let mut shown = String::new();
     for frame in frames {
         let flow = decoder.feed(&frame.to_string(), &mut |delta| {
