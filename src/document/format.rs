@@ -51,7 +51,10 @@ impl Format {
     pub fn of_file(path: &Path, bytes: &[u8]) -> Option<Self> {
         let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
         let is_named = ["docx", "xlsx", "pptx"].iter().any(|name| extension == *name);
-        Self::of(bytes).or((is_named && bytes.starts_with(ZIP)).then_some(Self::Office))
+        match Self::of(bytes) {
+            None if is_named && bytes.starts_with(ZIP) => Some(Self::Office),
+            found => found,
+        }
     }
 
     /// Whether a file that begins with these bytes may be an office program's.

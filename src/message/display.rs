@@ -18,28 +18,38 @@ pub fn table_of(
     rows: impl IntoIterator<Item = Vec<String>>,
     otherwise: &str,
 ) -> String {
-    let escape = |cell: &String| {
-        let escaped = |letter: char| {
-            "\\`*_[]<>|&~".contains(letter).then_some('\\').into_iter().chain([letter])
-        };
-        excerpt(cell, 160).chars().flat_map(escaped).collect::<String>()
-    };
-    let rows: String = rows
-        .into_iter()
-        .map(|row| format!("| {} |\n", Vec::from_iter(row.iter().map(escape)).join(" | ")))
-        .collect();
-    if rows.is_empty() {
+    let mut lines = String::new();
+    for row in rows {
+        let cells: Vec<_> = row.iter().map(|cell| escape_cell(cell)).collect();
+        lines += &format!("| {} |\n", cells.join(" | "));
+    }
+    if lines.is_empty() {
         otherwise.into()
     } else {
-        format!("| {} |\n|{}\n{rows}", headings.join(" | "), "---|".repeat(headings.len()))
+        format!("| {} |\n|{}\n{lines}", headings.join(" | "), "---|".repeat(headings.len()))
     }
+}
+
+/// Shortens a cell's text, and escapes what Markdown would act on.
+fn escape_cell(text: &str) -> String {
+    let mut escaped = String::new();
+    for letter in excerpt(text, 160).chars() {
+        if "\\`*_[]<>|&~".contains(letter) {
+            escaped.push('\\');
+        }
+        escaped.push(letter);
+    }
+    escaped
 }
 
 /// Small amounts keep two significant digits, so that they never read as zero.
 pub fn dollars(spend: &Spend) -> String {
     let amount = match spend.known_usd {
         0.0 => "$0".into(),
-        usd => format!("${usd:.*}", (1.0 - usd.log10().floor()).clamp(2.0, 9.0) as usize),
+        usd => {
+            let decimals = (1.0 - usd.log10().floor()).clamp(2.0, 9.0) as usize;
+            format!("${usd:.decimals$}")
+        }
     };
     match spend.cost_usd() {
         Some(_) => amount,

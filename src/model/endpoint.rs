@@ -91,19 +91,7 @@ impl Endpoint {
         for (name, value) in config.headers.iter().chain(from_overlay) {
             headers.push((name.as_str(), value.as_str()));
         }
-        let configured = match &cloud {
-            Cloud::Vertex(vertex) if provider.block == "anthropic" => vertex.base_url.clone(),
-            Cloud::Vertex(vertex) if vertex.base_url.is_some() || !config.vertex.is_enabled => {
-                vertex.base_url.clone()
-            }
-            _ => config.base_url.clone(),
-        };
-        let given = (overrides.base_url.clone().map(Spanned::nowhere))
-            .or_else(|| overlay?.base_url.clone())
-            .or(configured)
-            .or_else(|| sibling_base_url(provider, config, settings))
-            .or_else(|| variable(provider.base_url_variable?).map(Spanned::nowhere))
-            .or_else(|| cloud.base_url().map(Spanned::nowhere));
+        let given = given_base_url(provider, config, settings, &cloud, overlay, overrides);
         let url_setting = url_setting(provider, overlay, overrides);
         let mut base = base_url(provider, model, config, given, &url_setting)?;
         if let Cloud::Vertex(vertex) = &cloud {
@@ -176,6 +164,31 @@ fn key_headers(provider: &Provider, key: &str) -> Vec<(&'static str, String)> {
         headers.extend(codex::account_id(key.trim()).map(|id| (codex::ACCOUNT_HEADER, id)));
     }
     headers
+}
+
+/// The first base URL that is set, from the flag's down to the cloud's usual one.
+fn given_base_url(
+    provider: &Provider,
+    config: &ProviderSettings,
+    settings: &ModelSettings,
+    cloud: &Cloud,
+    overlay: Option<&Overlay>,
+    overrides: &Overrides,
+) -> Option<Spanned<String>> {
+    let from_flag = overrides.base_url.clone().map(Spanned::nowhere);
+    let configured = match cloud {
+        Cloud::Vertex(vertex) if provider.block == "anthropic" => vertex.base_url.clone(),
+        Cloud::Vertex(vertex) if vertex.base_url.is_some() || !config.vertex.is_enabled => {
+            vertex.base_url.clone()
+        }
+        _ => config.base_url.clone(),
+    };
+    from_flag
+        .or_else(|| overlay?.base_url.clone())
+        .or(configured)
+        .or_else(|| sibling_base_url(provider, config, settings))
+        .or_else(|| variable(provider.base_url_variable?).map(Spanned::nowhere))
+        .or_else(|| cloud.base_url().map(Spanned::nowhere))
 }
 
 /// A key that is borrowed from a sibling's block was meant for that block's gateway.

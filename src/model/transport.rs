@@ -224,9 +224,8 @@ async fn attempt(
 
     if !response.status().is_success() {
         meter.waive();
-        return Err(timeout(idle, read_error(response))
-            .await
-            .map_err(|_| idle_timeout_error(idle))?);
+        let error = timeout(idle, read_error(response)).await;
+        return Err(error.unwrap_or_else(|_| idle_timeout_error(idle)));
     }
     match read_reply(response, &mut meter, idle, sink).await {
         Ok(()) => meter.finish(|reply| call.check_reply(reply, sink)),

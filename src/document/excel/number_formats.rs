@@ -23,7 +23,7 @@ pub struct NumberFormats {
 }
 
 impl NumberFormats {
-    pub fn new(styles: &Element, counts_from_1904: bool) -> Self {
+    pub fn new(styles: &Element, date_system: DateSystem) -> Self {
         let children = |name| styles.child(name).map(|it| &it.children[..]).unwrap_or_default();
         let custom: HashMap<u32, &str> = children("numFmts")
             .iter()
@@ -36,8 +36,6 @@ impl NumberFormats {
             let code = custom.get(&id).copied().or_else(|| built_in(id));
             by_style.push(parsed.entry(id).or_insert_with(|| code.and_then(parse)).clone());
         }
-        let date_system =
-            if counts_from_1904 { DateSystem::Date1904 } else { DateSystem::Date1900 };
         Self { by_style, options: FormatOptions { date_system, ..FormatOptions::default() } }
     }
 
@@ -157,13 +155,13 @@ fn general(stored: &str, number: f64) -> String {
 
 #[test]
 fn a_long_number_is_as_the_file_stores_it() {
-    let formats = NumberFormats::new(&Element::default(), false);
+    let formats = NumberFormats::new(&Element::default(), DateSystem::Date1900);
     assert_eq!(formats.show("1.234567890123457e+18", 0), "1.234567890123457e+18");
 }
 
 #[test]
 fn numbers_are_rounded_as_a_spreadsheet_does() {
-    let formats = NumberFormats::new(&Element::default(), false);
+    let formats = NumberFormats::new(&Element::default(), DateSystem::Date1900);
     for (code, number, shown) in [
         ("0.00", 1.005, "1.01"),
         ("0.00", -2.675, "-2.68"),

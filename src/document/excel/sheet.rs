@@ -41,8 +41,10 @@ impl Occurrences {
     }
 
     fn warning(&self, noun: &str, what: &str) -> Option<String> {
-        let places = count(self.count, noun);
-        (self.count > 0).then(|| format!("it has {places} (first at {}) {what}", self.first))
+        if self.count == 0 {
+            return None;
+        }
+        Some(format!("it has {} (first at {}) {what}", count(self.count, noun), self.first))
     }
 }
 
@@ -148,7 +150,10 @@ impl SheetReader {
             return Ok(format!("={}", formula.text));
         }
         Ok(match kind {
-            "inlineStr" => cell.child("is").map_or_else(|| value.into(), cell_text::of_string),
+            "inlineStr" => match cell.child("is") {
+                Some(string) => cell_text::of_string(string),
+                None => value.into(),
+            },
             _ if stored.is_empty() => String::new(),
             "s" => workbook.strings.get(stored)?,
             "b" if matches!(stored, "0" | "false") => "FALSE".into(),

@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io::Seek;
 
+use ssfmt::DateSystem;
+
 use super::number_formats::NumberFormats;
 use super::shared_strings::SharedStrings;
 use crate::document::error::{DocumentError, Result};
@@ -63,11 +65,19 @@ impl Workbook {
         }
         let has_setting = |element, name| root.child(element).is_some_and(|it| it.is_true(name));
         let styles = package.read_related(&relationships, "styles")?;
-        let strings = relationships.of_kind("sharedStrings").find(|part| package.has(part));
+        let strings_part = match relationships.of_kind("sharedStrings").find(|it| package.has(it)) {
+            Some(name) => Some(package.open(name)?),
+            None => None,
+        };
+        let date_system = if has_setting("workbookPr", "date1904") {
+            DateSystem::Date1904
+        } else {
+            DateSystem::Date1900
+        };
         Ok(Self {
             sheets,
-            strings: SharedStrings::read(strings.map(|part| package.open(part)).transpose()?)?,
-            formats: NumberFormats::new(&styles, has_setting("workbookPr", "date1904")),
+            strings: SharedStrings::read(strings_part)?,
+            formats: NumberFormats::new(&styles, date_system),
             awaits_calculation: has_setting("calcPr", "fullCalcOnLoad"),
             package,
         })

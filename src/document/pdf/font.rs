@@ -12,10 +12,18 @@ pub struct Font<'a> {
     /// `None` if its codes cannot be turned into letters.
     encoding: Option<Encoding<'a>>,
     may_be_from_tex: bool,
-    bytes_a_code: usize,
+    bytes_per_code: usize,
     /// Sorted by their first codes.
     widths: Vec<Widths>,
     default_width: f32,
+}
+
+/// How far one code of a string moves the pen.
+pub struct Glyph {
+    /// In ems.
+    pub width: f32,
+    /// Word spacing applies to it.
+    pub is_space: bool,
 }
 
 /// The width of the codes from `first` to `last`, in ems.
@@ -35,7 +43,7 @@ impl<'a> Font<'a> {
             return Self {
                 encoding,
                 may_be_from_tex,
-                bytes_a_code: 1,
+                bytes_per_code: 1,
                 widths,
                 default_width: USUAL_WIDTH,
             };
@@ -49,7 +57,7 @@ impl<'a> Font<'a> {
         Self {
             encoding,
             may_be_from_tex: false,
-            bytes_a_code: 2,
+            bytes_per_code: 2,
             widths,
             default_width: default_width / 1000.0,
         }
@@ -70,13 +78,15 @@ impl<'a> Font<'a> {
         Some(text)
     }
 
-    /// The width of each glyph in ems, and whether word spacing applies to it.
-    pub fn glyphs(&self, string: &[u8]) -> impl Iterator<Item = (f32, bool)> {
-        string.chunks(self.bytes_a_code).map(|bytes| {
+    pub fn glyphs(&self, string: &[u8]) -> impl Iterator<Item = Glyph> {
+        string.chunks(self.bytes_per_code).map(|bytes| {
             let code = bytes.iter().fold(0, |code, byte| (code << 8) | u32::from(*byte));
             let up_to_code = &self.widths[..self.widths.partition_point(|it| it.first <= code)];
-            let known = up_to_code.last().filter(|widths| code <= widths.last);
-            (known.map_or(self.default_width, |widths| widths.width), bytes == b" ")
+            let width = match up_to_code.last() {
+                Some(widths) if code <= widths.last => widths.width,
+                _ => self.default_width,
+            };
+            Glyph { width, is_space: bytes == b" " }
         })
     }
 }

@@ -10,7 +10,7 @@ use lopdf::content::{Content, Operation};
 use lopdf::{Dictionary, Document, Object, ObjectId, Stream};
 use unicode_normalization::UnicodeNormalization;
 
-use super::font::{self, Font};
+use super::font::{self, Font, Glyph};
 use crate::document::error::{DocumentError, Result};
 use crate::encoding::{INPUT_LIMIT, MIB};
 
@@ -262,7 +262,7 @@ impl<'a> PageReader<'a> {
             Some(text) => self.add_text(&text),
             None => self.page.has_undecoded = true,
         }
-        for (width, is_space) in font.glyphs(string) {
+        for Glyph { width, is_space } in font.glyphs(string) {
             let word_spacing = if is_space { state.word_spacing } else { 0.0 };
             state.advance(width * state.size + state.letter_spacing + word_spacing);
         }

@@ -2,17 +2,17 @@
 
 use serde_json::Value;
 
-use super::api::{Batch, CallResult, expired, read_id};
+use super::api::{Batch, BatchRequest, CallResult, expired, read_id};
 use crate::model::ModelError;
 
-/// The body that creates a batch, from each call's custom id and its request as JSON.
-pub fn create_body(calls: impl Iterator<Item = (String, String)>) -> String {
+/// The body that creates a batch.
+pub fn create_body(calls: impl Iterator<Item = BatchRequest>) -> String {
     let mut body = String::from(r#"{"requests":["#);
-    for (index, (id, request)) in calls.enumerate() {
+    for (index, BatchRequest { custom_id, body: params }) in calls.enumerate() {
         if index > 0 {
             body.push(',');
         }
-        body += &format!(r#"{{"custom_id":"{id}","params":{request}}}"#);
+        body += &format!(r#"{{"custom_id":"{custom_id}","params":{params}}}"#);
     }
     body + "]}"
 }

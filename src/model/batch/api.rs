@@ -74,9 +74,23 @@ pub struct Batch {
     pub token: Option<String>,
     /// The routes that give its results, a line for each call.
     pub result_routes: Vec<String>,
-    /// Why the provider refused it after accepting it. Each may name a line, counted from 1.
-    pub errors: Vec<(Option<usize>, ModelError)>,
+    pub errors: Vec<ValidationError>,
     pub is_cancelled: bool,
+}
+
+/// One reason for which a provider refused a batch after accepting it.
+pub struct ValidationError {
+    /// The line of the uploaded file that is at fault, counted from 1.
+    pub line: Option<usize>,
+    pub error: ModelError,
+}
+
+/// One call, as it is sent in a batch.
+pub struct BatchRequest {
+    /// The call's key and its submission's token. The call's result comes back with it.
+    pub custom_id: String,
+    /// The request, as JSON.
+    pub body: String,
 }
 
 /// A failed request to a batch API.

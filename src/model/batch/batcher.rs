@@ -64,9 +64,14 @@ struct State {
     earlier: HashMap<String, Arc<OnceCell<Mutex<Results>>>>,
     /// How many calls wait for one of those.
     collecting: usize,
-    /// For each batch that is being polled, how many calls it has and how many have finished.
-    polled: HashMap<String, (usize, u64)>,
+    /// The batches that are being polled, by the provider's id.
+    polled: HashMap<String, BatchProgress>,
     is_closed: bool,
+}
+
+struct BatchProgress {
+    calls: usize,
+    finished: u64,
 }
 
 /// The calls that can go in a batch together.
@@ -158,10 +163,14 @@ impl Batcher {
                     if in_flight.is_empty() && state.collecting == 0 && self.all_runs_idle() {
                         return;
                     }
-                } else if state.collecting == 0 && !self.is_caught_up.send_replace(true) {
-                    // The calls that were held back are about to join the queue.
-                    continue;
                 } else {
+                    if state.collecting == 0 {
+                        let was_caught_up = self.is_caught_up.send_replace(true);
+                        if !was_caught_up {
+                            // The calls in `until_caught_up` are about to join the queue.
+                            continue;
+                        }
+                    }
                     for (digest, queue) in &mut state.queues {
                         while let Some(calls) = queue.take_batch(queue.connection.api.limits()) {
                             in_flight.push(self.deliver(*digest, queue.connection.clone(), calls));
@@ -188,14 +197,14 @@ impl Batcher {
         let queued: usize = state.queues.values().map(|queue| queue.calls.len()).sum();
         let mut parts = Vec::new();
         if !state.polled.is_empty() {
-            let sent: usize = state.polled.values().map(|(calls, _)| calls).sum();
-            let finished: u64 = state.polled.values().map(|(_, finished)| finished).sum();
+            let sent: usize = state.polled.values().map(|batch| batch.calls).sum();
+            let finished: u64 = state.polled.values().map(|batch| batch.finished).sum();
             parts.push(format!("{finished}/{} at the provider", count(sent, "call")));
         }
         if queued > 0 {
             parts.push(format!("{} to send", count(queued, "call")));
         }
-        (!parts.is_empty()).then(|| parts.join(" · "))
+        if parts.is_empty() { None } else { Some(parts.join(" · ")) }
     }
 
     /// How many batches a provider may still be working on.
@@ -224,13 +233,13 @@ impl Batcher {
         self.state.locked().ledger.ids()
     }
 
-    /// `None` once the batch is no longer polled.
-    pub(super) fn set_progress(&self, id: &str, calls_and_finished: Option<(usize, u64)>) {
-        let polled = &mut self.state.locked().polled;
-        match calls_and_finished {
-            Some(counts) => polled.insert(id.into(), counts),
-            None => polled.remove(id),
-        };
+    pub(super) fn set_progress(&self, id: &str, calls: usize, finished: u64) {
+        self.state.locked().polled.insert(id.into(), BatchProgress { calls, finished });
+    }
+
+    /// The batch is no longer polled.
+    pub(super) fn clear_progress(&self, id: &str) {
+        self.state.locked().polled.remove(id);
     }
 
     /// The submission in which the call was sent, if it was and may have a reply.

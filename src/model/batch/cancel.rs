@@ -23,8 +23,11 @@ pub async fn cancel_open_batches(
         for connection in
             models_with_id(model).iter().filter_map(|model| Connection::for_model(model))
         {
-            let tried = outcome.insert(cancel(ledger, &connection, &entry).await);
-            if !tried.as_ref().is_err_and(ApiError::is_not_found) {
+            let tried = cancel(ledger, &connection, &entry).await;
+            // Another key's account may have it.
+            let is_not_found = tried.as_ref().is_err_and(ApiError::is_not_found);
+            outcome = Some(tried);
+            if !is_not_found {
                 break;
             }
         }

@@ -7,7 +7,7 @@ use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde_json::Value;
 use tokio::time::timeout;
 
-use super::api::{ApiError, Batch, BatchApi, Results};
+use super::api::{ApiError, Batch, BatchApi, BatchRequest, Results};
 use super::ledger::Submission;
 use super::{anthropic, openai};
 use crate::encoding::INPUT_LIMIT;
@@ -91,7 +91,7 @@ impl Connection {
         bodies: Vec<String>,
     ) -> Result<Batch, ApiError> {
         let ids = submission.calls.iter().map(|call| format!("{call}-{}", submission.token));
-        let calls = ids.zip(bodies);
+        let calls = ids.zip(bodies).map(|(custom_id, body)| BatchRequest { custom_id, body });
         let body = match self.api {
             BatchApi::Anthropic => anthropic::create_body(calls),
             BatchApi::OpenAi => {

@@ -85,7 +85,10 @@ impl Ledger {
         let mut text = Vec::new();
         file.read_to_end(&mut text)?;
         // Nothing was done on the strength of a line that a crash cut short.
-        let whole = text.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1);
+        let whole = match text.iter().rposition(|byte| *byte == b'\n') {
+            Some(last_line_end) => last_line_end + 1,
+            None => 0,
+        };
         file.set_len(whole as u64)?;
         let mut ledger =
             Self { file, job: String::new(), entries: IndexMap::new(), calls: HashMap::new() };

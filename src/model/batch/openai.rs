@@ -4,7 +4,7 @@ use reqwest::Method;
 use reqwest::header::CONTENT_TYPE;
 use serde_json::{Value, json};
 
-use super::api::{ApiError, Batch, CallResult, expired, read_id};
+use super::api::{ApiError, Batch, BatchRequest, CallResult, ValidationError, expired, read_id};
 use super::connection::{Connection, UPLOAD_TIMEOUT};
 use crate::model::{ErrorKind, ModelError};
 
@@ -16,11 +16,11 @@ fn endpoint(connection: &Connection) -> String {
     format!("/v1/{}", connection.route)
 }
 
-/// Uploads each call's custom id and its request as JSON, and gives the file's id.
+/// Uploads the calls as a JSONL file, and gives the file's id.
 pub async fn upload(
     connection: &Connection,
     token: &str,
-    calls: impl Iterator<Item = (String, String)>,
+    calls: impl Iterator<Item = BatchRequest>,
 ) -> Result<String, ApiError> {
     // JSON has no bare carriage return, so no request can hold the delimiter.
     let boundary = format!("fa-{token}");
@@ -29,9 +29,10 @@ pub async fn upload(
     form += &format!("{part}; name=\"file\"; filename=\"fa-{token}.jsonl\"\r\n");
     form += "Content-Type: application/jsonl\r\n\r\n";
     let url = endpoint(connection);
-    for (id, request) in calls {
-        form +=
-            &format!(r#"{{"custom_id":"{id}","method":"POST","url":"{url}","body":{request}}}"#);
+    for BatchRequest { custom_id, body } in calls {
+        form += &format!(
+            r#"{{"custom_id":"{custom_id}","method":"POST","url":"{url}","body":{body}}}"#
+        );
         form.push('\n');
     }
     form += &format!("\r\n--{boundary}--\r\n");
@@ -72,14 +73,14 @@ pub fn read_batch(json: &Value) -> Option<Batch> {
     })
 }
 
-/// One reason for which a batch did not pass validation, and the line that it is about.
-fn read_validation_error(json: &Value) -> (Option<usize>, ModelError) {
+fn read_validation_error(json: &Value) -> ValidationError {
     let mut error = ModelError::from_json(json, Some(400));
     // The account's limit on the tokens that are queued for one model.
     if json["code"] == "token_limit_exceeded" {
         error.kind = ErrorKind::RateLimited;
     }
-    (json["line"].as_u64().and_then(|line| line.try_into().ok()), error)
+    let line = json["line"].as_u64().and_then(|line| line.try_into().ok());
+    ValidationError { line, error }
 }
 
 pub fn read_result(mut line: Value) -> CallResult {

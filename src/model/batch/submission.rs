@@ -6,7 +6,7 @@ use std::time::Duration;
 use reqwest::StatusCode;
 use tokio::time::sleep;
 
-use super::api::{ApiError, Batch, BatchApi, CallResult, Results};
+use super::api::{ApiError, Batch, BatchApi, CallResult, Results, ValidationError};
 use super::connection::Connection;
 use super::ledger::{Entry, Record, Submission, new_token};
 use super::{Batcher, LEDGER_FILE, Notice};
@@ -204,7 +204,7 @@ impl Tracker<'_> {
     /// Polls the batch until it has ended, and reads its results.
     async fn follow(&self, id: &str) -> Result<Results, SubmissionError> {
         let followed = self.poll(id).await;
-        self.batcher.set_progress(id, None);
+        self.batcher.clear_progress(id);
         let (batch, mut results) = followed?;
         self.batcher.record(Record::Ended { token: self.submission.token.clone() }).ok();
         if !batch.errors.is_empty() {
@@ -240,7 +240,7 @@ impl Tracker<'_> {
 
     async fn results_if_ended(&self, id: &str) -> Result<Option<(Batch, Results)>, ApiError> {
         let batch = self.connection.batch(id).await?;
-        self.batcher.set_progress(id, Some((self.submission.calls.len(), batch.finished_calls)));
+        self.batcher.set_progress(id, self.submission.calls.len(), batch.finished_calls);
         if !batch.has_ended {
             return Ok(None);
         }
@@ -264,7 +264,8 @@ impl Tracker<'_> {
             );
             return Err(SubmissionError::Unknown(ModelError::new(ErrorKind::Rejected, why)));
         }
-        if !std::mem::replace(has_warned, true) {
+        if !*has_warned {
+            *has_warned = true;
             let warning = format!("cannot {what} for now, and will keep trying: {failure}");
             self.batcher.notify(Notice::Warning(warning));
         }
@@ -275,7 +276,7 @@ impl Tracker<'_> {
     fn refused_in_validation(&self, batch: Batch) -> Result<Results, SubmissionError> {
         let blameless = ModelError::transient("its batch was refused for another call's fault");
         let mut results = self.for_every_call(&CallResult::Failed(blameless));
-        for (line, mut error) in batch.errors {
+        for ValidationError { line, mut error } in batch.errors {
             error.message = format!("{} was refused: {}", batch.id, error.message);
             let call = line.and_then(|line| self.submission.calls.get(line.checked_sub(1)?));
             match call {
@@ -311,7 +312,7 @@ impl Tracker<'_> {
 
     fn announce(&self, verb: &str, id: &str) {
         let Submission { calls, model, .. } = self.submission;
-        self.batcher.set_progress(id, Some((calls.len(), 0)));
+        self.batcher.set_progress(id, calls.len(), 0);
         let calls = count(calls.len(), "call");
         self.batcher.notify(Notice::Progress(format!("{verb} {id}: {calls} to {model}")));
     }

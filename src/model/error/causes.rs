@@ -53,7 +53,8 @@ impl Cause {
             When::InStream => origin == Origin::Stream,
             When::NoResponse => origin == Origin::Connection,
         };
-        applies && (self.phrases.is_empty() || self.phrases.iter().any(|it| holds(text, it)))
+        applies
+            && (self.phrases.is_empty() || self.phrases.iter().any(|it| contains_phrase(text, it)))
     }
 }
 
@@ -64,9 +65,14 @@ pub fn find(origin: Origin, text: &str) -> &'static Cause {
     CAUSES.iter().find(|cause| cause.fits(origin, &text)).unwrap_or(&UNKNOWN)
 }
 
-fn holds(text: &str, phrase: &str) -> bool {
-    let after = |rest: &'_ str, piece: &str| Some(rest.find(piece)? + piece.len());
-    phrase.split('*').try_fold(0, |from, piece| Some(from + after(&text[from..], piece)?)).is_some()
+/// Whether `text` contains `phrase`, in which `*` stands for any text.
+fn contains_phrase(text: &str, phrase: &str) -> bool {
+    let mut rest = text;
+    for piece in phrase.split('*') {
+        let Some((_, after)) = rest.split_once(piece) else { return false };
+        rest = after;
+    }
+    true
 }
 
 const PROXY_LOGIN: &str =

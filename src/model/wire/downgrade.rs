@@ -59,8 +59,9 @@ impl Call<'_> {
             }
             ErrorKind::TooLarge => self.drop_media(self.start_of_half_the_media(), error, sink),
             ErrorKind::ContextOverflow => self.drop_own_limit(&error_text),
-            ErrorKind::BadRoleOrder => {
-                !std::mem::replace(&mut self.refused.user_after_result, true)
+            ErrorKind::BadRoleOrder if !self.refused.user_after_result => {
+                self.refused.user_after_result = true;
+                true
             }
             _ => false,
         };
@@ -155,9 +156,13 @@ impl Call<'_> {
         if users_limit.is_some() || self.remote.provider.api == Api::Messages {
             return false;
         }
-        let limit = self.blamed_field(error_text).filter(|field| field.is_output_limit());
-        self.refused.fields.extend(limit.map(|field| field.name));
-        limit.is_some()
+        match self.blamed_field(error_text) {
+            Some(field) if field.is_output_limit() => {
+                self.refused.fields.push(field.name);
+                true
+            }
+            _ => false,
+        }
     }
 
     /// An unlisted model was given the benefit of the doubt. Servers that take no files refuse

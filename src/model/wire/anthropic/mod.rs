@@ -49,8 +49,12 @@ pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
     let mut decoder = Box::<stream::StreamDecoder>::default();
     let instruction = match enforcement(call, &tools, &thinking) {
         Enforcement::ForcedTool(parameters) => {
-            let description = "Gives the answer.";
-            tools.push(json!({"name": ANSWER_TOOL, "description": description, "input_schema": parameters, "eager_input_streaming": true}));
+            tools.push(json!({
+                "name": ANSWER_TOOL,
+                "description": "Gives the answer.",
+                "input_schema": parameters,
+                "eager_input_streaming": true,
+            }));
             tool_choice = json!({"type": "tool", "name": ANSWER_TOOL});
             decoder.answers_by_tool = true;
             call.system()

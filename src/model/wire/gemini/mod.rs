@@ -63,11 +63,16 @@ pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
 fn tools(call: &Call) -> Vec<Value> {
     let mut tools = Vec::new();
     if !call.tools.is_empty() {
-        let declarations = call.tools.iter().map(|tool| {
-let parameters = schema::for_gemini(schema::for_tool(&tool.schema));
-json!({"name": tool.name, "description": tool.description, "parametersJsonSchema": parameters})
-});
-        tools.push(json!({"functionDeclarations": declarations.collect::<Vec<_>>()}));
+        let mut declarations = Vec::new();
+        for tool in &call.tools {
+            let parameters = schema::for_gemini(schema::for_tool(&tool.schema));
+            declarations.push(json!({
+                "name": tool.name,
+                "description": tool.description,
+                "parametersJsonSchema": parameters,
+            }));
+        }
+        tools.push(json!({"functionDeclarations": declarations}));
     }
     if call.params.web_search == Some(true) {
         tools.push(json!({"googleSearch": {}}));

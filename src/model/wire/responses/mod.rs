@@ -62,7 +62,13 @@ pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
 fn tools(call: &Call) -> Vec<Value> {
     let functions = call.tools.iter().map(|tool| {
         let parameters = schema::for_tool(&tool.schema);
-        json!({"type": "function", "name": tool.name, "description": tool.description, "parameters": parameters, "strict": false})
+        json!({
+            "type": "function",
+            "name": tool.name,
+            "description": tool.description,
+            "parameters": parameters,
+            "strict": false,
+        })
     });
     let mut tools: Vec<_> = functions.collect();
     if call.params.web_search == Some(true) {
