@@ -11,6 +11,7 @@ pub fn parse_leniently(text: &str) -> serde_json::Result<Value> {
     serde_json::from_str(text).or_else(|_| serde_json::from_str(&to_strict_json(text)))
 }
 
+/// Escapes the control characters in strings, and removes trailing commas.
 fn to_strict_json(text: &str) -> String {
     let mut strict = String::with_capacity(text.len());
     let mut in_string = false;

@@ -1,7 +1,7 @@
 //! The text of a document that is held as [`Media`], for a model that cannot read the file itself.
 //!
 //! The history keeps the file, since a fallback or a later model may read it. Every request of a
-//! conversation then needs the same text, so the latest conversions are kept.
+//! conversation then needs the same text, so the latest conversions are cached.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
@@ -23,6 +23,7 @@ pub struct MediaText {
     pub warnings: Vec<String>,
 }
 
+/// A failure is cached too.
 pub type Conversion = Arc<Result<MediaText, DocumentError>>;
 
 /// By the digest of the media's data, oldest first.

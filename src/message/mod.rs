@@ -39,7 +39,8 @@ pub struct Message {
     pub sent: SentHistory,
 }
 
-/// How the request that got a reply differed from the history. Later ones must differ alike.
+/// What was left out of, or added to, the history in the request that got a reply. Later requests
+/// must do the same, or the provider refuses them or misses its prompt cache.
 ///
 /// Messages are counted back from the reply, which stays true when older ones are summarised.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -279,8 +280,8 @@ impl Media {
 }
 
 impl Arguments {
-    /// Reads what a model streamed, with the slips that have only one meaning. Nothing at all means
-    /// no arguments.
+    /// Reads what a model streamed, and repairs the JSON errors that have only one meaning. Empty
+    /// text means no arguments.
     pub(crate) fn parse(text: &str) -> Self {
         let value = match json::parse_leniently(text) {
             // The object was encoded twice.

@@ -58,7 +58,7 @@ impl Spend {
         }
     }
 
-    /// This less `part`, with no count going below zero.
+    /// Subtracts `part`, with no count going below zero.
     pub fn beyond(self, part: Self) -> Self {
         let more = |count: fn(&Self) -> u64| count(&self).saturating_sub(count(&part));
         Self {

@@ -98,6 +98,7 @@ fn tokens_in(bytes: usize) -> u64 {
     bytes.div_ceil(BYTES_PER_TOKEN) as u64
 }
 
+/// An estimate, from the length of its text and the number of its attachments.
 pub fn message_tokens(message: &Message) -> u64 {
     let in_results: usize = message.results().map(|result| result.output.media.len()).sum();
     let attachments = message.media().count() + in_results;

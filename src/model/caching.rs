@@ -1,4 +1,4 @@
-//! What the runtime's two caches need to know of a model.
+//! What the runtime's response cache and its use of providers' prompt caches need from a model.
 
 use super::Model;
 use super::resolved::Backend;

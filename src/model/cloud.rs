@@ -1,4 +1,5 @@
-//! What the clouds have in place of a fixed base URL and a key: a region, a project and a login.
+//! Bedrock, Vertex AI and the other providers that are reached by a region, a project or a login,
+//! in place of a fixed base URL and an API key.
 
 use super::login::{Source, aws, codex, google};
 use super::provider::{Provider, ProviderQuirk};
@@ -23,7 +24,7 @@ const LOCATION_VARIABLES: [&str; 5] = [
     "VERTEX_REGION",
 ];
 
-/// Where in its cloud a provider is.
+/// The cloud that a provider is in, with its region or project.
 pub enum Cloud {
     Bedrock {
         region: String,
@@ -34,6 +35,7 @@ pub enum Cloud {
     None,
 }
 
+/// The parts of a Vertex AI URL.
 pub struct VertexTarget {
     /// `None` leaves it to the credentials.
     project: Option<String>,

@@ -69,6 +69,7 @@ impl Model {
     }
 }
 
+/// Asks on the routes of Ollama, llama.cpp, LM Studio and vLLM.
 async fn probe(remote: &Remote, model: &str) -> ServedWindow {
     let Ok(endpoint) = &remote.endpoint else { return ServedWindow::Unknown };
     // The servers' own routes lie beside `/v1`.

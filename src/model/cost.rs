@@ -32,8 +32,8 @@ impl Model {
         Some(charges.iter().map(|(tokens, rate)| *tokens as f64 * rate).sum::<f64>() / 1e6)
     }
 
-    /// The cost that a reply `reported`, if that beats the price list. Another server's figure may
-    /// be in any unit, and the user's own price has the last word.
+    /// The cost that a reply `reported`, if it is to be used in place of the price list's. That
+    /// needs a provider that is known to report dollars, and no price in the user's overlay.
     pub fn own_figure(&self, reported: Option<f64>) -> Option<f64> {
         let Backend::Remote(remote) = &self.backend else { return None };
         let is_trusted = remote.provider.has(ProviderQuirk::ReportsCost) && !remote.has_users_price;

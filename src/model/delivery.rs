@@ -5,6 +5,7 @@ use super::payer::Payer;
 use super::resolved::Remote;
 use super::{Model, ModelError, ModelRequest, Reply, Sink, transport};
 
+/// Whether a request is sent at once or in a provider's batch.
 #[derive(Clone, Copy)]
 pub enum Delivery<'a> {
     /// At once, with the reply streamed.
@@ -32,7 +33,7 @@ impl<'a> Delivery<'a> {
         request: ModelRequest<'_>,
         sink: Sink<'_>,
     ) -> Result<Reply, ModelError> {
-        // The boxes keep a call of one kind from holding room for the other.
+        // Boxed, so that this future is not as large as the larger of the two.
         match self {
             Self::Direct(payer) => {
                 Box::pin(transport::complete(model, remote, request, payer, sink)).await

@@ -1,4 +1,4 @@
-//! Keeps the work that was done on a conversation's messages, from one request to the next.
+//! A cache of a conversation's messages as they were encoded and measured for the last request.
 //!
 //! Each request of a tool loop repeats all the earlier ones. Without this, encoding them again
 //! would take most of a long loop's time.
@@ -10,8 +10,8 @@ use serde_json::value::RawValue;
 use crate::Locked;
 use crate::message::Message;
 
-/// One serves all the requests of a turn. It starts again whenever the history is not an extension
-/// of the last one.
+/// One serves all the requests of a turn. It is cleared whenever the history is not an extension of
+/// the last one.
 #[derive(Default)]
 pub struct EncodedHistory(Mutex<Encoded>);
 
@@ -30,7 +30,7 @@ pub(super) struct Encoded {
 }
 
 impl EncodedHistory {
-    /// What is known of the start of `messages`.
+    /// Locks the cache, after clearing it if it is not for a prefix of `messages`.
     pub(super) fn lock_for(&self, messages: &[Arc<Message>]) -> MutexGuard<'_, Encoded> {
         let mut encoded = self.0.locked();
         let pairs = encoded.messages.iter().zip(messages);

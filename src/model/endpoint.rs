@@ -112,7 +112,8 @@ impl Endpoint {
         Ok(RequestBuilder::from_parts(client, request))
     }
 
-    /// Call this on each error of a request: a session knows which keys to mask, but no login's tokens.
+    /// Masks a login's tokens in an error, and discards them if they were refused. Call this on
+    /// each error of a request: a session knows which API keys to mask, but not these.
     pub fn redact_error(&self, mut error: ModelError) -> ModelError {
         if let Some(login) = &self.login {
             login.note_failure(&mut error);

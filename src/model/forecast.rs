@@ -29,6 +29,7 @@ struct Observed {
 }
 
 impl Observed {
+    /// Takes the larger of each maximum, and keeps its own count of answers.
     fn with_peaks_of(self, other: &Self) -> Self {
         Self {
             answers: self.answers,

@@ -1,4 +1,7 @@
-//! What fa finds out about a model by calling it, and keeps while it runs.
+//! The capabilities of a model that fa detects by calling it, and remembers until it exits.
+//!
+//! The catalogue says what is known beforehand. This has the rest: what a provider has refused, and
+//! what a self-hosted server says of its context window.
 
 use std::collections::HashSet;
 use std::sync::Mutex;
@@ -9,6 +12,7 @@ use tokio::sync::OnceCell;
 
 use crate::message::ToolSpec;
 
+/// One for each model, shared by all the agents that call it.
 #[derive(Debug, Default)]
 pub struct Learned {
     pub refused: Mutex<Refused>,
@@ -32,12 +36,12 @@ pub struct Refused {
     pub schemas: Vec<Value>,
     /// The names of optional fields of the request.
     pub fields: Vec<&'static str>,
-    /// It wants `max_tokens` for `max_completion_tokens`, or the other way round.
+    /// The output limit's field: it wants `max_tokens` for `max_completion_tokens`, or the reverse.
     pub limit_field_name: bool,
     /// Any output limit above this one.
     pub max_tokens_above: Option<usize>,
     pub reasoning_summary: bool,
-    /// Its own reasoning, in any conversation.
+    /// The `echo` data of its own replies, such as signed reasoning, in any conversation.
     pub echoes: bool,
     /// PDFs as files, so that it is sent their text.
     pub pdfs: bool,

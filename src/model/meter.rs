@@ -51,7 +51,7 @@ impl<'a> Meter<'a> {
 
     /// The reply, with an estimate for any usage that the server left out.
     ///
-    /// `review` sees it before it is billed, since one that it turns down is billed as broken off.
+    /// `check` sees it before it is billed, since one that it rejects is billed as broken off.
     pub fn finish(
         mut self,
         check: impl FnOnce(Reply) -> Result<Reply, ModelError>,

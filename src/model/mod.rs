@@ -1,7 +1,12 @@
 //! Language models: naming them, reaching them, and what a call costs.
 //!
 //! [`Models`] resolves a model string to a [`Model`], and [`Model::complete`] streams its reply.
-//! Beneath that, `transport` sends and retries, and `wire` speaks each provider's API.
+//!
+//! - Resolving: `name` parses the string, and `registry` builds the model from its `provider`, the
+//!   `catalogue`, and an `endpoint` with its key or `login`.
+//! - Calling: `complete` hands the request to `transport`, which sends and retries it, or to
+//!   `batch`. `wire` builds each API's request and decodes the `response`.
+//! - Paying: each attempt gets a reservation from a `payer`, and a `meter` settles it with a bill.
 
 mod attachments;
 mod aws_event_stream;

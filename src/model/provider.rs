@@ -61,6 +61,7 @@ pub enum ProviderQuirk {
     Subscription,
 }
 
+/// One row of [`PROVIDERS`].
 #[derive(Clone, Copy, Debug)]
 pub struct Provider {
     /// Its name in model strings.
@@ -97,7 +98,8 @@ impl Provider {
         }
     }
 
-    /// Whether it has no list of models to ask for, nor any other free way to try credentials.
+    /// Whether it is Bedrock, Vertex AI or a ChatGPT plan. These have no list of models to ask for,
+    /// nor any other free way to try credentials.
     pub fn is_cloud(&self) -> bool {
         self.api == Api::Converse
             || self.has(ProviderQuirk::Vertex)

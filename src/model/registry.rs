@@ -159,6 +159,7 @@ impl Models {
         serving.unwrap_or(named)
     }
 
+    /// Builds a model that a provider serves, with its copy on the Responses API if it has one.
     fn remote(&self, spec: ModelSpec, config: &ProviderSettings) -> Model {
         let ModelSpec { provider, name, overlay, params, window, .. } = spec;
         let info = self.model_info(spec);

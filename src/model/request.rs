@@ -26,7 +26,7 @@ pub struct ModelRequest<'a> {
     pub reminder: Option<&'a str>,
     /// A later request may begin with all of this one. Otherwise its last turn is not worth caching.
     pub is_sent_again: bool,
-    /// The work that earlier requests of this conversation have done on its messages.
+    /// The messages as earlier requests of this conversation encoded them.
     pub encoded: &'a EncodedHistory,
 }
 

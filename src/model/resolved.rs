@@ -101,7 +101,8 @@ impl Model {
         }
     }
 
-    /// The tokens of history at which it is compacted, unless the config's `share` of the window is.
+    /// The tokens of history at which it is compacted: the model string's `compact_at`, or else the
+    /// config's `share` of the context window.
     pub fn compaction_threshold(&self, share: f64) -> Option<u64> {
         let part_of_window =
             |share: f64| Some((self.context_window()? as f64 * share).ceil() as u64);

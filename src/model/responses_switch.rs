@@ -1,4 +1,4 @@
-//! Moves a call from Chat Completions to Responses, where a model takes tools only there.
+//! Switches a call from Chat Completions to Responses, where a model takes tools only there.
 //!
 //! From GPT-5.6 on, Chat Completions refuses tools unless reasoning is off. An Azure deployment can
 //! have any name, and a gateway may have bridged the two, so often only that refusal tells.

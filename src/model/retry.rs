@@ -35,11 +35,11 @@ pub fn long_wait_warning(model: &Model, wait: Duration) -> Option<String> {
     Some(format!("{} cannot answer now, so fa waits up to {minutes} for it", model.id))
 }
 
-/// Doubles each time, with jitter so that branches do not retry together.
+/// Exponential backoff, with jitter so that branches do not retry together.
 fn backoff(kind: ErrorKind, retries: u64) -> Duration {
     let millis = match kind {
         ErrorKind::BadToolCall => 0,
-        // A fault is often over at once, but a crowd takes longer to clear.
+        // A server error is often over at once, but an overload takes longer to clear.
         ErrorKind::Overloaded | ErrorKind::RateLimited => 2000 << retries.min(5),
         _ => 500 << retries.min(6),
     };
@@ -137,7 +137,7 @@ fn suspect_proxy(error: &ModelError, endpoint: &Endpoint) -> Option<String> {
 }
 
 #[test]
-fn a_crowded_provider_is_given_longer_than_a_faulty_one() {
+fn an_overloaded_provider_is_given_longer_than_a_faulty_one() {
     for retries in 0..3 {
         assert!(
             backoff(ErrorKind::Overloaded, retries) > 2 * backoff(ErrorKind::Transient, retries)

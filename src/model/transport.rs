@@ -149,8 +149,8 @@ pub async fn post<'a>(
     }
 }
 
-/// Call this while holding the rate limiter's permit: a budget that had room when a request joined the queue
-/// may have none when its turn comes.
+/// Call this while holding the rate limiter's permit: a budget that had room when a request began
+/// to wait may have none by the time that it is sent.
 async fn reserve<'a>(
     model: &'a Model,
     remote: &Remote,

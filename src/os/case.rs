@@ -1,4 +1,4 @@
-//! Whether a file system tells upper case from lower case in names.
+//! Whether a file system is case-insensitive.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;

@@ -13,7 +13,7 @@ use rustix::process::{FlockType, fcntl_getlk};
 /// The locks that were held when the first file was asked about.
 #[derive(Default)]
 pub struct Locks {
-    /// `None` inside, where there is no `/proc/locks`.
+    /// Read on first use. It holds `None` on a system that has no `/proc/locks`.
     locked_inodes: OnceCell<Option<HashSet<u64>>>,
 }
 

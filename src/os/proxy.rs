@@ -42,6 +42,7 @@ impl ProxyExceptions {
         }
     }
 
+    /// Whether requests to `host` bypass the proxy.
     pub fn cover(&self, host: &str) -> bool {
         let matches = |pattern: &String| match pattern.split_once('/') {
             Some((network, bits)) => is_in_network(host, network, bits).unwrap_or(false),

@@ -1,8 +1,9 @@
 //! Rewrites a user's file atomically, keeping its links, owner and permissions.
 //!
-//! The new content goes to a draft, which is then renamed over the file, so that a crash or a full
-//! disk leaves the old one whole. Where a rename would lose something (another hard link, the
-//! owner, an extended attribute), the finished draft is copied into the file instead.
+//! The new content goes to a temporary file, the *draft*, which is then renamed over the file, so
+//! that a crash or a full disk leaves the old one whole. Where a rename would lose something
+//! (another hard link, the owner, an extended attribute), the finished draft is copied into the
+//! file instead.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, Metadata, Permissions};

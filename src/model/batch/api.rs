@@ -104,10 +104,12 @@ pub struct ApiError {
 }
 
 impl ApiError {
+    /// The request got no answer, so it may have been carried out.
     pub fn unanswered(why: impl Into<String>) -> Self {
         Self { error: ModelError::transient(why), status: None, may_have_worked: true }
     }
 
+    /// The request got an answer that is not in the API's format.
     pub fn unreadable() -> Self {
         let why = "its answer is not that of a batch API; check the provider's `base_url`";
         Self {
@@ -122,7 +124,7 @@ impl ApiError {
     }
 }
 
-/// One of the provider's ids, which goes into routes and messages.
+/// Reads one of the provider's ids. It goes into URLs and messages, so only a plain one is taken.
 pub fn read_id(json: &Value) -> Option<String> {
     let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "_-".contains(letter);
     let id = json.as_str().filter(|id| !id.is_empty() && id.chars().all(is_plain))?;

@@ -21,11 +21,12 @@ use crate::model::ModelError;
 use crate::session::Digest;
 use crate::text::count;
 
-/// How long every run must have rested before the queue is sent. A run rests from its first call
-/// on, and this gives its other branches the time to make theirs.
+/// How long every run must have been idle before the queue is sent. A run is idle from its first
+/// call on, and this gives its other branches the time to make theirs.
 const DEBOUNCE: Duration = Duration::from_millis(250);
 /// How long a run that is stuck in one tool holds back the calls of the others.
 const LINGER: Duration = Duration::from_secs(60);
+/// The longest wait before a refused batch is sent again.
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 /// What becomes of a call that no earlier execution has sent.
@@ -45,11 +46,11 @@ pub enum Notice {
 /// The calls of one job, on their way to providers' batch APIs and back.
 pub struct Batcher {
     pub(super) new_calls: NewCalls,
-    /// Each run that is not at rest holds one.
+    /// Each run that is not idle holds one.
     pub(super) permits: Arc<Semaphore>,
     permit_count: usize,
     state: Mutex<State>,
-    /// Changes whenever a run does anything that bears on whether it rests.
+    /// Changes whenever a run may have become idle or busy.
     activity: watch::Sender<()>,
     /// Whether all that earlier executions sent has been collected, and so is in the budgets.
     is_caught_up: watch::Sender<bool>,
@@ -80,7 +81,8 @@ struct Queue {
     calls: VecDeque<QueuedCall>,
     /// How many are with the provider now.
     in_flight: usize,
-    /// How many the provider is thought to have room for at once.
+    /// How many the provider is thought to accept at once. It is halved when the provider's queue
+    /// is full, and grows by half after each batch that ends.
     capacity: usize,
     /// How many batches in a row it has failed to take, for reasons that may pass.
     refusals: u32,
@@ -123,9 +125,9 @@ impl Batcher {
         })
     }
 
-    /// How many runs to keep under way. Each holds its journal open while it rests.
+    /// How many runs to keep under way. Even an idle one holds its journal open.
     pub fn most_runs(&self) -> usize {
-        /// Bounds the memory that resting runs take.
+        /// Bounds the memory that idle runs take.
         const MOST: u64 = 10_000;
         /// For sockets, servers and commands.
         const SPARE_FILES: u64 = 512;
@@ -260,7 +262,7 @@ impl Batcher {
             state.earlier.entry(entry.submission.token.clone()).or_default().clone()
         };
         let _collecting = Collecting(self);
-        // Only one call of thousands does this, and the box keeps the others from holding room for it.
+        // Only one call of thousands does this. Boxing it keeps the futures of the others small.
         let fetch =
             async || Mutex::new(Box::pin(submission::collect(self, connection, &entry)).await);
         let result = cell.get_or_init(fetch).await.locked().remove(&key);
@@ -304,6 +306,7 @@ impl Batcher {
         self.permits.available_permits() == self.permit_count
     }
 
+    /// Waits until no run has done anything for a while, which is longer if one is still busy.
     async fn until_quiet(&self, activity: &mut watch::Receiver<()>) {
         loop {
             let quiet = if self.all_runs_idle() { DEBOUNCE } else { LINGER };

@@ -28,7 +28,7 @@ pub trait BatchPayer: Payer {
     -> Box<dyn Reservation + 'a>;
 }
 
-/// Whose call it is, and who pays.
+/// What a model call needs in order to go in a batch: its run, its id and its payer.
 #[derive(Clone, Copy)]
 pub struct BatchCall<'a> {
     pub seat: &'a Seat,
@@ -43,7 +43,7 @@ enum Attempt {
     Failed(ModelError),
     /// No other attempt may be made.
     Final(ModelError),
-    /// It does not count.
+    /// It never reached the model, so it is made again without using up a retry.
     Postponed,
     /// The job sends no new batches.
     NotBatched,
@@ -131,7 +131,7 @@ impl Attempts<'_> {
         let batcher = &self.batch.seat.batcher;
         let attempt = match batcher.submission_with(self.key) {
             Some(entry) => match batcher.collect(&self.connection, entry, self.key).await {
-                // To resume is to ask for these again.
+                // By resuming, the user has asked for cancelled and failed calls to be sent again.
                 CallResult::Cancelled => Attempt::Postponed,
                 CallResult::Failed(error) if error.is_retryable() => Attempt::Postponed,
                 result => {
@@ -143,7 +143,7 @@ impl Attempts<'_> {
             None => self.send(call, sink).await,
         };
         if matches!(attempt, Attempt::Failed(_) | Attempt::Postponed) {
-            // Without this line, a resume reads the same failure from the provider.
+            // If this record is lost, a resume reads the same failure from the provider.
             batcher.record(Record::Failed { call: self.key }).ok();
         }
         attempt
@@ -174,7 +174,7 @@ impl Attempts<'_> {
         (self.connection.for_calls(route, headers), body.to_string())
     }
 
-    /// Only a reply is billed.
+    /// Decodes and bills a reply. Any other result drops the reservation, and so costs nothing.
     fn conclude(
         &self,
         result: CallResult,

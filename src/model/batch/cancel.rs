@@ -41,6 +41,7 @@ pub async fn cancel_open_batches(
     notices
 }
 
+/// Drops a batch that its provider does not have from the ledger.
 fn give_up(ledger: &mut Ledger, entry: &Entry, name: &str) -> Notice {
     match ledger.append(Record::Dropped { token: entry.submission.token.clone() }) {
         Ok(()) => Notice::Progress(format!(

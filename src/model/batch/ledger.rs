@@ -1,4 +1,4 @@
-//! The append-only file that says which calls a provider has been sent, and in which batch.
+//! A write-ahead log of which calls a provider has been sent, and in which batch.
 //!
 //! It holds no request and no reply: the provider keeps a batch's results for about a month.
 
@@ -84,7 +84,7 @@ impl Ledger {
         }
         let mut text = Vec::new();
         file.read_to_end(&mut text)?;
-        // Nothing was done on the strength of a line that a crash cut short.
+        // A line that a crash cut short was never acted on, so it can go.
         let whole = match text.iter().rposition(|byte| *byte == b'\n') {
             Some(last_line_end) => last_line_end + 1,
             None => 0,

@@ -1,10 +1,11 @@
 //! Provider batches: model calls that are sent together and answered within a day, at half price.
 //!
-//! Many runs share a [`Batcher`], and each has a [`Seat`] in it. A run's call waits in a queue. Once
-//! no run can go further, the queue is sent as one *submission*, which is polled until it ends.
+//! A *job* is one `fa batch run` or `fa eval`, with its resumes. Its runs share a [`Batcher`], and
+//! each has a [`Seat`], its handle on that. A run's call waits in a queue. Once every run is
+//! waiting, the queue is sent as one *submission*, which is polled until it ends.
 //!
 //! Invariants:
-//! - A submission is in the [`Ledger`], on disk, before its first byte is sent.
+//! - A submission is in the [`Ledger`], a write-ahead log, before its first byte is sent.
 //! - A call that the ledger has is collected from its submission, and is sent again only once the
 //!   provider has said that it gave no reply, or has no such batch in its list.
 

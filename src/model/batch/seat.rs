@@ -1,8 +1,8 @@
-//! A run's place among those that share a [`Batcher`], which tells when the run can go no further.
+//! One run's handle on the shared [`Batcher`], which tracks whether the run is idle.
 //!
-//! A run *rests* while one of its calls waits for a batch and none of its tools is running. Any
-//! other run holds one of the batcher's *turns*. So the turns limit the work on this machine, however
-//! many runs are under way, and when all of them are free it is time to send the queue.
+//! A run is *idle* while one of its calls waits for a batch and it has no other work under way. Any
+//! other run holds one of the batcher's semaphore *permits*. So the permits limit the work on this
+//! machine, however many runs are under way, and when all are free it is time to send the queue.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -23,7 +23,7 @@ pub struct Seat {
     /// Names the run, in this execution and in later ones.
     run: Digest,
     state: Mutex<State>,
-    /// Held while a turn is waited for, since one turn serves all the run's branches.
+    /// Held while a permit is waited for, since one permit serves all the run's branches.
     acquiring: tokio::sync::Mutex<()>,
 }
 
@@ -34,7 +34,7 @@ struct State {
     /// How many of its tool calls and ordinary model calls are under way.
     working: usize,
     permit: Option<OwnedSemaphorePermit>,
-    /// The rests that are over, and the start of the present one.
+    /// The length of the idle periods that are over.
     earlier_idle_time: Duration,
     idle_since: Option<Instant>,
 }
@@ -49,13 +49,14 @@ impl State {
     }
 }
 
-/// Keeps a run from resting while it lives.
+/// Keeps a run from being idle while it lives.
 pub struct Working<'a>(&'a Seat);
 
+/// Counts as a call that waits for a batch, while it lives.
 struct Waiting<'a>(&'a Seat);
 
 impl Seat {
-    /// Waits for a turn in which to begin the run that is called `name`.
+    /// Waits for a permit to begin the run that is called `name`.
     pub async fn take(batcher: &Arc<Batcher>, name: &str) -> Arc<Self> {
         let seat = Self {
             batcher: batcher.clone(),
@@ -76,20 +77,17 @@ impl Seat {
     pub fn has_sent(&self, id: Digest, model: &Model) -> bool {
         let Backend::Remote(remote) = &model.backend else { return false };
         self.batcher.submission_with(self.key_of(id, model, remote)).is_some()
-            || remote
-                .on_responses
-                .as_ref()
-                .is_some_and(|on_responses| self.has_sent(id, on_responses))
+            || remote.on_responses.as_ref().is_some_and(|model| self.has_sent(id, model))
     }
 
-    /// Tells a call from all others of the job.
+    /// The call's key in the ledger, which is unique in the job.
     pub(super) fn key_of(&self, id: Digest, model: &Model, remote: &Remote) -> Digest {
         // One model may be reached through either of OpenAI's APIs, whose replies differ.
         let is_responses = remote.provider.api == Api::Responses;
         self.run.then(id.bytes()).then(&model.id).then([u8::from(is_responses)])
     }
 
-    /// Waits for a turn in which to do work on this machine.
+    /// Waits for a permit to do work on this machine.
     pub async fn work(&self) -> Working<'_> {
         self.change(|state| state.working += 1);
         let working = Working(self);
@@ -97,7 +95,7 @@ impl Seat {
         working
     }
 
-    /// Lets the run rest during `wait`.
+    /// Lets the run be idle during `wait`, and gets a permit again afterwards.
     pub(super) async fn idle_during<T>(&self, wait: impl Future<Output = T>) -> T {
         self.change(|state| state.waiting += 1);
         let waiting = Waiting(self);
@@ -107,7 +105,7 @@ impl Seat {
         outcome
     }
 
-    /// Sleeps for `length`, not counting the time that the run spends at rest or waiting for a turn.
+    /// Sleeps for `length`, not counting the time that the run is idle or waits for a permit.
     pub async fn sleep_while_working(&self, length: Duration) {
         let started = Instant::now();
         let idle_before = self.state.locked().idle_time();
@@ -121,6 +119,7 @@ impl Seat {
         }
     }
 
+    /// Changes the state, and releases the permit if that leaves the run idle.
     fn change(&self, change: impl FnOnce(&mut State)) {
         let mut state = self.state.locked();
         change(&mut state);

@@ -162,6 +162,7 @@ impl Backoff {
     }
 }
 
+/// Follows one submission at its provider, and keeps the ledger and the user up to date.
 struct Tracker<'a> {
     batcher: &'a Batcher,
     connection: &'a Connection,
@@ -248,7 +249,8 @@ impl Tracker<'_> {
         Ok(Some((batch, results)))
     }
 
-    /// An outage is waited out however long it lasts, since the batch goes on without fa.
+    /// Fails unless the error may pass. An outage is waited out however long it lasts, with one
+    /// warning, since the batch goes on without fa.
     fn warn_or_give_up(
         &self,
         failure: ApiError,
@@ -299,13 +301,13 @@ impl Tracker<'_> {
 
     fn record_accepted(&self, id: &str) {
         let accepted = Record::Accepted { token: self.submission.token.clone(), id: id.into() };
-        // Without this line, a resume finds the batch in the provider's list.
+        // If this record is lost, a resume finds the batch in the provider's list.
         if let Err(error) = self.batcher.record(accepted) {
             self.batcher.notify(Notice::Warning(format!("cannot write {LEDGER_FILE}: {error}")));
         }
     }
 
-    /// Without this line, a resume finds out the same from the provider.
+    /// If this record is lost, a resume finds out the same from the provider.
     fn record_dropped(&self) {
         self.batcher.record(Record::Dropped { token: self.submission.token.clone() }).ok();
     }

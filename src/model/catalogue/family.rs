@@ -9,7 +9,7 @@ const STAGES: [&str; 3] = ["preview", "exp", "beta"];
 const NON_CHAT_WORDS: [&str; 9] =
     ["audio", "chat", "embedding", "image", "live", "omni", "realtime", "transcribe", "tts"];
 
-/// A name, taken apart.
+/// A model's name, split into its words and its version: `claude-opus-4-8` has the version 4.8.
 pub struct VersionedName<'a> {
     words: Vec<&'a str>,
     /// Empty if the name has none.
@@ -32,7 +32,8 @@ impl<'a> VersionedName<'a> {
 }
 
 /// The newest of `listed` in the family of `name` that is not newer than it. A new family of a
-/// maker's latest generation takes after that maker's newest. `caution` breaks ties.
+/// maker's latest generation takes after that maker's newest. In a tie the model with more quirks
+/// wins, as the more cautious guess.
 pub fn predecessor(
     name: &str,
     listed: impl Iterator<Item = &'static str>,

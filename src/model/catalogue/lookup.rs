@@ -1,4 +1,4 @@
-//! What is known of a model at one provider: its maker's facts, with that provider's price.
+//! Looks a model up at one provider: its maker's limits and quirks, with that provider's price.
 
 use super::family::{VersionedName, predecessor};
 use super::model_ids::{BedrockId, undated};

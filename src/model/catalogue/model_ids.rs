@@ -1,4 +1,5 @@
-//! The other spellings of a model's name: a pinned snapshot's, and each cloud's.
+//! Parses the ids that stand for a listed model: dated snapshots, and Vertex AI's and Bedrock's
+//! ids.
 
 /// The prefixes of Bedrock's cross-region inference profiles.
 const GEOGRAPHIES: [&str; 9] = ["global", "us", "us-gov", "eu", "apac", "au", "ca", "jp", "in"];

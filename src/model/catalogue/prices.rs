@@ -8,7 +8,7 @@ use crate::environment::provider::Price;
 /// Tab-separated, with each provider's rows together, and a model's rows in order of date.
 const PRICES: &str = include_str!("../prices.tsv");
 
-/// A model as one provider sells it.
+/// One row of the price list: what one provider charges for one model.
 #[derive(Clone, Copy, Debug)]
 pub struct PriceEntry {
     pub price: Price,

@@ -44,6 +44,7 @@ impl Credentials {
     }
 }
 
+/// `needs_project` says that nothing else names a project, so the credentials must.
 pub(super) async fn find_credentials(needs_project: bool) -> Result<Credentials, LoginError> {
     let named = variable("GOOGLE_APPLICATION_CREDENTIALS").map(PathBuf::from);
     let from_gcloud = gcloud_folder().map(|it| it.join("application_default_credentials.json"));

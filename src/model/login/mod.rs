@@ -124,7 +124,7 @@ impl Login {
         Ok(())
     }
 
-    /// Takes the credentials out of a failed request's error, and forgets them if they were refused.
+    /// Masks the credentials in a failed request's error, and discards them if they were refused.
     pub fn note_failure(&self, error: &mut ModelError) {
         if error.kind == ErrorKind::Unauthorized {
             *self.current.locked() = None;

@@ -100,6 +100,7 @@ impl<'a> Call<'a> {
         call
     }
 
+    /// Builds `turns` from the request's messages. Call this after each change to what is left out.
     pub(super) fn repair_history(&mut self) {
         let accepts = |position, kind| position >= self.media_from && self.accepts(kind);
         let origin = if self.refused.echoes { None } else { Some(self.model.id.as_str()) };
@@ -262,8 +263,8 @@ impl<'a> Call<'a> {
     }
 }
 
-/// The position before which `model` has refused something, as the latest of its replies to say so
-/// has it. `count` picks what that is.
+/// The position from which `model` is sent echoes or media, as its latest reply to record that
+/// says. `count` picks which of the two.
 fn start_of_sent(
     model: &Model,
     request: &ModelRequest,

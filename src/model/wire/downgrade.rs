@@ -216,7 +216,7 @@ impl Call<'_> {
         optional::blamed(error_text, &mut super::prepare(self).body)
     }
 
-    /// The tool whose schema `complaint` is about. If every tool is refused, the fault lies
+    /// The tool whose schema `error_text` is about. If every tool is refused, the fault lies
     /// elsewhere, so the last is kept.
     fn blamed_tool(&self, error_text: &str) -> Option<usize> {
         let is_about_a_schema = error_text.contains("schema") || error_text.contains("parameters");

@@ -80,6 +80,7 @@ struct Body<'a> {
     settled: &'a [Box<RawValue>],
 }
 
+/// A list of messages: the instruction in `own`, then the `settled` items, then the rest of `own`.
 struct Spliced<'a> {
     own: &'a [Value],
     settled: &'a [Box<RawValue>],

@@ -1,7 +1,7 @@
-//! Checks a decoded reply for what the servers of open models let through.
+//! Checks a decoded reply for the faults that servers of open models let through.
 //!
 //! Such a server has to parse reasoning and tool calls out of the model's raw text, and may fail
-//! to. It may also cut a prompt or an answer to fit its context window, and not say so.
+//! to. It may also truncate a prompt or an answer to fit its context window, and not say so.
 
 use std::sync::atomic::Ordering;
 
@@ -31,7 +31,8 @@ const CALL_MARKERS: [&str; 9] = [
 ];
 
 impl Call<'_> {
-    /// Puts right what has one meaning. Fails if the reply's text holds a call that was not made.
+    /// Moves leaked reasoning out of the text, and marks an answer that was truncated. Fails if the
+    /// text holds a tool call that the server did not parse.
     pub fn check_reply(&self, mut reply: Reply, sink: Sink) -> Result<Reply, ModelError> {
         let provider = self.remote.provider;
         let is_self_hosted = self.model.is_self_hosted();

@@ -1,4 +1,4 @@
-//! The fields that a request can do without, and which of them a provider's complaint names.
+//! The fields that a request can do without, and which of them a provider's error names.
 //!
 //! They are removed from the finished body, so this serves every API and every setting alike.
 
@@ -14,7 +14,7 @@ pub struct Field {
     paths: &'static [&'static str],
     /// Words that can mean nothing else, without their underscores.
     identifiers: &'static [&'static str],
-    /// Ordinary words, which mean it only in a complaint that something is not supported.
+    /// Ordinary words, which mean it only in an error that says that something is not supported.
     words: &'static [&'static str],
 }
 
@@ -64,7 +64,7 @@ const FIELDS: &[Field] = &[
     field("cache_control", &["tools/*/cache_control", "system/*/cache_control", "messages/*/content/*/cache_control"], &["cachecontrol"], &[]),
 ];
 
-/// Whether a complaint, in lower case, is that something is not supported at all.
+/// Whether an error, in lower case, says that something is not supported at all.
 pub fn says_unsupported(error_text: &str) -> bool {
     const PHRASES: [&str; 12] = [
         "unsupported",
@@ -83,7 +83,7 @@ pub fn says_unsupported(error_text: &str) -> bool {
     PHRASES.iter().any(|phrase| error_text.contains(phrase))
 }
 
-/// The field of `body` that a complaint, in lower case, names first.
+/// The field of `body` that an error, in lower case, names first. It is removed from `body`.
 pub fn blamed(error_text: &str, body: &mut Value) -> Option<&'static Field> {
     let is_unsupported = says_unsupported(error_text);
     // What follows is the provider's suggestion, which names what it does take.
@@ -99,7 +99,7 @@ pub fn blamed(error_text: &str, body: &mut Value) -> Option<&'static Field> {
     named.into_iter().map(|(_, field)| field).find(|field| field.remove_from(body))
 }
 
-/// Where a word stands in a complaint. The least is the likeliest to be what it is about.
+/// Where a word stands in an error. The least is the likeliest to be what it is about.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Mention {
     /// As `thinking` does in `thinking.display`.

@@ -36,7 +36,7 @@ pub fn cache_control(call: &Call) -> Value {
     }
 }
 
-/// Asks in a finished body of Chat Completions.
+/// Adds the cache's key and markers to a finished body of Chat Completions.
 pub fn add_to_chat_body(call: &Call, body: &mut Value) {
     put_options(call, body);
     let Some(messages) = body["messages"].as_array_mut() else { return };
@@ -59,7 +59,7 @@ pub fn add_to_chat_body(call: &Call, body: &mut Value) {
     }
 }
 
-/// Asks in a finished body of the Responses API.
+/// The same for the Responses API.
 pub fn add_to_responses_body(call: &Call, body: &mut Value) {
     put_options(call, body);
     // `instructions` is a string, which cannot carry a marker.

@@ -70,6 +70,7 @@ pub(super) async fn find_keys(profile: Option<&str>, region: &str) -> Result<Key
     chain.of_instance().await?.ok_or_else(|| LoginError::Refused(why.into()))
 }
 
+/// Each source of keys in the chain is a method.
 struct Chain<'a> {
     profiles: Profiles,
     region: &'a str,
