@@ -1,4 +1,5 @@
-//! The text in what Word, Excel and PowerPoint all draw: shapes, charts and SmartArt.
+//! The text of shapes, charts and SmartArt. Word, Excel and PowerPoint all store these as
+//! DrawingML.
 
 use std::collections::BTreeMap;
 
@@ -81,7 +82,7 @@ fn chart(chart: &Element) -> Option<String> {
     Some(format!("{}\n\n{}", caption.trim_end(), markdown::table(rows)))
 }
 
-/// By their positions.
+/// The values of a chart's series, by their positions in it.
 fn points(data: Option<&Element>) -> BTreeMap<u32, String> {
     let points = data.map(|data| data.find_all("pt")).unwrap_or_default();
     let with_position =

@@ -8,6 +8,7 @@ const ZIP: &[u8] = b"PK\x03\x04";
 /// The container of Office 97 to 2003, and of later files that have a password.
 const COMPOUND_FILE: &[u8] = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1";
 
+/// A kind of document. fa reads the first two, and knows the others so as to say what to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
     Pdf,

@@ -1,8 +1,9 @@
-//! An Office file as what it is: a zip archive of XML parts, which point to each other.
+//! An Office file as an OOXML *package*: a zip archive of XML files, its *parts*, which point to
+//! each other through *relationships*.
 //!
-//! Nothing is unpacked to disk, and only the parts that hold text are unpacked at all. The archive's
-//! directory gives each part's size, so one that is past a limit is refused before it is read. A
-//! part that turns out longer than it claimed is an error.
+//! Nothing is unpacked to disk, and only the parts that hold text are unpacked at all. The
+//! archive's directory gives each part's size, so a zip bomb is refused before it is read. A part
+//! that turns out longer than it claimed is an error.
 
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -29,14 +30,17 @@ const STREAM_LIMIT: u64 = 2048 * MIB as u64;
 const MAX_COMPRESSION_RATIO: u64 = 500;
 const MAX_PARTS: usize = 100_000;
 
+/// An open Office file.
 pub struct Package {
     archive: ZipArchive<Source>,
     /// By their names in lower case, since those ignore case.
     parts: HashMap<String, Part>,
+    /// The most bytes that may be unpacked, over all parts.
     limit: u64,
     unpacked: Cell<u64>,
 }
 
+/// The Office program that a package is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Program {
     Word,
@@ -44,6 +48,7 @@ pub enum Program {
     PowerPoint,
 }
 
+/// A part's entry in the archive's directory.
 struct Part {
     wayfinder: ZipArchiveEntryWayfinder,
     method: CompressionMethod,
@@ -63,10 +68,12 @@ struct Relationship {
 }
 
 impl Package {
+    /// For a document that is converted whole.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         Self::new(Source::Bytes(bytes.into()), bytes.len() as u64, DOCUMENT_LIMIT)
     }
 
+    /// For a workbook that is read one row at a time, and so may be much larger.
     pub fn from_file(file: File) -> Result<Self> {
         let length = file.metadata()?.len();
         Self::new(Source::File(Rc::new(file.into())), length, STREAM_LIMIT)
@@ -94,7 +101,8 @@ impl Package {
         Ok(Self { archive, parts, limit, unpacked: Cell::new(0) })
     }
 
-    /// The part that everything else hangs from, and whose it is.
+    /// The program that the package is for, and the name of its root part, such as
+    /// `word/document.xml`.
     pub fn main_part(&self) -> Result<(Program, String)> {
         let unknown = DocumentError::Unsupported {
             found: "not from Word, Excel or PowerPoint, but an archive",
@@ -187,6 +195,7 @@ impl Package {
 }
 
 impl Relationships {
+    /// The part or the URL that the relationship with this id points to.
     pub fn target(&self, id: &str) -> Option<&str> {
         let position = self.0.binary_search_by(|relationship| relationship.id.as_str().cmp(id));
         Some(&self.0[position.ok()?].target)
@@ -197,6 +206,7 @@ impl Relationships {
         self.target(element.relationship_id()?)
     }
 
+    /// The targets of the relationships whose type ends in `kind`, such as `styles`.
     pub fn of_kind<'a>(&'a self, kind: &'a str) -> impl Iterator<Item = &'a str> {
         let matching = self.0.iter().filter(move |relationship| relationship.kind == kind);
         matching.map(|relationship| relationship.target.as_str())

@@ -39,6 +39,7 @@ pub fn read(package: &Package, main_part: &str) -> Result<Document> {
     Ok(document)
 }
 
+/// Collects one slide's Markdown.
 struct Slide<'a> {
     package: &'a Package,
     relationships: Relationships,

@@ -1,4 +1,4 @@
-//! A converted document, in the parts by which people cite it.
+//! A converted document, in the sections by which people cite it: pages, slides or sheets.
 
 use std::fmt;
 
@@ -6,6 +6,7 @@ use super::error::{DocumentError, Result};
 use crate::encoding::INPUT_LIMIT;
 use crate::text::count;
 
+/// A document's text, and what its reader should be warned of.
 #[derive(Default)]
 pub struct Document {
     pub sections: Vec<Section>,
@@ -18,6 +19,7 @@ pub struct Document {
 pub enum Section {
     /// All of a Word file.
     Body(String),
+    /// A page of a PDF, counted from 1.
     Page {
         number: u32,
         text: String,
@@ -86,6 +88,7 @@ impl fmt::Display for Section {
 pub(super) struct TextBudget(usize);
 
 impl TextBudget {
+    /// Fails once the total is past [`INPUT_LIMIT`].
     pub fn spend(&mut self, bytes: usize) -> Result<()> {
         self.0 = self.0.saturating_add(bytes);
         if self.0 > INPUT_LIMIT {

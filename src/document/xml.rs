@@ -18,8 +18,10 @@ const MAX_NODES: usize = 2_000_000;
 /// Readers walk an element by recursion.
 const MAX_DEPTH: usize = 128;
 
+/// An XML element, with whatever has been read of its content.
 #[derive(Default)]
 pub struct Element {
+    /// Without its namespace's prefix.
     pub name: String,
     /// With their prefixes.
     attributes: Vec<(String, String)>,
@@ -41,11 +43,13 @@ impl Element {
         Ok(Self { name: tag.local_name().as_ref().to_owned(), attributes, ..Self::default() })
     }
 
+    /// The value of the first attribute that has this name, under any prefix.
     pub fn attribute(&self, name: &str) -> Option<&str> {
         let is_named = |key: &str| key.rsplit(':').next() == Some(name);
         self.attributes.iter().find(|(key, _)| is_named(key)).map(|(_, value)| value.as_str())
     }
 
+    /// An attribute's value, if it parses.
     pub fn number<T: std::str::FromStr>(&self, attribute: &str) -> Option<T> {
         self.attribute(attribute)?.trim().parse().ok()
     }
@@ -86,6 +90,7 @@ impl Element {
         found
     }
 
+    /// The first element of this name at any depth.
     pub fn find(&self, name: &str) -> Option<&Self> {
         self.children
             .iter()
@@ -93,6 +98,7 @@ impl Element {
     }
 }
 
+/// A pull parser, with limits on the size and the depth of what it reads.
 pub struct XmlReader {
     reader: quick_xml::Reader<BufReader<Take<Box<dyn Read>>>>,
     buffer: Vec<u8>,

@@ -1,4 +1,4 @@
-//! How a workbook spells a cell's text and its address.
+//! Converts a cell's text and its address, such as `AB12`, to and from a workbook's XML.
 
 use std::sync::LazyLock;
 
@@ -26,7 +26,7 @@ pub fn of_string(string: &Element) -> String {
     unescape(text)
 }
 
-/// Also gives every line end as `\n`.
+/// Decodes `_x000D_` escapes, and gives every line end as `\n`.
 pub fn unescape(text: String) -> String {
     if !text.contains("_x") && !text.contains('\r') {
         return text;

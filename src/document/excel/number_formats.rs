@@ -1,4 +1,5 @@
-//! Shows a number as its cell does. A date is only a number with a date's format.
+//! Applies a cell's number format, to give the text that the sheet shows. A date is stored as a
+//! number of days, and only its format makes it a date.
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -16,6 +17,7 @@ const MAX_CODE_LENGTH: usize = 255;
 const END_OF_DATES: f64 = 2_958_466.0;
 const SECONDS_A_DAY: f64 = 86_400.0;
 
+/// The number format of each of a workbook's cell styles.
 pub struct NumberFormats {
     /// For each cell style. `None` is the General format.
     by_style: Vec<Option<Rc<NumberFormat>>>,
@@ -39,7 +41,7 @@ impl NumberFormats {
         Self { by_style, options: FormatOptions { date_system, ..FormatOptions::default() } }
     }
 
-    /// `stored` is the number as the file has it.
+    /// The text of a cell that has this style. `stored` is the number as the file has it.
     pub fn show(&self, stored: &str, style: usize) -> String {
         let Some(number) = stored.parse().ok().filter(|number: &f64| number.is_finite()) else {
             return stored.into();
@@ -103,7 +105,7 @@ fn ready_for_rounding(format: &NumberFormat, number: f64) -> f64 {
     number * (1.0 + 4.0 * f64::EPSILON)
 }
 
-/// Whether it is a whole number with more digits than a spreadsheet keeps.
+/// Whether it has more digits before the point than a spreadsheet keeps.
 pub fn is_long(stored: &str) -> bool {
     let size = stored.parse().map_or(0.0, f64::abs);
     size >= 10_f64.powi(DIGITS as i32)
@@ -139,7 +141,8 @@ fn built_in(id: u32) -> Option<&'static str> {
     }
 }
 
-/// All the digits that were typed, where a narrow column would show `1.23457E+11`.
+/// The General format, but with all the digits that were typed, where a narrow column would show
+/// `1.23457E+11`.
 fn general(stored: &str, number: f64) -> String {
     let is_whole = stored.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit());
     if is_whole || is_long(stored) {

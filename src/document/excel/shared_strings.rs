@@ -42,7 +42,7 @@ impl SharedStrings {
         Ok(Self { text: text.into_inner().map_err(|error| error.into_error())?, offsets })
     }
 
-    /// `number` is as the cell has it.
+    /// The string at an index, which is given as the cell's text has it.
     pub fn get(&mut self, number: &str) -> Result<String> {
         let from_here = number.parse().ok().and_then(|number: usize| self.offsets.get(number..));
         let Some(&[start, end, ..]) = from_here else {

@@ -15,6 +15,7 @@ pub struct SheetRow {
     pub cells: Vec<String>,
 }
 
+/// Streams a sheet's rows, and counts what its warnings are about.
 pub struct SheetReader {
     xml: XmlReader,
     last_row: u32,
@@ -82,7 +83,7 @@ impl SheetReader {
         Ok(None)
     }
 
-    /// About the values in the rows that have been read.
+    /// Warnings about values that may be wrong, in the rows that have been read.
     pub fn value_warnings(&self) -> Vec<String> {
         let uncalculated = "with no saved result, given as the formula; to work them out, open it \
                             in a spreadsheet program and save it";
@@ -96,7 +97,7 @@ impl SheetReader {
         warnings.into_iter().flatten().collect()
     }
 
-    /// What matters when each row is taken by itself.
+    /// More warnings, for a caller that takes each row by itself, as a batch does.
     pub fn row_warnings(&self) -> Vec<String> {
         let warnings = [
             self.errors.warning("cell", "with an error such as #N/A, which is sent as its text"),
@@ -134,6 +135,8 @@ impl SheetReader {
         Ok(cells)
     }
 
+    /// A cell's text, by its type: `s` is a shared string, `b` a boolean, `d` a date, `n` a number
+    /// and `e` an error.
     fn text(&mut self, cell: &Element, column: usize, workbook: &mut Workbook) -> Result<String> {
         let row = self.last_row;
         let address = || cell_text::address(column, row);

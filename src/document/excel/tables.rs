@@ -42,6 +42,7 @@ pub fn read(package: Package, main_part: &str) -> Result<Document> {
     Ok(document)
 }
 
+/// The rows before the first that has two cells are taken for a title, and that one for the header.
 fn table(sheet: &Sheet, mut rows: Vec<SparseRow>, budget: &mut TextBudget) -> Result<SheetText> {
     let hidden = if sheet.is_hidden { " (hidden)" } else { "" };
     let mut above = vec![markdown::heading(2, &format!("Sheet: {}{hidden}", sheet.name))];

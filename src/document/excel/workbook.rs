@@ -12,6 +12,7 @@ use crate::document::format::Format;
 use crate::document::package::{Package, Program};
 use crate::encoding::{INPUT_LIMIT, read_bytes};
 
+/// An open workbook. A [`SheetReader`](super::SheetReader) reads the rows of one of its sheets.
 pub struct Workbook {
     /// In the order of their tabs.
     pub sheets: Vec<Sheet>,
@@ -26,6 +27,7 @@ pub struct Workbook {
 pub struct Sheet {
     pub name: String,
     pub is_hidden: bool,
+    /// The name of its part in the package.
     pub(super) part: String,
 }
 

@@ -37,6 +37,7 @@ const FIXED_PARTS: [(&str, &str); 5] = [
     ("xl/styles.xml", include_str!("parts/styles.xml")),
 ];
 
+/// Collects rows in a temporary file, until [`Self::finish`] writes the workbook.
 pub struct SheetWriter {
     /// The rows' XML. The columns' widths go before it, and are known only at the end.
     rows: BufWriter<File>,

@@ -1,4 +1,4 @@
-//! What a PDF's font says of a string: its letters, and how far it reaches.
+//! Uses a PDF's font to decode a string's bytes into text, and to measure its glyphs.
 
 use lopdf::{Dictionary, Document, Encoding, Object};
 
@@ -63,6 +63,7 @@ impl<'a> Font<'a> {
         }
     }
 
+    /// `None` if the font's encoding is unknown, or the string does not fit it.
     pub fn decode(&self, string: &[u8]) -> Option<String> {
         let encoding = self.encoding.as_ref()?;
         if !self.may_be_from_tex {
@@ -91,11 +92,12 @@ impl<'a> Font<'a> {
     }
 }
 
+/// The object that a reference points to. Any other object is itself.
 pub fn resolve<'a>(object: &'a Object, file: &'a Document) -> &'a Object {
     file.dereference(object).map_or(object, |(_, target)| target)
 }
 
-/// Empty if there is none.
+/// The array under `key`. Empty if there is none.
 pub fn array<'a>(dictionary: &'a Dictionary, key: &[u8], file: &'a Document) -> &'a [Object] {
     match dictionary.get_deref(key, file) {
         Ok(Object::Array(items)) => items,

@@ -20,7 +20,7 @@ const COLUMN_GAP: f32 = 1.5;
 const LINE_STEP: f32 = 0.6;
 const PARAGRAPH_STEP: f32 = 1.8;
 
-/// Forms may draw each other in a ring.
+/// Form XObjects may draw each other in a cycle.
 const MAX_FORM_DEPTH: usize = 8;
 /// The most drawing operators that are unpacked for one file, in bytes.
 const CONTENT_LIMIT: usize = 256 * MIB;
@@ -33,6 +33,7 @@ pub struct Page {
     pub pictures: usize,
 }
 
+/// Reads the pages of one file, which share its fonts and one limit on what is unpacked.
 pub struct PageReader<'a> {
     file: &'a Document,
     /// By the addresses of their dictionaries, which pages share.
@@ -153,6 +154,7 @@ impl<'a> PageReader<'a> {
         Ok(page)
     }
 
+    /// Runs the operators of a content stream. `depth` counts the forms that it is inside.
     fn draw(
         &mut self,
         content: lopdf::Result<Vec<u8>>,
@@ -194,7 +196,7 @@ impl<'a> PageReader<'a> {
         Ok(())
     }
 
-    /// An image, or a form: a piece of a page that can be drawn many times.
+    /// An XObject. It is an image, or a form: a piece of a page that can be drawn many times.
     fn draw_object(
         &mut self,
         object: &'a Stream,

@@ -121,6 +121,7 @@ impl WordReader<'_> {
         Ok(())
     }
 
+    /// Adds the text inside a paragraph. A *run* is Word's term for a span with one formatting.
     fn add_runs(&mut self, parent: &Element, inline: &mut Inline) -> Result<()> {
         for element in &parent.children {
             let id = element.attribute("id").unwrap_or_default();
@@ -246,6 +247,7 @@ fn note_mark(kind: &str, id: &str) -> String {
     format!("[^{kind}-{id}]")
 }
 
+/// A row's or a cell's property that is a number of table columns.
 fn columns(properties: Option<&Element>, name: &str) -> Option<usize> {
     let columns: usize = properties?.property(name)?.parse().ok()?;
     Some(columns.min(MAX_COLUMNS))

@@ -10,6 +10,7 @@ const LEVELS: usize = 9;
 /// A longer pattern is no label.
 const MAX_PATTERN_BYTES: usize = 100;
 
+/// A document's lists, and how far each has counted. Items must be given in the document's order.
 pub struct Numbering<'a> {
     /// The `num` elements, by their ids.
     lists: HashMap<&'a str, &'a Element>,

@@ -4,14 +4,15 @@ use std::collections::HashMap;
 
 use crate::document::xml::Element;
 
-/// Styles may be based on each other in a ring.
+/// Styles may be based on each other in a cycle.
 const MAX_ANCESTORS: usize = 16;
 
-/// By their ids.
+/// A document's styles, by their ids.
 pub struct Styles<'a>(HashMap<&'a str, &'a Element>);
 
 /// A paragraph's place in a list.
 pub struct ListLevel<'a> {
+    /// The id of its list in the numbering part.
     pub list: &'a str,
     pub depth: usize,
 }
@@ -31,7 +32,8 @@ impl<'a> Styles<'a> {
         std::iter::successors(Some(paragraph), parent).take(MAX_ANCESTORS)
     }
 
-    /// From 1. A style's id is in the author's language, and its name is always English.
+    /// The paragraph's level as a heading, from 1. A style is known by its name, which is always
+    /// English, since its id is in the author's language.
     pub fn heading_level(&self, paragraph: &Element) -> Option<usize> {
         for element in self.lineage(paragraph) {
             let properties = element.child("pPr");
@@ -47,6 +49,7 @@ impl<'a> Styles<'a> {
         level_in_name(paragraph.child("pPr")?.property("pStyle")?)
     }
 
+    /// `None` for a paragraph that is in no list.
     pub fn list_level(&self, paragraph: &'a Element) -> Option<ListLevel<'a>> {
         let inherited = |name| {
             self.lineage(paragraph).find_map(|it| it.child("pPr")?.child("numPr")?.property(name))
