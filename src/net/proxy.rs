@@ -1,6 +1,7 @@
 //! Chooses the proxy for a request.
 //!
-//! Proxies come from the usual variables. None is used for loopback, which would be the proxy's own.
+//! Proxies come from the usual variables. A request to loopback never uses one, since it would
+//! reach the proxy's machine and not this one.
 
 use std::sync::LazyLock;
 
