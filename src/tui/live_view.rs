@@ -14,9 +14,9 @@ use super::keyboard::{self, Input};
 use super::message::{PromptRequest, UiMessage};
 use super::output::{Output, OutputQueue};
 use super::screen::{LiveArea, Screen, Size, TerminalCapabilities};
+use super::step_tree::{SPINNER_INTERVAL, StepTree, spinner};
 use super::text::{ACCENT, DIM, Line, hang, is_blank, line};
 use super::transcript::{ApprovalTaken, Transcript};
-use super::tree::{SPINNER_INTERVAL, StepTree, spinner};
 use crate::environment::config::Display;
 use crate::runtime::Event;
 

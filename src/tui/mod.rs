@@ -6,6 +6,7 @@
 
 mod app;
 mod approval;
+mod card_inputs;
 mod channel;
 mod commands;
 mod compare;
@@ -20,7 +21,6 @@ mod form;
 mod handle;
 mod highlight;
 mod input_history;
-mod inputs;
 mod keyboard;
 mod live_view;
 mod markdown;
@@ -32,14 +32,14 @@ mod prompt;
 mod question;
 mod screen;
 pub mod setup;
-mod shell_line;
+mod shell_escape;
 mod state;
 mod status_line;
+mod step_tree;
 mod submit;
 pub mod text;
 pub mod trace_tree;
 mod transcript;
-mod tree;
 
 pub use compare::comparison_lines;
 pub use handle::UiHandle;

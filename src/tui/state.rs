@@ -8,9 +8,9 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
+use super::card_inputs;
 use super::compare::comparison_lines;
 use super::handle::UiHandle;
-use super::inputs;
 use super::message::PromptRequest;
 use super::screen::columns;
 use crate::commands::format::{duration, spent};
@@ -103,13 +103,17 @@ impl PromptState {
     }
 
     fn input_values(&self, card: &Card) -> JsonObject {
-        inputs::values(card, &self.chosen_inputs(card), &self.conversation.settings().variables)
+        card_inputs::values(
+            card,
+            &self.chosen_inputs(card),
+            &self.conversation.settings().variables,
+        )
     }
 
     /// Sets some of a card's inputs, from text. If one does not fit, none is set.
     pub fn set_inputs(&mut self, card: &Card, assignments: &[String]) -> Result<()> {
         let mut chosen = self.chosen_inputs(card);
-        chosen.extend(inputs::parse(card, assignments)?);
+        chosen.extend(card_inputs::parse(card, assignments)?);
         self.inputs.insert(card.name.clone(), chosen);
         Ok(())
     }
@@ -117,7 +121,7 @@ impl PromptState {
     /// Opens the form of a card's inputs. False if the person cancels it.
     pub async fn edit_inputs(&mut self, card: &Card) -> bool {
         let values = self.input_values(card);
-        let Some(changed) = inputs::ask(&self.ui, card, &values).await else { return false };
+        let Some(changed) = card_inputs::ask(&self.ui, card, &values).await else { return false };
         let mut chosen = self.chosen_inputs(card);
         chosen.extend(changed);
         self.inputs.insert(card.name.clone(), chosen);

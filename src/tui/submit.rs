@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::message::PromptRequest;
 use super::state::PromptState;
-use super::{commands, mentions, shell_line};
+use super::{commands, mentions, shell_escape};
 use crate::environment::Diagnostic;
 use crate::message::Part;
 use crate::runtime::attach;
@@ -87,7 +87,7 @@ pub async fn submit(state: &mut PromptState, line: &str) -> Result<()> {
     match parse_for(line, state) {
         Submission::Message(text) => send_message(state, text).await,
         Submission::Shell { command, is_shared } => {
-            shell_line::run(state, command, is_shared).await
+            shell_escape::run(state, command, is_shared).await
         }
         Submission::Command { name, arguments } => commands::run(state, name, arguments).await,
         Submission::Switch { agent, message: "" } => state.switch_and_announce(agent),

@@ -7,7 +7,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
-use super::attention::LONG_JOB;
+use super::notifications::LONG_JOB;
 use crate::commands::diagnostics_of;
 use crate::commands::slash::{self, Caller};
 use crate::tui::commands;

@@ -1,9 +1,9 @@
 //! The prompt's event loop: keys, messages and signals in, one job at a time, frames out.
 
-mod attention;
-mod input;
 mod job;
 mod key_binding;
+mod keys;
+mod notifications;
 mod paste;
 mod queue;
 mod sending;

@@ -3,7 +3,7 @@
 //! Only a step that runs alone streams here. Concurrent answers are printed whole as each
 //! finishes, so they never interleave.
 
-mod earlier;
+mod history;
 mod tagged_answers;
 #[cfg(test)]
 mod tests;
@@ -12,7 +12,7 @@ mod tool_call;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-pub use earlier::EarlierWork;
+pub use history::EarlierWork;
 pub use tool_call::{
     ApprovalTaken, ToolCallView, is_call_step, is_named_after, summarise_arguments,
 };
@@ -27,7 +27,7 @@ use crate::environment::config::Display;
 use crate::runtime::{Event, FailureKind};
 use crate::session::StepKey;
 use crate::text::{count, excerpt};
-use earlier::ShownNotes;
+use history::ShownNotes;
 
 /// Past this many, a step's concurrent children are only counted, in the step tree.
 const MAX_LISTED_CHILDREN: usize = 12;
