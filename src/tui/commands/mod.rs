@@ -2,10 +2,10 @@
 
 mod agents;
 mod compact;
-mod extensions;
 mod help;
 mod history;
 mod model;
+mod packages;
 mod permissions;
 mod processes;
 mod review;
@@ -13,12 +13,13 @@ mod servers;
 mod session_labels;
 mod sessions;
 mod undo;
+mod user_commands;
 
 use anyhow::{Context, Result, ensure};
 
 pub use agents::reload;
-pub use extensions::after_user_turn;
 pub use sessions::show_recap;
+pub use user_commands::after_user_turn;
 
 use super::message::PromptRequest;
 use super::screen::columns;
@@ -42,7 +43,7 @@ pub fn check_name(state: &PromptState, name: &str) -> Result<()> {
 /// Runs `/name arguments`: the user's own command of that name, unless the name is reserved.
 pub async fn run(state: &mut PromptState, name: &str, arguments: &str) -> Result<()> {
     if let Some(command) = users_own(state, name) {
-        return extensions::run_user_command(state, &command, arguments).await;
+        return user_commands::run_user_command(state, &command, arguments).await;
     }
     let command = slash::find(name, Caller::Terminal).ok_or_else(|| unknown(name))?;
     if command.usage.is_empty() {
@@ -63,9 +64,9 @@ pub async fn run(state: &mut PromptState, name: &str, arguments: &str) -> Result
         CommandId::Tools => agents::tools(state, arguments).await,
         CommandId::Permissions => permissions::permissions(state, arguments),
         CommandId::Skills if arguments.is_empty() => agents::skills(state),
-        CommandId::Skills => extensions::packages(state, PackageKind::Skill, arguments).await,
-        CommandId::Packs => extensions::packages(state, PackageKind::Pack, arguments).await,
-        CommandId::Plugins => extensions::packages(state, PackageKind::Plugin, arguments).await,
+        CommandId::Skills => packages::packages(state, PackageKind::Skill, arguments).await,
+        CommandId::Packs => packages::packages(state, PackageKind::Pack, arguments).await,
+        CommandId::Plugins => packages::packages(state, PackageKind::Plugin, arguments).await,
         CommandId::Mcp => servers::mcp(state, arguments).await,
         CommandId::Connect => servers::connect(state, arguments).await,
         CommandId::Disconnect => servers::disconnect(state, arguments).await,
