@@ -1,6 +1,8 @@
 //! `fa batch`.
 
 mod estimate;
+mod execute;
+mod finish;
 mod flags;
 pub(super) mod provider;
 mod report;

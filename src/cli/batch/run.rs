@@ -1,48 +1,31 @@
 //! `fa batch run`: checks the input, runs the rows here or on workers, and writes the outputs.
 
 use std::num::NonZeroUsize;
-use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
-use serde_json::Value;
 
 use super::estimate::Forecast;
+use super::execute::Executor;
+use super::finish::never_began;
 use super::flags::RunArgs;
 use super::provider::{self, Progress, Providers};
 use super::report::{ProgressBar, ProgressLines, summary};
 use crate::batch::estimate::{Estimate, Trial};
-use crate::batch::queue::{
-    BatchAgent, BatchSpec, Coordinator, NatsAddress, NatsServer, ON_THE_QUEUE, StreamMarker,
-};
+use crate::batch::queue::{Coordinator, ON_THE_QUEUE};
 use crate::batch::{
     LocalRunner, Plan, RowLog, SavedRows, Selection, Tally, Tracker, check_for_questions,
 };
 use crate::cli::common::{Common, cancel_on_signals};
 use crate::cli::console::Console;
-use crate::cli::trust;
 use crate::commands;
-use crate::environment::card::Member;
 use crate::environment::schema::Schema;
 use crate::environment::{Diagnostic, Diagnostics, Environment, Options, shorten};
-use crate::message::display::dollars;
 use crate::model::batch::{Batcher, Ledger, NewCalls};
-use crate::os::replace::replace_file;
-use crate::runtime::{
-    Conversation, Event, Failure, FailureKind, RunControl, Settings, inspect, unused,
-};
+use crate::runtime::{Conversation, Event, RunControl, Settings, unused};
 use crate::session::Session;
 use crate::text::count;
 use crate::tui;
-
-/// How many waiting rows are listed on stderr. The output has them all.
-const MAX_LISTED: usize = 20;
-
-/// Where the rows run.
-enum Executor {
-    Local(Member),
-    Queue { server: Box<NatsServer>, spec: Box<BatchSpec> },
-}
 
 impl RunArgs {
     pub(super) async fn run(self, common: &Common, console: Console) -> Result<u8> {
@@ -292,181 +275,6 @@ impl RunArgs {
         let trust = if self.trust { " --trust" } else { "" };
         common.location_flags() + trust
     }
-
-    fn list_waiting_rows(&self, tally: &mut Tally, console: Console) {
-        tally.waiting.sort();
-        for (number, notice) in tally.waiting.iter().take(MAX_LISTED) {
-            console.note(&format!("row {number}: {notice}"));
-        }
-        if tally.waiting.len() > MAX_LISTED {
-            let more = count(tally.waiting.len() - MAX_LISTED, "more waiting row");
-            console.note(&format!("{} has {more}", self.output.display()));
-        }
-    }
-
-    /// Sees that writing the output loses none of a person's work on it.
-    fn protect_edits(&self, saved_rows: &SavedRows, console: Console) -> Result<()> {
-        let output = self.output.display();
-        let copied = saved_rows.copy_if_edited(&self.output);
-        if let Some(copy) = copied.with_context(|| format!("cannot keep a copy of {output}"))? {
-            console.warn(format!(
-                "{output} may have edits that the new table lacks, so the file as you left it is kept as {}",
-                copy.display()
-            ));
-        }
-        if !saved_rows.kept_columns.is_empty() {
-            let columns = Vec::from_iter(saved_rows.kept_columns.iter().map(String::as_str));
-            console.warn(format!(
-                "rows that ran again keep their earlier cells in `{}`; clear any that were part of the old answer",
-                columns.join("`, `")
-            ));
-        }
-        Ok(())
-    }
-
-    fn write_outputs(&self, saved_rows: &SavedRows, tally: &Tally, summary: &Value) -> Result<()> {
-        let cannot_write = |path: &Path| format!("cannot write {}", path.display());
-        // A batch that could not begin leaves an earlier output as it was.
-        if !never_began(tally) {
-            saved_rows.write_all(&self.output).with_context(|| cannot_write(&self.output))?;
-            if let Some(path) = &self.error_output {
-                saved_rows.write_failed(path).with_context(|| cannot_write(path))?;
-            }
-        }
-        if let Some(path) = &self.summary_output {
-            replace_file(path, format!("{summary:#}\n").as_bytes())
-                .with_context(|| cannot_write(path))?;
-        }
-        Ok(())
-    }
-
-    fn remove_work_folder_if_unneeded(
-        &self,
-        saved_rows: &SavedRows,
-        tally: &Tally,
-        console: Console,
-    ) {
-        // A stream that is left on the server may hold answers, and only the folder knows of it.
-        let has_stream = StreamMarker::read(&saved_rows.folder).is_some();
-        let is_empty = never_began(tally) && !self.resume && !has_stream;
-        let is_done = tally.stopped.is_none()
-            && tally.failed == 0
-            && tally.waiting.is_empty()
-            && self.estimate.is_none();
-        if is_done && tally.has_sent_calls && saved_rows.has_journals() {
-            return console.warn(format!(
-                "{} is kept, since calls were sent for rows that were edited or not chosen this \
-                 time; --cancel-batches stops any that are still running",
-                shorten(&saved_rows.folder).display()
-            ));
-        }
-        if (is_done || is_empty)
-            && let Err(error) = saved_rows.remove()
-        {
-            console
-                .warn(format!("cannot remove {}: {error}", shorten(&saved_rows.folder).display()));
-        }
-    }
-
-    /// Tells how the batch ended, and gives the exit code.
-    fn conclude(&self, mut tally: Tally, common: &Common, console: Console) -> u8 {
-        self.list_waiting_rows(&mut tally, console);
-        let waiting = tally.waiting.len() as u64;
-        let waiting_count =
-            if waiting > 0 { format!(", {waiting} waiting") } else { String::new() };
-        let left = tally.selected - tally.processed - tally.skipped;
-        let counts = format!(
-            "{} done, {} failed{waiting_count}, {left} left · {}",
-            tally.processed - tally.failed - waiting + tally.skipped,
-            tally.failed,
-            dollars(&tally.spend)
-        );
-        let again = self.how_to_go_on(&tally);
-        match &tally.stopped {
-            Some(failure) if never_began(&tally) => console.diagnostics(&failure.diagnostics()),
-            Some(failure) => {
-                let error = Diagnostic::new(format!("{failure} ({counts})"));
-                console.diagnostics(&error.help(again).into());
-            }
-            None if tally.failed > 0 => {
-                let error =
-                    Diagnostic::new(format!("{counts}; {} says why", self.output.display()));
-                console.diagnostics(&error.help(again).into());
-            }
-            None if waiting > 0 => console.note(&format!("{counts}; after you reply, {again}")),
-            None if common.quiet => {}
-            None if self.estimate.is_some() => console.note(&again),
-            None => console.note(&counts),
-        }
-        match tally.stopped {
-            Some(failure) => failure.kind.exit_code(),
-            None if tally.failed > 0 => 1,
-            None if waiting > 0 => FailureKind::Waiting.exit_code(),
-            None => 0,
-        }
-    }
-
-    fn how_to_go_on(&self, tally: &Tally) -> String {
-        let resume = if self.overwrite { "--resume in place of --overwrite" } else { "--resume" };
-        let is_over_budget = tally.stopped.as_ref().is_some_and(Failure::is_the_runs_budget);
-        let budget = if is_over_budget { " and a higher budget" } else { "" };
-        let estimate = if self.estimate.is_some() { ", and without --estimate," } else { "" };
-        let advice = format!(
-            "the same command with {resume}{budget}{estimate} runs only the rows that have no answer"
-        );
-        match tally.open_batches {
-            0 => advice,
-            open => format!("{advice}. {}", provider::still_running(open)),
-        }
-    }
-
-    async fn local_executor(
-        &self,
-        environment: &Environment,
-        console: Console,
-    ) -> Result<Executor> {
-        let card = environment.cards.get(environment.selected())?;
-        console.warnings_of(environment);
-        if let Some(StreamMarker { server, .. }) = StreamMarker::read(&self.work_folder()) {
-            console.warn(format!(
-                "this batch left a stream on {server}; without --queue it stays there, and rows whose answers wait in it run again"
-            ));
-        }
-        trust::require(environment, console).await?;
-        Ok(Executor::Local(card))
-    }
-
-    async fn queue_executor(
-        &self,
-        address: NatsAddress,
-        template: &Conversation,
-        schema: Option<&Schema>,
-        warnings: &mut Vec<Diagnostic>,
-    ) -> Result<Executor> {
-        let cards = &template.environment().cards;
-        let agent = match (&self.agent, cards.get(&cards.default)) {
-            (Some(name), _) => BatchAgent::Card(name.clone()),
-            (None, built_in) if self.instruction.is_some() => BatchAgent::Instruction(
-                inspect::instruction_text(template, &built_in?, warnings).await?,
-            ),
-            (None, Ok(card)) if card.path.is_none() => BatchAgent::DefaultCard,
-            // Named, so that a worker in the wrong folder refuses rather than answers.
-            (None, _) => BatchAgent::Card(cards.default.clone()),
-        };
-        let Settings { model, variables, budget, .. } = template.settings().clone();
-        let schema = schema.map(|schema| schema.json().clone());
-        let timeout_seconds = self.worker_timeout;
-        let spec = BatchSpec { agent, model, variables, schema, budget, timeout_seconds };
-        let server = NatsServer::connect(address).await?;
-        Ok(Executor::Queue { server: Box::new(server), spec: Box::new(spec) })
-    }
-}
-
-/// Whether the batch was stopped before it had done or paid for anything.
-fn never_began(tally: &Tally) -> bool {
-    tally.stopped.is_some()
-        && tally.processed + tally.skipped + tally.spend.calls == 0
-        && !tally.has_sent_calls
 }
 
 fn nothing_to_run(plan: &Plan, input_rows: u64) -> String {
