@@ -1,5 +1,7 @@
 //! `fa serve` and `fa acp`: from flags to a server, and from a signal to its end.
 
+mod shutdown;
+
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::sync::Arc;
@@ -7,7 +9,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, ValueEnum};
-use tokio::io::{AsyncRead, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
 
 use super::common::{Common, seconds};
@@ -26,6 +27,7 @@ use crate::serve::{
 };
 use crate::session::Session;
 use crate::text::count;
+use shutdown::Shutdown;
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -262,65 +264,4 @@ fn log(common: &Common, console: Console) -> Observer {
         event if verbose => console.log(&event),
         _ => {}
     })
-}
-
-/// How a server stops.
-struct Shutdown {
-    runs: Arc<RunPool>,
-    signals: StopSignals,
-    drain_timeout: Duration,
-    /// Stdin has ended, so the client is gone.
-    disconnected: CancellationToken,
-    /// Tells the server to close its connections.
-    close: CancellationToken,
-    console: Console,
-}
-
-impl Shutdown {
-    /// Stdin, through a relay that notices its end.
-    fn stdin(&self) -> impl AsyncRead + Send + Unpin + use<> {
-        let (mut relay, input) = tokio::io::duplex(64 * 1024);
-        let disconnected = self.disconnected.clone();
-        tokio::spawn(async move {
-            tokio::io::copy(&mut tokio::io::stdin(), &mut relay).await.ok();
-            // A script that closes the pipe after its last request still gets quick answers.
-            tokio::time::sleep(Duration::from_millis(250)).await;
-            disconnected.cancel();
-            relay.shutdown().await.ok();
-        });
-        input
-    }
-
-    /// Serves until a signal, lets the runs finish, and stops what they started.
-    async fn serve_until_signal(
-        mut self,
-        serving: impl Future<Output = Result<()>>,
-        environments: impl FnOnce() -> Vec<Arc<ServedEnvironment>>,
-    ) -> Result<()> {
-        let drain_on_signal = async {
-            self.signals.next().await;
-            if self.runs.active() > 0 {
-                let runs = count(self.runs.active(), "run");
-                self.console.note(&format!("Waiting for {runs}; a second signal cancels."));
-            }
-            tokio::select! {
-                _ = tokio::time::timeout(self.drain_timeout, self.runs.drain()) => {}
-                () = self.signals.next() => {}
-            }
-        };
-        let winding_up = async {
-            self.disconnected.run_until_cancelled(drain_on_signal).await;
-            self.runs.cancel().await;
-            // The last answers are still on their way out.
-            tokio::time::sleep(Duration::from_millis(50)).await;
-            self.close.cancel();
-            tokio::time::sleep(Duration::from_secs(1)).await;
-        };
-        let result = tokio::select! { result = serving => result, () = winding_up => Ok(()) };
-        self.runs.cancel().await;
-        for served in environments() {
-            self.console.warn_all(served.runtime().shut_down().await);
-        }
-        result
-    }
 }
