@@ -68,7 +68,7 @@ impl Console {
 
     /// For many runs under one progress line: shows their warnings, and with `-v` their steps.
     pub fn observer(self, ui: &UiHandle, common: &super::common::Common) -> Observer {
-        let screen = ui.warnings();
+        let screen = ui.warning_observer();
         let verbose = common.verbose;
         Arc::new(move |event| {
             match &event {
@@ -111,7 +111,7 @@ impl Console {
     /// Away from a terminal nothing is wrapped, so that each row of a table is one line.
     pub fn markdown(self, text: &str) -> Result<()> {
         let width = if io::stdout().is_terminal() { tui::columns() } else { 2000 };
-        self.styled(&tui::render(text, width))
+        self.styled(&tui::render_markdown(text, width))
     }
 
     /// Writes a line to stderr.

@@ -73,8 +73,8 @@ impl Composer {
     }
 
     /// Returns the text when it is submitted.
-    pub fn key(&mut self, key: KeyEvent, complete: Completer) -> Option<String> {
-        if self.search_key(key) || self.navigation_key(key) {
+    pub fn handle_key(&mut self, key: KeyEvent, complete: Completer) -> Option<String> {
+        if self.handle_search_key(key) || self.handle_navigation_key(key) {
             return None;
         }
         match key.code {
@@ -99,14 +99,14 @@ impl Composer {
                 return if text.trim().is_empty() { None } else { Some(text) };
             }
             _ if is_control(&key, 'j') => self.editor.insert("\n"),
-            _ => self.editor.key(key),
+            _ => self.editor.handle_key(key),
         }
         self.open_menu(complete, Trigger::Typing);
         None
     }
 
     /// Moves in the menu, or else between lines, or else in the history. True if it took the key.
-    fn navigation_key(&mut self, key: KeyEvent) -> bool {
+    fn handle_navigation_key(&mut self, key: KeyEvent) -> bool {
         let direction = match key.code {
             KeyCode::Up => Direction::Up,
             KeyCode::Down => Direction::Down,
@@ -201,7 +201,7 @@ impl Composer {
     }
 
     /// True if the search took the key. Any other key keeps the match and ends the search.
-    fn search_key(&mut self, key: KeyEvent) -> bool {
+    fn handle_search_key(&mut self, key: KeyEvent) -> bool {
         let is_search_key = is_control(&key, 'r');
         let Some(mut query) = self.query.take() else {
             if is_search_key {
@@ -288,7 +288,7 @@ mod tests {
             '®' => KeyEvent::new(KeyCode::Char('r'), KeyModifiers::CONTROL),
             letter => KeyCode::Char(letter).into(),
         };
-        keys.chars().filter_map(|letter| composer.key(key(letter), &commands)).collect()
+        keys.chars().filter_map(|letter| composer.handle_key(key(letter), &commands)).collect()
     }
 
     fn with_history() -> Composer {

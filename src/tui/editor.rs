@@ -159,7 +159,7 @@ impl Editor {
         self.replace(range, "");
     }
 
-    pub fn key(&mut self, key: KeyEvent) {
+    pub fn handle_key(&mut self, key: KeyEvent) {
         use KeyCode::{Backspace, Char, Delete, End, Home, Left, Right};
         let control = key.modifiers.contains(KeyModifiers::CONTROL);
         let alt = key.modifiers.contains(KeyModifiers::ALT);
@@ -251,7 +251,7 @@ mod tests {
     use super::*;
 
     fn press(editor: &mut Editor, code: KeyCode, modifiers: KeyModifiers) {
-        editor.key(KeyEvent::new(code, modifiers));
+        editor.handle_key(KeyEvent::new(code, modifiers));
     }
 
     #[test]

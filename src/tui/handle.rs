@@ -23,7 +23,7 @@ pub struct UiHandle {
     sender: UiSender,
     dialog_lock: Arc<Mutex<()>>,
     /// The person has put a question off, and so is not asked the run's others.
-    is_putting_off: Arc<AtomicBool>,
+    defers_questions: Arc<AtomicBool>,
 }
 
 /// A compiler-style message, with its `error:` or `warning:` coloured.
@@ -43,7 +43,7 @@ pub fn diagnostic_lines(text: &str) -> Vec<Line> {
 impl UiHandle {
     pub(super) fn new() -> (Self, UiReceiver) {
         let (sender, receiver) = channel();
-        (Self { sender, dialog_lock: Arc::default(), is_putting_off: Arc::default() }, receiver)
+        (Self { sender, dialog_lock: Arc::default(), defers_questions: Arc::default() }, receiver)
     }
 
     pub(super) fn send(&self, message: UiMessage) {
@@ -67,7 +67,7 @@ impl UiHandle {
     }
 
     /// Shows only warnings: for work of many runs, whose steps would be too many to show.
-    pub fn warnings(&self) -> Observer {
+    pub fn warning_observer(&self) -> Observer {
         let observer = self.progress_observer(0);
         Arc::new(move |event| {
             if let Event::Warning { .. } = event {
@@ -123,16 +123,16 @@ impl UiHandle {
         }
     }
 
-    pub(super) fn is_putting_questions_off(&self) -> bool {
-        self.is_putting_off.load(Ordering::Relaxed)
+    pub(super) fn is_deferring_questions(&self) -> bool {
+        self.defers_questions.load(Ordering::Relaxed)
     }
 
-    pub(super) fn put_questions_off(&self) {
-        self.is_putting_off.store(true, Ordering::Relaxed);
+    pub(super) fn defer_questions(&self) {
+        self.defers_questions.store(true, Ordering::Relaxed);
     }
 
-    pub(super) fn take_questions_again(&self) {
-        self.is_putting_off.store(false, Ordering::Relaxed);
+    pub(super) fn stop_deferring_questions(&self) {
+        self.defers_questions.store(false, Ordering::Relaxed);
     }
 
     /// Hold this across a series of dialogs, so that two series do not alternate.

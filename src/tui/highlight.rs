@@ -34,7 +34,7 @@ impl Highlighter {
     pub fn start() -> Self {
         let (request_sender, request_receiver) = channel();
         let (line_sender, line_receiver) = channel();
-        std::thread::spawn(move || serve(&request_receiver, &line_sender));
+        std::thread::spawn(move || run_worker(&request_receiver, &line_sender));
         Self { requests: request_sender, lines: line_receiver }
     }
 
@@ -52,7 +52,7 @@ impl Highlighter {
     }
 }
 
-fn serve(requests: &Receiver<HighlightRequest>, lines: &Sender<Line>) {
+fn run_worker(requests: &Receiver<HighlightRequest>, lines: &Sender<Line>) {
     let mut grammar = None;
     for request in requests {
         match request {

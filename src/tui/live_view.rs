@@ -16,7 +16,7 @@ use super::output::{Output, OutputQueue};
 use super::screen::{LiveArea, Screen, Size, TerminalCapabilities};
 use super::step_tree::{SPINNER_INTERVAL, StepTree, spinner};
 use super::text::{ACCENT, DIM, Line, hang, is_blank, line};
-use super::transcript::{ApprovalTaken, Transcript};
+use super::transcript::{AnsweredApproval, Transcript};
 use crate::environment::config::Display;
 use crate::runtime::Event;
 
@@ -117,7 +117,7 @@ impl LiveView {
             UiMessage::ApprovalAnswered { step, showed_diff } => {
                 let waited = self.tree.restart_clock(&step, Instant::now());
                 let showed_diff = showed_diff && self.has_printed_detail;
-                self.transcript.note_approval(&step, ApprovalTaken { waited, showed_diff });
+                self.transcript.note_approval(&step, AnsweredApproval { waited, showed_diff });
             }
             UiMessage::Ask(dialog, reply) => {
                 self.waiting_questions.push_back(PendingQuestion { dialog, reply })
@@ -185,7 +185,7 @@ impl LiveView {
     pub fn answer(&mut self, input: Input) {
         self.needs_redraw = true;
         let Some(mut question) = self.open_question.take() else { return };
-        match question.dialog.input(input) {
+        match question.dialog.handle_input(input) {
             Some(answer) => {
                 self.has_printed_detail = question.dialog.detail.is_empty();
                 // The call's own line is all that "allow once" needs to leave behind.

@@ -4,7 +4,7 @@ use tokio::sync::oneshot;
 
 use super::dialog::{Dialog, DialogReply};
 use super::output::Output;
-use super::transcript::EarlierWork;
+use super::transcript::SavedTranscript;
 use crate::os::pseudo_terminal::Recording;
 use crate::runtime::Event;
 use crate::session::{History, StepKey};
@@ -46,7 +46,7 @@ pub enum PromptRequest {
         text: String,
     },
     /// A session has been opened, with this in its journal.
-    Restore(EarlierWork),
+    Restore(SavedTranscript),
     RunInTerminal(String),
     /// The same, and replies with what the command printed.
     RunAndRecord(String, oneshot::Sender<Recording>),
@@ -55,7 +55,7 @@ pub enum PromptRequest {
     Copy(String),
     /// Sends an escape sequence that has the terminal copy, where no clipboard program could.
     CopyByTerminal(String),
-    FilesChanged,
+    EnvironmentChanged,
     Redraw,
     Exit,
 }

@@ -74,7 +74,7 @@ pub async fn run_with_progress<T>(
                     suspend().ok();
                 }
                 Input::Key(key) if is_control(&key, 'g') => {
-                    if let Some(draft) = live_view.question().and_then(Dialog::long_draft) {
+                    if let Some(draft) = live_view.question().and_then(Dialog::multiline_draft) {
                         live_view.flush();
                         keyboard = None;
                         match external_programs::edit(&draft).await {

@@ -59,7 +59,7 @@ pub async fn run(mut prompt: Prompt) -> Result<u8> {
     state.start_servers();
     let _watcher = if prompt.watch {
         let ui = ui.clone();
-        Some(state.environment().watch(move || ui.request(PromptRequest::FilesChanged))?)
+        Some(state.environment().watch(move || ui.request(PromptRequest::EnvironmentChanged))?)
     } else {
         None
     };

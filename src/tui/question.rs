@@ -23,7 +23,7 @@ enum Decision {
 
 /// `None` if the person puts it off. Esc puts off the run's other questions too.
 pub async fn ask(ui: &UiHandle, asker: &str, question: &Question) -> Option<Reply> {
-    if ui.is_putting_questions_off() {
+    if ui.is_deferring_questions() {
         return None;
     }
     let title = excerpt(&question.text, MAX_TITLE);
@@ -48,8 +48,8 @@ pub async fn ask(ui: &UiHandle, asker: &str, question: &Question) -> Option<Repl
     ];
     loop {
         let choices = options.iter().map(|(choice, _)| choice.clone()).collect();
-        let Some(picked) = ui.pick(opening(Dialog::pick(&title, choices, 0))).await else {
-            ui.put_questions_off();
+        let Some(picked) = ui.pick(as_first_dialog(Dialog::pick(&title, choices, 0))).await else {
+            ui.defer_questions();
             return None;
         };
         let reply = match options[picked].1 {
@@ -71,7 +71,7 @@ pub async fn ask(ui: &UiHandle, asker: &str, question: &Question) -> Option<Repl
 }
 
 /// The dialog that a question opens with, which keys typed earlier must not answer.
-fn opening(mut dialog: Dialog) -> Dialog {
+fn as_first_dialog(mut dialog: Dialog) -> Dialog {
     dialog.is_consent = true;
     dialog.escape_hint = Some("puts it off");
     dialog
@@ -79,8 +79,9 @@ fn opening(mut dialog: Dialog) -> Dialog {
 
 async fn ask_for_text(ui: &UiHandle, title: &str) -> Option<Reply> {
     loop {
-        let DialogReply::Text(text) = ui.ask(opening(Dialog::long_text(title, ""))).await else {
-            ui.put_questions_off();
+        let DialogReply::Text(text) = ui.ask(as_first_dialog(Dialog::multiline(title, ""))).await
+        else {
+            ui.defer_questions();
             return None;
         };
         if !text.trim().is_empty() {
@@ -92,7 +93,7 @@ async fn ask_for_text(ui: &UiHandle, title: &str) -> Option<Reply> {
 
 /// `None` if the person goes back to the question.
 async fn follow_up(ui: &UiHandle, title: &str, initial: &str) -> Option<String> {
-    let mut dialog = Dialog::long_text(title, initial);
+    let mut dialog = Dialog::multiline(title, initial);
     dialog.escape_hint = Some("goes back");
     match ui.ask(dialog).await {
         DialogReply::Text(text) => Some(text),

@@ -65,7 +65,11 @@ impl StatusLine {
                 items.extend(context_item(used, window));
             }
         }
-        items.push(item(Priority::Medium, place(&state.environment().paths.workspace), DIM));
+        items.push(item(
+            Priority::Medium,
+            folder_and_branch(&state.environment().paths.workspace),
+            DIM,
+        ));
         if !state.attachments.is_empty() {
             items.push(item(Priority::High, count(state.attachments.len(), "attachment"), CAUTION));
         }
@@ -120,7 +124,7 @@ fn effort(reasoning: Reasoning) -> String {
 }
 
 /// Such as `~/shop (main)`. A long path is cut to its last name.
-fn place(workspace: &Path) -> String {
+fn folder_and_branch(workspace: &Path) -> String {
     const MAX_PATH_BYTES: usize = 24;
     let mut folder = match user_home().and_then(|home| workspace.strip_prefix(home).ok()) {
         Some(within) => format!("~/{}", within.display()),

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::text::{ACCENT, AGENT, BAD, BOLD, CAUTION, DIM, Line, PLAIN, line, span};
-use super::transcript::is_named_after;
+use super::transcript::is_derived_label;
 use crate::commands::format::{cache_savings, duration, input_shares, spent};
 use crate::environment::card::as_text;
 use crate::session::trace::{Span, Trace};
@@ -91,7 +91,7 @@ fn step_line(step: &Span, item: Option<String>, prefix: &str) -> Line {
             _ => arguments.to_string(),
         };
         let subject = excerpt(&subject, 60);
-        if !is_named_after(&step.name, &subject) {
+        if !is_derived_label(&step.name, &subject) {
             facts.push(subject);
         }
     }

@@ -7,7 +7,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
-use super::notifications::LONG_JOB;
+use super::notifications::UNATTENDED_AFTER;
 use crate::commands::diagnostics_of;
 use crate::commands::slash::{self, Caller};
 use crate::tui::commands;
@@ -32,20 +32,20 @@ pub struct PromptJob {
     pub finished: BoxFuture<'static, PromptState>,
     pub cancel: CancellationToken,
     /// When the person last used the terminal, or else when the job began.
-    pub attended_at: Instant,
+    pub last_interaction: Instant,
 }
 
 impl PromptJob {
     pub fn new(kind: JobKind, mut state: PromptState) -> Self {
         let cancel = CancellationToken::new();
         state.control.cancel = cancel.clone();
-        state.ui.take_questions_again();
-        Self { finished: run(kind, state).boxed(), cancel, attended_at: Instant::now() }
+        state.ui.stop_deferring_questions();
+        Self { finished: run(kind, state).boxed(), cancel, last_interaction: Instant::now() }
     }
 
     /// Whether the person may have turned to something else.
-    pub fn has_run_long(&self) -> bool {
-        self.attended_at.elapsed() >= LONG_JOB && !self.cancel.is_cancelled()
+    pub fn is_unattended(&self) -> bool {
+        self.last_interaction.elapsed() >= UNATTENDED_AFTER && !self.cancel.is_cancelled()
     }
 }
 
@@ -67,7 +67,7 @@ async fn run(kind: JobKind, mut state: PromptState) -> PromptState {
     // A line that failed before anything was recorded goes back into the input.
     if let JobKind::Submit(line) = kind
         && last_run_number(&state) == run_before
-        && can_be_mended(&line, &state)
+        && may_have_typo(&line, &state)
     {
         state.attachments = attachments;
         state.ui.request(PromptRequest::SetInput(line));
@@ -76,7 +76,7 @@ async fn run(kind: JobKind, mut state: PromptState) -> PromptState {
 }
 
 /// Whether the fault may lie in what was typed. A command's bare name has nothing to correct.
-fn can_be_mended(line: &str, state: &PromptState) -> bool {
+fn may_have_typo(line: &str, state: &PromptState) -> bool {
     match parse_for(line, state) {
         Submission::Command { name, arguments: "" } => {
             let added = state.conversation.runtime().user_commands(&state.agent);

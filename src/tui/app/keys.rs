@@ -21,11 +21,11 @@ impl App {
     pub(super) async fn handle_input(&mut self, input: Input) -> Result<()> {
         self.live_view.needs_redraw = true;
         if let Input::Key(_) = input {
-            self.note_presence();
+            self.note_interaction();
         }
-        self.take_back_shortcut(&input);
+        self.cancel_pending_shortcut(&input);
         match input {
-            Input::Closed => self.leave(0),
+            Input::Closed => self.request_exit(0),
             Input::Pause => self.live_view.answer(input),
             Input::Resize => self.draw(),
             Input::Key(key) if is_control(&key, 'c') && self.job.is_some() => self.interrupt(),
@@ -47,7 +47,7 @@ impl App {
     }
 
     /// A shortcut that other typing follows is no answer, but the first letter of a message.
-    fn take_back_shortcut(&mut self, next: &Input) {
+    fn cancel_pending_shortcut(&mut self, next: &Input) {
         let Some(letter) = self.live_view.question().and_then(Dialog::pending_letter) else {
             return;
         };
@@ -67,7 +67,7 @@ impl App {
     }
 
     fn is_for_question(&self, input: &Input) -> bool {
-        !self.is_drafting() && self.live_view.question().is_some_and(|dialog| dialog.takes(input))
+        !self.is_drafting() && self.live_view.question().is_some_and(|dialog| dialog.accepts(input))
     }
 
     fn stops_turn_at_question(&self, key: &KeyEvent) -> bool {
@@ -112,7 +112,7 @@ impl App {
                 self.cancel_job();
             }
         } else if is_control(&key, 'd') && self.composer.editor.text().is_empty() {
-            self.leave(0);
+            self.request_exit(0);
         } else if is_control(&key, 'l') {
             self.live_view.screen.clear_screen();
         } else if is_control(&key, 'o') {
@@ -126,13 +126,13 @@ impl App {
         } else if self.is_queue_key(&key) {
             let line = self.composer.clear();
             self.send_line(line, Timing::AfterTheTurn).await;
-        } else if self.is_take_back_key(&key)
+        } else if self.is_dequeue_key(&key)
             && let Some(line) = self.queue.take_latest()
         {
             self.prepend_to_input(&line);
         } else {
             let completer = |text: &str, trigger| complete(text, &self.state, &self.files, trigger);
-            if let Some(line) = self.composer.key(key, &completer) {
+            if let Some(line) = self.composer.handle_key(key, &completer) {
                 self.send_line(line, Timing::Now).await;
             }
         }
@@ -144,7 +144,7 @@ impl App {
         key.code == KeyCode::Tab && self.job.is_some() && has_text && !self.composer.has_popup()
     }
 
-    fn is_take_back_key(&self, key: &KeyEvent) -> bool {
+    fn is_dequeue_key(&self, key: &KeyEvent) -> bool {
         key.code == KeyCode::Up
             && (key.modifiers == KeyModifiers::ALT || !self.composer.has_draft())
     }
@@ -164,7 +164,7 @@ impl App {
     }
 
     async fn edit_answer_externally(&mut self) -> Result<()> {
-        if let Some(draft) = self.live_view.question().and_then(Dialog::long_draft)
+        if let Some(draft) = self.live_view.question().and_then(Dialog::multiline_draft)
             && let Some(edited) = self.lend_terminal(external_programs::edit(&draft)).await?
         {
             self.live_view.set_draft(&edited);

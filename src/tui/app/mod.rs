@@ -149,9 +149,9 @@ impl App {
                 }
                 _ = interrupt.recv() => self.interrupt(),
                 // As a shell reports them: 128 and the signal's number.
-                _ = terminate.recv() => self.leave(143),
-                _ = hang_up.recv() => self.leave(129),
-                _ = quit.recv() => self.leave(131),
+                _ = terminate.recv() => self.request_exit(143),
+                _ = hang_up.recv() => self.request_exit(129),
+                _ = quit.recv() => self.request_exit(131),
                 _ = resumed.recv() => keyboard::reenter_raw_mode(),
             }
         };
@@ -192,7 +192,7 @@ impl App {
             self.live_view.clear_activity();
         }
         if std::mem::take(&mut self.has_begun_run) {
-            self.give_back_late_steering();
+            self.restore_undelivered_steering();
         }
         let Some(line) = self.queue.take_next() else { return };
         self.echo(&line);
@@ -209,7 +209,7 @@ impl App {
     fn echo(&mut self, line: &str) {
         if !self.live_view.is_plain() {
             let columns = self.live_view.size.text_columns();
-            self.print(transcript::echo_start(line, columns));
+            self.print(transcript::echo_truncated(line, columns));
         }
     }
 
@@ -219,7 +219,7 @@ impl App {
     }
 
     fn finish_job(&mut self, state: PromptState) {
-        if self.queue.is_empty() && self.job.as_ref().is_some_and(PromptJob::has_run_long) {
+        if self.queue.is_empty() && self.job.as_ref().is_some_and(PromptJob::is_unattended) {
             self.notify(&format!("{} has finished", state.agent));
         }
         self.status = StatusLine::of(&state);
@@ -246,7 +246,7 @@ impl App {
                 let lines = self.live_view.transcript.partial_answer(&agent, &text, columns);
                 self.live_view.print(lines);
             }
-            PromptRequest::Restore(earlier) => self.live_view.transcript.restore(earlier),
+            PromptRequest::Restore(saved) => self.live_view.transcript.restore(saved),
             PromptRequest::RunInTerminal(line) => {
                 let runtime = self.state.conversation.runtime().clone();
                 self.lend_terminal(external_programs::shell(&line, runtime.environment())).await?;
@@ -271,9 +271,11 @@ impl App {
                 self.state.ui.info("Nothing was copied: no clipboard program worked.");
             }
             PromptRequest::CopyByTerminal(sequence) => self.live_view.screen.write(&sequence),
-            PromptRequest::FilesChanged => self.reload_at = Some(Instant::now() + RELOAD_DEBOUNCE),
+            PromptRequest::EnvironmentChanged => {
+                self.reload_at = Some(Instant::now() + RELOAD_DEBOUNCE)
+            }
             PromptRequest::Redraw => {}
-            PromptRequest::Exit => self.leave(0),
+            PromptRequest::Exit => self.request_exit(0),
         }
         Ok(())
     }
@@ -286,7 +288,7 @@ impl App {
             None => calls.last(),
         };
         match call {
-            Some(call) => self.state.ui.print(call.whole()),
+            Some(call) => self.state.ui.print(call.full_view()),
             None => self.state.ui.info("There is no such tool call."),
         }
     }
@@ -313,7 +315,7 @@ impl App {
             self.keyboard = None;
         }
         let result = program.await;
-        self.note_presence();
+        self.note_interaction();
         if is_raw {
             // Output that lacks a final newline would be drawn over; this wraps only such a line.
             self.live_view.screen.write(&format!("{}\r", " ".repeat(self.live_view.size.columns)));
@@ -339,7 +341,7 @@ impl App {
     /// Ctrl-C cancels the job, or else clears the input. A second one leaves.
     fn interrupt(&mut self) {
         if self.exit_armed_until.is_some_and(|until| Instant::now() < until) {
-            return self.leave(0);
+            return self.request_exit(0);
         }
         if self.job.is_none() && !self.composer.editor.text().is_empty() {
             let draft = self.composer.clear();
@@ -350,7 +352,7 @@ impl App {
         self.live_view.needs_redraw = true;
     }
 
-    fn leave(&mut self, exit_code: u8) {
+    fn request_exit(&mut self, exit_code: u8) {
         self.cancel_job();
         self.exit_code = Some(exit_code);
     }

@@ -9,7 +9,7 @@ use crate::text::{excerpt, printable};
 use crate::tui::keyboard::Keyboard;
 
 /// The end of a job is announced only if the person has pressed no key for this long.
-pub const LONG_JOB: Duration = Duration::from_secs(10);
+pub const UNATTENDED_AFTER: Duration = Duration::from_secs(10);
 
 impl App {
     pub(super) fn update_title(&mut self) {
@@ -25,9 +25,9 @@ impl App {
         keyboard.set_title(&format!("{activity}fa · {}", folder.to_string_lossy()));
     }
 
-    pub(super) fn note_presence(&mut self) {
+    pub(super) fn note_interaction(&mut self) {
         if let Some(job) = &mut self.job {
-            job.attended_at = Instant::now();
+            job.last_interaction = Instant::now();
         }
     }
 

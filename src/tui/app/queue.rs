@@ -27,7 +27,7 @@ struct QueuedLine {
 }
 
 /// A line for an agent that did not take it.
-pub struct LateLine {
+pub struct UndeliveredLine {
     pub agent: String,
     pub text: String,
 }
@@ -87,15 +87,16 @@ impl LineQueue {
     }
 
     /// Removes the lines that were posted by name to any agent but `current`, and not taken.
-    pub fn take_late(&mut self, current: &str) -> Vec<LateLine> {
-        let mut late = Vec::new();
+    pub fn take_undelivered(&mut self, current: &str) -> Vec<UndeliveredLine> {
+        let mut undelivered = Vec::new();
         for queued in std::mem::take(&mut self.0) {
             match queued.agent.clone().filter(|agent| agent != current) {
-                Some(agent) => late.extend(queued.withdraw().map(|text| LateLine { agent, text })),
+                Some(agent) => undelivered
+                    .extend(queued.withdraw().map(|text| UndeliveredLine { agent, text })),
                 None => self.0.push_back(queued),
             }
         }
-        late
+        undelivered
     }
 
     /// The line to carry out next. One that came too late to steer goes before those for afterwards.

@@ -4,7 +4,7 @@ use anyhow::Result;
 use futures::FutureExt;
 
 use super::App;
-use super::queue::LateLine;
+use super::queue::UndeliveredLine;
 use crate::commands::diagnostics_of;
 use crate::commands::slash::{self, Caller, CommandId};
 use crate::environment::card::{Card, Kind};
@@ -42,15 +42,15 @@ impl App {
             // Someone who shouts this at a working agent wants it to stop, not to lose the prompt.
             Submission::Command { name: "stop", arguments: "" } => self.cancel_job(),
             Submission::Command { name, .. }
-                if commands::users_own(&self.state, name).is_some() =>
+                if commands::find_user_command(&self.state, name).is_some() =>
             {
                 self.queue.push(line)
             }
             Submission::Command { name, arguments } => match slash::find(name, Caller::Terminal) {
                 Some(command) if command.id == CommandId::Exit && arguments.is_empty() => {
-                    self.leave(0)
+                    self.request_exit(0)
                 }
-                Some(command) if only_shows(command.name, arguments) => {
+                Some(command) if can_run_during_turn(command.name, arguments) => {
                     self.echo(&line);
                     self.run_beside_job(name.into(), arguments.into(), line.clone());
                 }
@@ -84,9 +84,9 @@ impl App {
 
     /// Carried out now, a line that was to steer a member would switch to that member, and what is
     /// queued behind it would go there too.
-    pub(super) fn give_back_late_steering(&mut self) {
+    pub(super) fn restore_undelivered_steering(&mut self) {
         let mut lines = Vec::new();
-        for LateLine { agent, text } in self.queue.take_late(&self.state.agent) {
+        for UndeliveredLine { agent, text } in self.queue.take_undelivered(&self.state.agent) {
             let warning = format!(
                 "warning: your message came too late to steer `{agent}`, which did not run after \
                  it. It was not sent, and is back in the input"
@@ -182,7 +182,7 @@ fn is_agent(card: &Card) -> bool {
 }
 
 /// Whether the command changes nothing and asks nothing, and so can run during a turn.
-fn only_shows(name: &str, arguments: &str) -> bool {
+fn can_run_during_turn(name: &str, arguments: &str) -> bool {
     let verb = arguments.split_whitespace().next().unwrap_or_default();
     match name {
         "help" | "system" | "tools" | "trace" | "usage" | "cost" | "status" | "diff" | "output"

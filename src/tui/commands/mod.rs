@@ -34,20 +34,20 @@ use crate::spelling::nearest;
 
 /// Fails as [`run`] would if there is no such command.
 pub fn check_name(state: &PromptState, name: &str) -> Result<()> {
-    if users_own(state, name).is_none() {
-        slash::find(name, Caller::Terminal).ok_or_else(|| unknown(name))?;
+    if find_user_command(state, name).is_none() {
+        slash::find(name, Caller::Terminal).ok_or_else(|| unknown_command(name))?;
     }
     Ok(())
 }
 
 /// Runs `/name arguments`: the user's own command of that name, unless the name is reserved.
 pub async fn run(state: &mut PromptState, name: &str, arguments: &str) -> Result<()> {
-    if let Some(command) = users_own(state, name) {
+    if let Some(command) = find_user_command(state, name) {
         return user_commands::run_user_command(state, &command, arguments).await;
     }
-    let command = slash::find(name, Caller::Terminal).ok_or_else(|| unknown(name))?;
+    let command = slash::find(name, Caller::Terminal).ok_or_else(|| unknown_command(name))?;
     if command.usage.is_empty() {
-        no_more(&format!("/{name}"), arguments)?;
+        ensure_no_arguments(&format!("/{name}"), arguments)?;
     }
     match command.id {
         CommandId::Help => help::help(state, arguments),
@@ -96,7 +96,7 @@ pub async fn run(state: &mut PromptState, name: &str, arguments: &str) -> Result
     }
 }
 
-pub fn users_own(state: &PromptState, name: &str) -> Option<UserCommand> {
+pub fn find_user_command(state: &PromptState, name: &str) -> Option<UserCommand> {
     if slash::is_reserved(name) {
         return None;
     }
@@ -104,7 +104,7 @@ pub fn users_own(state: &PromptState, name: &str) -> Option<UserCommand> {
     added.into_iter().find(|command| command.name == name)
 }
 
-fn unknown(name: &str) -> Diagnostic {
+fn unknown_command(name: &str) -> Diagnostic {
     if let Some(advice) = slash::replacement_for(name) {
         return Diagnostic::new(format!("fa has no /{name}")).help(advice);
     }
@@ -117,7 +117,7 @@ fn unknown(name: &str) -> Diagnostic {
 }
 
 /// Refuses words that `command` would otherwise pass over.
-fn no_more(command: &str, rest: &str) -> Result<()> {
+fn ensure_no_arguments(command: &str, rest: &str) -> Result<()> {
     ensure!(rest.is_empty(), "{command} takes no arguments, and was given `{rest}`");
     Ok(())
 }

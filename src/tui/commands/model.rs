@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{agents, no_more, split_subcommand};
+use super::{agents, ensure_no_arguments, split_subcommand};
 use crate::commands::model_settings;
 use crate::commands::setup::KeyProvider;
 use crate::environment::fields::Problems;
@@ -12,7 +12,7 @@ use crate::tui::state::PromptState;
 
 pub async fn model(state: &mut PromptState, arguments: &str) -> Result<()> {
     match split_subcommand(arguments) {
-        ("status", rest) => no_more("/model status", rest).and_then(|()| show(state)),
+        ("status", rest) => ensure_no_arguments("/model status", rest).and_then(|()| show(state)),
         ("switch", name) => switch(state, name).await,
         (name, value) if model_settings::NAMES.contains(&name) => setting(state, name, value),
         ("doctor", _) => bail!("run `!fa model doctor`, which checks each key and model"),

@@ -35,14 +35,14 @@ pub fn review(state: &PromptState, history: &History, turn: &str) -> Result<()> 
             out.extend(echo(&format!("[{turn}] {}", message.describe()), columns()));
         } else {
             out.push(Output::Gap);
-            out.extend(whole(message, &mask));
+            out.extend(message_in_full(message, &mask));
         }
     }
     state.ui.print(out);
     Ok(())
 }
 
-fn whole(message: &Message, mask: &dyn Fn(&str) -> String) -> Vec<Output> {
+fn message_in_full(message: &Message, mask: &dyn Fn(&str) -> String) -> Vec<Output> {
     let columns = columns();
     let mut out = match message.role {
         Role::Assistant => markdown::render(&message.text(), columns),

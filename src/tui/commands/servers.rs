@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 
-use super::{history, no_more, shell_words, split_subcommand};
+use super::{ensure_no_arguments, history, shell_words, split_subcommand};
 use crate::commands::connect::{Connection, known_server};
 use crate::commands::report;
 use crate::commands::servers::{self, ServerPrompt};
@@ -27,7 +27,7 @@ pub async fn mcp(state: &mut PromptState, arguments: &str) -> Result<()> {
         ("attach", name) => attach(state, name).await,
         ("reconnect", name) => reconnect(state, name).await,
         (verb @ ("" | "list" | "status"), rest) => {
-            no_more(&format!("/mcp {verb}"), rest)?;
+            ensure_no_arguments(&format!("/mcp {verb}"), rest)?;
             state.ui.markdown(&report::servers(&state.conversation, &state.card()?).await);
             Ok(())
         }

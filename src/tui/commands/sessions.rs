@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{history, no_more, session_labels, split_subcommand};
+use super::{ensure_no_arguments, history, session_labels, split_subcommand};
 use crate::commands::format::time_since;
 use crate::commands::report;
 use crate::environment::shorten;
@@ -21,7 +21,7 @@ use crate::tui::screen::columns;
 use crate::tui::state::PromptState;
 use crate::tui::text::{CAUTION, PLAIN, block, clip, span};
 use crate::tui::trace_tree;
-use crate::tui::transcript::EarlierWork;
+use crate::tui::transcript::SavedTranscript;
 
 const MAX_LISTED: usize = 50;
 const RECAP_QUESTIONS: usize = 10;
@@ -42,7 +42,8 @@ pub async fn session(state: &mut PromptState, arguments: &str) -> Result<()> {
         ("title", title) => return session_labels::title(state, title),
         ("pin", title) => return session_labels::pin(state, title),
         ("unpin", _) => {
-            return no_more("/session unpin", rest).and_then(|()| session_labels::unpin(state));
+            return ensure_no_arguments("/session unpin", rest)
+                .and_then(|()| session_labels::unpin(state));
         }
         ("delete" | "clear", which) => {
             return session_labels::delete(state, &store()?, which).await;
@@ -51,7 +52,7 @@ pub async fn session(state: &mut PromptState, arguments: &str) -> Result<()> {
             bail!("run `!fa session export {current} -o FILE`; /save writes one agent's history")
         }
         ("list", _) => {
-            no_more("/session list", rest)?;
+            ensure_no_arguments("/session list", rest)?;
             state.ui.markdown(&report::sessions(&store()?.list(MAX_LISTED)));
             return Ok(());
         }
@@ -113,7 +114,7 @@ pub async fn show_recap(state: &mut PromptState) -> Result<()> {
     for warning in session.take_warnings() {
         state.ui.warn(warning);
     }
-    state.ui.request(PromptRequest::Restore(session.read(EarlierWork::of)));
+    state.ui.request(PromptRequest::Restore(session.read(SavedTranscript::of)));
     let history = session.history(&state.agent);
     let turns = history.turn_starts().len();
     if turns > 0 {

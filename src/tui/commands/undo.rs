@@ -32,7 +32,7 @@ pub async fn undo(state: &mut PromptState, how_many: &str) -> Result<()> {
             turns.len()
         ),
     };
-    go_back(state, timeline, &turns[..number]).await
+    undo_turns(state, timeline, &turns[..number]).await
 }
 
 /// Asks which turn to go back to.
@@ -49,7 +49,7 @@ pub async fn rewind(state: &mut PromptState) -> Result<()> {
         choices.push(Choice::new(excerpt(&turn.message, 40), about));
     }
     match state.ui.pick(Dialog::pick("Go back to before which message?", choices, 0)).await {
-        Some(picked) => go_back(state, timeline, &turns[..=picked]).await,
+        Some(picked) => undo_turns(state, timeline, &turns[..=picked]).await,
         None => Ok(()),
     }
 }
@@ -65,12 +65,14 @@ fn turns_to_undo(state: &PromptState, timeline: &Timeline) -> Result<Vec<Turn>> 
 }
 
 /// `turns` are those to take back, the latest first.
-async fn go_back(state: &mut PromptState, timeline: Timeline, turns: &[Turn]) -> Result<()> {
+async fn undo_turns(state: &mut PromptState, timeline: Timeline, turns: &[Turn]) -> Result<()> {
     let Some(earliest) = turns.last() else { return Ok(()) };
     let sensitive = timeline.sensitive_files_since(earliest).context(UNREADABLE_LOG)?;
     if !sensitive.is_empty() {
         let mut detail = vec![line([("These are hidden, or outside the workspace:", PLAIN)])];
-        detail.extend(sensitive.iter().map(|path| line([("  ", PLAIN), (&name(path), BOLD)])));
+        detail.extend(
+            sensitive.iter().map(|path| line([("  ", PLAIN), (&display_path(path), BOLD)])),
+        );
         if state.ui.confirm("Go on, and put them back too?", detail).await != Some(true) {
             state.ui.info("Nothing was undone.");
             return Ok(());
@@ -87,7 +89,7 @@ async fn go_back(state: &mut PromptState, timeline: Timeline, turns: &[Turn]) ->
         state.ui.warn(format!("after fa exits, /diff may miss what was not restored: {error}"));
     }
     state.last_answer = None;
-    give_back_message(state, earliest);
+    restore_message_to_input(state, earliest);
     if state.environment().cards.get(&earliest.agent).is_ok() {
         state.switch_to(&earliest.agent)?;
     }
@@ -96,7 +98,7 @@ async fn go_back(state: &mut PromptState, timeline: Timeline, turns: &[Turn]) ->
 
 /// Puts the turn's message in the input. What the text attached is attached by the text again, so
 /// that it goes away if the text does.
-fn give_back_message(state: &mut PromptState, turn: &Turn) {
+fn restore_message_to_input(state: &mut PromptState, turn: &Turn) {
     let workspace = &state.environment().paths.workspace;
     let mut text = turn.message.clone();
     let mut others = Vec::new();
@@ -116,7 +118,7 @@ fn give_back_message(state: &mut PromptState, turn: &Turn) {
     state.ui.request(PromptRequest::SetInput(text));
 }
 
-fn name(path: &Path) -> String {
+fn display_path(path: &Path) -> String {
     shorten(path).display().to_string()
 }
 
@@ -125,11 +127,11 @@ fn report(turns: usize, undone: &Undone) -> Vec<Line> {
     let heading = format!("Undid {}; the message is back in the input", count(turns, "turn"));
     let mut lines = block(span("✓ ", GOOD), &heading, PLAIN, columns);
     let copy = |original: &Option<PathBuf>| match original {
-        Some(copy) => format!("\nits earlier content is in {}", name(copy)),
+        Some(copy) => format!("\nits earlier content is in {}", display_path(copy)),
         None => String::new(),
     };
     for (path, restoration) in &undone.files {
-        let path = name(path);
+        let path = display_path(path);
         let (mark, text) = match restoration {
             Restoration::Restored => (span("  ", PLAIN), format!("restored {path}")),
             Restoration::Removed => (span("  ", PLAIN), format!("removed {path}")),
@@ -198,7 +200,7 @@ pub async fn diff(state: &PromptState, within: &str) -> Result<()> {
 }
 
 fn file_lines(state: &PromptState, file: &FileDiff) -> Vec<Line> {
-    let path = name(&file.path);
+    let path = display_path(&file.path);
     let diff = match &file.diff {
         Ok(diff) => state.conversation.runtime().secrets().mask(diff),
         Err(error) => {

@@ -13,7 +13,7 @@ const SHORTCUT_PAUSE: Duration = Duration::from_millis(600);
 
 impl Dialog {
     /// Whether `input` could be meant for this question, and not for the next message.
-    pub fn takes(&self, input: &Input) -> bool {
+    pub fn accepts(&self, input: &Input) -> bool {
         if !self.has_shortcuts() {
             return true;
         }
@@ -45,7 +45,7 @@ impl Dialog {
     }
 
     /// Returns the reply, if `input` completes one.
-    pub fn input(&mut self, input: Input) -> Option<DialogReply> {
+    pub fn handle_input(&mut self, input: Input) -> Option<DialogReply> {
         if input != Input::Resize
             && let Some(PendingShortcut { letter, choice, .. }) = self.pending.take()
         {
@@ -57,8 +57,8 @@ impl Dialog {
             }
         }
         match input {
-            Input::Key(key) => return self.key(key),
-            Input::Line(text) => return self.whole_line(text.trim()),
+            Input::Key(key) => return self.handle_key(key),
+            Input::Line(text) => return self.handle_line(text.trim()),
             Input::Closed => return Some(DialogReply::Cancelled),
             Input::Paste(text) if self.choices.is_empty() => self.editor.paste(&text),
             Input::Paste(_) | Input::Pause | Input::Resize => {}
@@ -67,7 +67,7 @@ impl Dialog {
     }
 
     /// Starts a new line or moves between lines, with the input's keys. True if it took the key.
-    fn multiline_key(&mut self, key: KeyEvent) -> bool {
+    fn handle_multiline_key(&mut self, key: KeyEvent) -> bool {
         let is_modified = key.modifiers.intersects(KeyModifiers::ALT | KeyModifiers::SHIFT);
         match key.code {
             KeyCode::Enter if is_modified => self.editor.insert("\n"),
@@ -79,8 +79,8 @@ impl Dialog {
         true
     }
 
-    fn key(&mut self, key: KeyEvent) -> Option<DialogReply> {
-        if self.is_multiline && self.multiline_key(key) {
+    fn handle_key(&mut self, key: KeyEvent) -> Option<DialogReply> {
+        if self.is_multiline && self.handle_multiline_key(key) {
             return None;
         }
         let matching = self.matching();
@@ -113,16 +113,16 @@ impl Dialog {
             (KeyCode::Down | KeyCode::Tab, _) => {
                 self.cursor = (self.cursor + 1) % matching.len().max(1)
             }
-            _ if has_shortcuts => self.shortcut(key),
+            _ if has_shortcuts => self.handle_shortcut_key(key),
             _ => {
-                self.editor.key(key);
+                self.editor.handle_key(key);
                 self.cursor = 0;
             }
         }
         None
     }
 
-    fn shortcut(&mut self, key: KeyEvent) {
+    fn handle_shortcut_key(&mut self, key: KeyEvent) {
         let is_alone =
             self.editor.text().is_empty() && (key.modifiers - KeyModifiers::SHIFT).is_empty();
         if is_alone
@@ -133,12 +133,12 @@ impl Dialog {
             let deadline = (!needs_enter).then(|| Instant::now() + SHORTCUT_PAUSE);
             self.pending = Some(PendingShortcut { letter, choice, deadline });
         } else {
-            self.editor.key(key);
+            self.editor.handle_key(key);
         }
     }
 
     /// On a plain terminal, choices are given by their letters or numbers.
-    fn whole_line(&mut self, text: &str) -> Option<DialogReply> {
+    fn handle_line(&mut self, text: &str) -> Option<DialogReply> {
         if self.choices.is_empty() {
             let answer = if text.is_empty() { self.editor.take() } else { text.into() };
             return Some(DialogReply::Text(answer));

@@ -108,7 +108,7 @@ impl Dialog {
     }
 
     /// Asks for text that may have several lines.
-    pub fn long_text(title: impl Into<String>, initial: &str) -> Self {
+    pub fn multiline(title: impl Into<String>, initial: &str) -> Self {
         Self { is_multiline: true, ..Self::text(title, initial) }
     }
 
@@ -118,7 +118,7 @@ impl Dialog {
     }
 
     /// The answer so far, if it is one that the person's own editor may be opened on.
-    pub fn long_draft(&self) -> Option<String> {
+    pub fn multiline_draft(&self) -> Option<String> {
         self.is_multiline.then(|| self.editor.expanded())
     }
 

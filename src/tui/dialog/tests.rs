@@ -5,7 +5,7 @@ use crate::tui::keyboard::Input;
 use crate::tui::screen::Size;
 
 fn press(dialog: &mut Dialog, codes: &[KeyCode]) -> Option<DialogReply> {
-    codes.iter().find_map(|code| dialog.input(Input::Key((*code).into())))
+    codes.iter().find_map(|code| dialog.handle_input(Input::Key((*code).into())))
 }
 
 fn fruit() -> Vec<Choice> {
@@ -45,13 +45,13 @@ fn a_short_screen_still_shows_the_question_and_the_cursor() {
 #[test]
 fn neither_a_paste_nor_a_chord_answers_a_question() {
     let mut dialog = yes_or_no();
-    assert_eq!(dialog.input(Input::Paste("y\n".into())), None);
+    assert_eq!(dialog.handle_input(Input::Paste("y\n".into())), None);
     assert_eq!(
-        dialog.input(Input::Key(KeyEvent::new(KeyCode::Char('y'), KeyModifiers::CONTROL))),
+        dialog.handle_input(Input::Key(KeyEvent::new(KeyCode::Char('y'), KeyModifiers::CONTROL))),
         None
     );
     assert_eq!(press(&mut dialog, &[KeyCode::Char('N')]), None);
-    assert_eq!(dialog.input(Input::Pause), Some(DialogReply::Picked(vec![1])));
+    assert_eq!(dialog.handle_input(Input::Pause), Some(DialogReply::Picked(vec![1])));
 }
 
 #[test]
@@ -74,6 +74,6 @@ fn a_plain_terminal_answers_by_number_or_by_letter() {
         ("you there?", None),
     ] {
         let expected = picked.map(|at| DialogReply::Picked(vec![at]));
-        assert_eq!(yes_or_no().input(Input::Line(typed.into())), expected, "{typed}");
+        assert_eq!(yes_or_no().handle_input(Input::Line(typed.into())), expected, "{typed}");
     }
 }

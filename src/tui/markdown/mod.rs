@@ -67,7 +67,7 @@ impl MarkdownStream {
             self.partial.push_str(piece);
             if piece.ends_with('\n') {
                 let line = std::mem::take(&mut self.partial);
-                self.take_line(
+                self.push_line(
                     &line.trim_end_matches(['\n', '\r']).replace('\t', "    "),
                     columns,
                     &mut out,
@@ -101,7 +101,7 @@ impl MarkdownStream {
         copy.finish(columns).into_iter().filter_map(Output::into_plain_line).collect()
     }
 
-    fn take_code_line(&mut self, fence: Fence, line: &str, out: &mut Vec<Output>) {
+    fn push_code_line(&mut self, fence: Fence, line: &str, out: &mut Vec<Output>) {
         let indent = indentation(line);
         let content = line[indent..].trim_end();
         let is_closing_mark = content.starts_with(&fence.mark)
@@ -120,9 +120,9 @@ impl MarkdownStream {
         self.fence = Some(fence);
     }
 
-    fn take_line(&mut self, line: &str, columns: usize, out: &mut Vec<Output>) {
+    fn push_line(&mut self, line: &str, columns: usize, out: &mut Vec<Output>) {
         if let Some(fence) = self.fence.take() {
-            return self.take_code_line(fence, line, out);
+            return self.push_code_line(fence, line, out);
         }
         let indent = indentation(line);
         let content = &line[indent..];

@@ -14,7 +14,7 @@ pub fn render(source: &str, indent: usize, columns: usize) -> Vec<Line> {
     let options =
         Options::ENABLE_TABLES | Options::ENABLE_STRIKETHROUGH | Options::ENABLE_TASKLISTS;
     for event in Parser::new_ext(source, options) {
-        renderer.take(event);
+        renderer.handle_event(event);
     }
     renderer.end_line();
     renderer.lines
@@ -37,14 +37,14 @@ struct Renderer {
 
 /// What a container puts before each of its rows.
 struct Margin {
-    /// Takes the place of `usual` on the first row: a bullet or a number.
+    /// Takes the place of `indent` on the first row: a bullet or a number.
     marker: Option<Span<'static>>,
-    usual: Span<'static>,
+    indent: Span<'static>,
 }
 
 impl Margin {
-    fn new(usual: Span<'static>) -> Self {
-        Self { marker: None, usual }
+    fn new(indent: Span<'static>) -> Self {
+        Self { marker: None, indent }
     }
 }
 
@@ -60,7 +60,7 @@ impl Renderer {
         self.styles.iter().fold(PLAIN, |style, more| style.patch(*more))
     }
 
-    fn take(&mut self, event: Event) {
+    fn handle_event(&mut self, event: Event) {
         match event {
             Event::Start(tag) => self.start(tag),
             Event::End(tag) => self.end(tag),
@@ -78,7 +78,7 @@ impl Renderer {
             Event::Code(text) => self.current.push(span(text, self.style().patch(ACCENT))),
             // A model that breaks a line means it, as a person in a chat does.
             Event::SoftBreak | Event::HardBreak => self.end_line(),
-            Event::Rule => self.add_row(vec![span("─".repeat(self.room().min(40)), DIM)]),
+            Event::Rule => self.add_row(vec![span("─".repeat(self.free_columns().min(40)), DIM)]),
             Event::TaskListMarker(done) => {
                 self.current.push(span(if done { "[x] " } else { "[ ] " }, ACCENT))
             }
@@ -129,7 +129,7 @@ impl Renderer {
                 };
                 self.margins.push(Margin {
                     marker: Some(span(&marker, ACCENT)),
-                    usual: span(" ".repeat(marker.chars().count()), PLAIN),
+                    indent: span(" ".repeat(marker.chars().count()), PLAIN),
                 });
             }
             Tag::Table(alignments) => self.table = Some(Table::new(alignments)),
@@ -150,7 +150,7 @@ impl Renderer {
             }
             TagEnd::Table => {
                 let Some(table) = self.table.take() else { return };
-                for row in table.rows(self.room()) {
+                for row in table.rows(self.free_columns()) {
                     self.add_row(row);
                 }
             }
@@ -172,9 +172,9 @@ impl Renderer {
     }
 
     /// The columns that the margins leave.
-    fn room(&self) -> usize {
+    fn free_columns(&self) -> usize {
         let used: usize =
-            self.margins.iter().map(|margin| width(std::slice::from_ref(&margin.usual))).sum();
+            self.margins.iter().map(|margin| width(std::slice::from_ref(&margin.indent))).sum();
         self.columns.saturating_sub(used).max(4)
     }
 
@@ -195,7 +195,7 @@ impl Renderer {
         if self.current.is_empty() {
             return;
         }
-        for row in wrap(&std::mem::take(&mut self.current), self.room()) {
+        for row in wrap(&std::mem::take(&mut self.current), self.free_columns()) {
             self.add_row(row);
         }
     }
@@ -206,7 +206,7 @@ impl Renderer {
             .margins
             .iter_mut()
             .take(self.columns / 2)
-            .map(|margin| margin.marker.take().unwrap_or_else(|| margin.usual.clone()));
+            .map(|margin| margin.marker.take().unwrap_or_else(|| margin.indent.clone()));
         self.lines.push(margins.chain(row).collect());
     }
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 pub use render::{SPINNER_INTERVAL, spinner};
 
 use super::text::short_model;
-use super::transcript::{is_call_step, is_named_after, summarise_arguments, with_ancestors};
+use super::transcript::{is_call_step, is_derived_label, summarise_arguments, with_ancestors};
 use crate::commands::format::duration;
 use crate::runtime::{Event, PlannedStep};
 use crate::session::StepKey;
@@ -51,7 +51,7 @@ struct Node {
     children_skipped: usize,
     children_waiting: usize,
     /// The steps of a chain or a group that have not begun.
-    coming: Vec<PlannedStep>,
+    upcoming: Vec<PlannedStep>,
     /// The steps of the group that a loop repeats.
     loop_body: Vec<PlannedStep>,
 }
@@ -105,8 +105,8 @@ impl StepTree {
                     // Each of many items would list the same steps.
                     _ if *instance && *concurrent => {}
                     "for_each" | "until" => node.loop_body = inner_steps,
-                    "sequence" | "parallel" => node.coming = inner_steps,
-                    _ => node.coming = plan.clone(),
+                    "sequence" | "parallel" => node.upcoming = inner_steps,
+                    _ => node.upcoming = plan.clone(),
                 }
                 self.insert(lane, step, node);
             }
@@ -118,7 +118,7 @@ impl StepTree {
                 let tail = summarise_arguments(arguments);
                 let owner = self.owner(lane, step).and_then(|owner| self.nodes.get_mut(&owner));
                 match owner.filter(|owner| is_call_step(owner.kind)) {
-                    Some(owner) if is_named_after(&owner.name, &tail) => {}
+                    Some(owner) if is_derived_label(&owner.name, &tail) => {}
                     Some(owner) => owner.tail = tail,
                     None => self.insert(lane, step, Node { tail, ..Node::new(name, CALL, now) }),
                 }
@@ -194,20 +194,20 @@ impl Node {
             children_failed: 0,
             children_skipped: 0,
             children_waiting: 0,
-            coming: Vec::new(),
+            upcoming: Vec::new(),
             loop_body: Vec::new(),
         }
     }
 
-    /// Takes a step off those that are coming, and returns the steps in it.
+    /// Takes a step off those that are upcoming, and returns the steps in it.
     fn begin_step(&mut self, label: &str) -> Vec<PlannedStep> {
-        let Some(position) = self.coming.iter().position(|step| step.label == label) else {
+        let Some(position) = self.upcoming.iter().position(|step| step.label == label) else {
             return self.loop_body.clone();
         };
-        let step = self.coming.remove(position);
+        let step = self.upcoming.remove(position);
         // In a sequence, any before it failed without beginning.
         if self.kind != "parallel" {
-            self.coming.drain(..position);
+            self.upcoming.drain(..position);
         }
         step.steps
     }

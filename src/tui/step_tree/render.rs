@@ -18,8 +18,8 @@ const SPINNER: [&str; 10] = ["⠋", "⠙", "⠹", "⠸", "⠼", "⠴", "⠦", "�
 pub const SPINNER_INTERVAL: Duration = Duration::from_millis(80);
 /// More running children than this are shown as a count.
 const MAX_CHILDREN: usize = 6;
-/// More coming steps than this are shown as a count.
-const MAX_COMING: usize = 5;
+/// More upcoming steps than this are shown as a count.
+const MAX_UPCOMING: usize = 5;
 /// For estimating the tokens of text that is still streaming.
 const BYTES_PER_TOKEN: u64 = 4;
 
@@ -45,8 +45,9 @@ impl StepTree {
         let streaming = streaming.and_then(|key| self.owner(0, key));
         // Output takes only the rows that the steps leave free.
         let commands = self.nodes.values().filter(|node| !node.output.is_empty()).count();
-        let coming: usize = self.nodes.values().map(|node| node.coming.len().min(MAX_COMING)).sum();
-        let free_rows = max_rows.saturating_sub(self.nodes.len() + coming);
+        let upcoming: usize =
+            self.nodes.values().map(|node| node.upcoming.len().min(MAX_UPCOMING)).sum();
+        let free_rows = max_rows.saturating_sub(self.nodes.len() + upcoming);
         let output_rows = free_rows / commands.max(1);
         let lines = Vec::new();
         let mut renderer =
@@ -111,12 +112,12 @@ impl<'a> TreeRenderer<'a> {
     fn add_children(&mut self, parent: Option<&'a NodeId>, guides: &str) {
         let children = self.children.remove(&parent).unwrap_or_default();
         let tree = self.tree;
-        let coming = parent.map_or(&[][..], |parent| &tree.nodes[parent].coming);
+        let upcoming = parent.map_or(&[][..], |parent| &tree.nodes[parent].upcoming);
         let shown = if children.len() > MAX_CHILDREN { MAX_CHILDREN - 2 } else { children.len() };
         for (position, id) in children.iter().enumerate().take(shown) {
             let (branch, beneath) = match parent {
                 None => ("", ""),
-                Some(_) if position + 1 == children.len() && coming.is_empty() => ("└ ", "  "),
+                Some(_) if position + 1 == children.len() && upcoming.is_empty() => ("└ ", "  "),
                 Some(_) => ("├ ", "│ "),
             };
             self.lines.push(self.line(id, &format!("{guides}{branch}")));
@@ -128,23 +129,23 @@ impl<'a> TreeRenderer<'a> {
         }
         let hidden = children.len() - shown;
         if hidden > 0 {
-            let branch = if coming.is_empty() { '└' } else { '├' };
+            let branch = if upcoming.is_empty() { '└' } else { '├' };
             self.lines.push(span(format!("{guides}{branch} {hidden} more running"), DIM).into());
         }
-        self.add_coming(coming, guides);
+        self.add_upcoming(upcoming, guides);
     }
 
-    fn add_coming(&mut self, coming: &[PlannedStep], guides: &str) {
-        let shown = if coming.len() > MAX_COMING { MAX_COMING - 1 } else { coming.len() };
-        for (position, step) in (1..).zip(&coming[..shown]) {
-            let branch = if position == coming.len() { '└' } else { '├' };
+    fn add_upcoming(&mut self, upcoming: &[PlannedStep], guides: &str) {
+        let shown = if upcoming.len() > MAX_UPCOMING { MAX_UPCOMING - 1 } else { upcoming.len() };
+        for (position, step) in (1..).zip(&upcoming[..shown]) {
+            let branch = if position == upcoming.len() { '└' } else { '├' };
             let mut text = format!("{guides}{branch} ○ {}", step.label);
             if let Some(condition) = &step.condition {
                 text += &format!("  if {}", excerpt(condition, 100));
             }
             self.lines.push(span(text, DIM).into());
         }
-        let hidden = coming.len() - shown;
+        let hidden = upcoming.len() - shown;
         if hidden > 0 {
             self.lines.push(span(format!("{guides}└ {hidden} more to come"), DIM).into());
         }

@@ -15,9 +15,10 @@ impl Transcript {
         self.under_heading = None;
         let Some(answer) = answer else {
             self.answer_before_failure = shown.pop();
-            return self.release_result();
+            return self.release_held_result();
         };
-        if let Some(held) = self.held_result.take_if(|held| self.tool_calls[held.call].gave(answer))
+        if let Some(held) =
+            self.held_result.take_if(|held| self.tool_calls[held.call].has_result(answer))
         {
             self.print(held.title);
             self.print(held.later);
@@ -26,7 +27,7 @@ impl Transcript {
             }
             return;
         }
-        self.release_result();
+        self.release_held_result();
         if shown.last().is_some_and(|last| last.trim() == answer.trim()) {
             return;
         }

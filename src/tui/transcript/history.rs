@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{ToolCallView, Transcript, echo_start, heading};
+use super::{ToolCallView, Transcript, echo_truncated, heading};
 use crate::message::{Message, Part, Role, ToolCall, ToolOutput};
 use crate::session::{Effect, History, SessionState};
 use crate::tools::write_diff::replaced_diff;
@@ -11,14 +11,14 @@ use crate::tui::output::Output;
 
 /// What a transcript needs to know of the runs in a session's journal.
 #[derive(Default)]
-pub struct EarlierWork {
+pub struct SavedTranscript {
     /// In the order in which they finished.
     tool_calls: Vec<ToolCallView>,
     /// The last run's notes, which a resume makes again.
     notes: Vec<(u32, String)>,
 }
 
-impl EarlierWork {
+impl SavedTranscript {
     pub fn of(state: &SessionState) -> Self {
         let mut calls = Vec::new();
         for key in state.standing_runs().flat_map(|run| &run.latest.effects) {
@@ -81,10 +81,10 @@ impl ShownNotes {
 
 impl Transcript {
     /// Begins with another session's work in place of this one's.
-    pub fn restore(&mut self, earlier: EarlierWork) {
-        self.tool_calls = earlier.tool_calls;
+    pub fn restore(&mut self, saved: SavedTranscript) {
+        self.tool_calls = saved.tool_calls;
         self.notes = ShownNotes::default();
-        for (run, text) in earlier.notes {
+        for (run, text) in saved.notes {
             self.notes.is_new(run, &text);
         }
     }
@@ -107,7 +107,7 @@ impl Transcript {
                 continue;
             }
             if message.starts_turn() {
-                out.extend(echo_start(&format!("[{turn}] {}", typed_text(message)), columns));
+                out.extend(echo_truncated(&format!("[{turn}] {}", typed_text(message)), columns));
                 needs_heading = true;
             }
             if message.role != Role::Assistant {

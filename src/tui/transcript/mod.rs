@@ -16,10 +16,10 @@ mod tool_results;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-pub use history::EarlierWork;
+pub use history::SavedTranscript;
 pub use steps::with_ancestors;
 pub use tool_call::{
-    ApprovalTaken, ToolCallView, is_call_step, is_named_after, summarise_arguments,
+    AnsweredApproval, ToolCallView, is_call_step, is_derived_label, summarise_arguments,
 };
 
 use super::output::Output;
@@ -69,7 +69,7 @@ pub fn echo(text: &str, columns: usize) -> Vec<Output> {
 }
 
 /// The start of what the person sent, so that a long paste is not repeated on the screen.
-pub fn echo_start(text: &str, columns: usize) -> Vec<Output> {
+pub fn echo_truncated(text: &str, columns: usize) -> Vec<Output> {
     const MAX_LINES: usize = 12;
     const MAX_LINE_BYTES: usize = 2000;
     let shown = text.lines().take(MAX_LINES);
@@ -106,7 +106,7 @@ impl Transcript {
         let may_end_the_run =
             matches!(event, Event::StepFinished { .. } | Event::StepSkipped { .. });
         if !may_end_the_run {
-            self.release_result();
+            self.release_held_result();
         }
         match event {
             Event::StepStarted { step, agent, kind, concurrent, instance, .. } => {
@@ -167,7 +167,7 @@ impl Transcript {
             Event::Steered { step, agent, text } => {
                 self.under_heading = None;
                 let line = if step.depth() == 0 { text } else { format!("@{agent} {text}") };
-                self.print(echo_start(&line, columns));
+                self.print(echo_truncated(&line, columns));
             }
             Event::StepSkipped { step, agent } => self.show_skip(&step, &agent),
             Event::StepFinished { step, status, text, error, elapsed_ms, .. } => {

@@ -45,7 +45,7 @@ impl Transcript {
     /// Returns the rest of a stream whose run was dropped before it could end it.
     pub fn abandon_stream(&mut self, columns: usize) -> Vec<Output> {
         self.columns = columns;
-        self.release_result();
+        self.release_held_result();
         self.end_stream();
         std::mem::take(&mut self.out)
     }

@@ -87,7 +87,7 @@ impl Fixture {
         name: &str,
         arguments: Value,
         result: Result<&str, &str>,
-        approval: ApprovalTaken,
+        approval: AnsweredApproval,
     ) {
         let step = StepKey::root(1).child(2);
         let name = name.to_owned();
@@ -138,19 +138,19 @@ impl Fixture {
 fn tool_calls_are_compact_blocks() {
     let mut run = Fixture::of_one_agent();
     let numbers: String = (1..=20).map(|number| format!("{number}\n")).collect();
-    run.call("execute", json!({"command": "seq 20"}), Ok(&numbers), ApprovalTaken::default());
-    run.call("list", json!({}), Ok(&numbers), ApprovalTaken::default());
+    run.call("execute", json!({"command": "seq 20"}), Ok(&numbers), AnsweredApproval::default());
+    run.call("list", json!({}), Ok(&numbers), AnsweredApproval::default());
     run.call(
         "find",
         json!({"word": "世界".repeat(30), "n": 2}),
         Ok(&"wide ".repeat(20)),
-        ApprovalTaken::default(),
+        AnsweredApproval::default(),
     );
     run.call(
         "read_text_file",
         json!({"path": "gone"}),
         Err("no file\x1b[2J"),
-        ApprovalTaken::default(),
+        AnsweredApproval::default(),
     );
     insta::assert_snapshot!(run.screen().contents());
 }
@@ -159,9 +159,9 @@ fn tool_calls_are_compact_blocks() {
 fn an_edit_is_a_coloured_diff_unless_its_approval_showed_it() {
     let mut run = Fixture::of_one_agent();
     let diff = Ok("@@ -1,2 +1,2 @@\n same\n-old\n+new\n");
-    run.call("edit_file", json!({"path": "unasked.rs"}), diff, ApprovalTaken::default());
+    run.call("edit_file", json!({"path": "unasked.rs"}), diff, AnsweredApproval::default());
     let approval =
-        ApprovalTaken { waited: std::time::Duration::from_millis(1490), showed_diff: true };
+        AnsweredApproval { waited: std::time::Duration::from_millis(1490), showed_diff: true };
     run.call("edit_file", json!({"path": "approved.rs"}), diff, approval);
     let screen = run.screen();
     let colour = |row| screen.cell(row, 6).unwrap().fgcolor();

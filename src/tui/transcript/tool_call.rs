@@ -24,17 +24,17 @@ pub struct ToolCallView {
     pub agent: String,
     name: String,
     arguments: Arguments,
-    pub approval: ApprovalTaken,
+    pub approval: AnsweredApproval,
     result: String,
     /// What a write changed in a file that existed, which its result does not say.
-    replaced: Option<String>,
+    write_diff: Option<String>,
     is_error: bool,
     elapsed_ms: u64,
 }
 
 /// What asking for the person's approval of a call involved.
 #[derive(Default)]
-pub struct ApprovalTaken {
+pub struct AnsweredApproval {
     /// It does not count as the call's own time.
     pub waited: Duration,
     /// The result need not show the diff again.
@@ -65,7 +65,7 @@ pub fn is_call_step(kind: &str) -> bool {
 }
 
 /// Whether a step's label is only the start of its command, as it is for a step with no `id`.
-pub fn is_named_after(label: &str, command: &str) -> bool {
+pub fn is_derived_label(label: &str, command: &str) -> bool {
     command == label || label.strip_suffix('…').is_some_and(|start| command.starts_with(start))
 }
 
@@ -75,9 +75,9 @@ impl ToolCallView {
             agent,
             name,
             arguments,
-            approval: ApprovalTaken::default(),
+            approval: AnsweredApproval::default(),
             result: String::new(),
-            replaced: None,
+            write_diff: None,
             is_error: false,
             elapsed_ms: 0,
         }
@@ -88,8 +88,8 @@ impl ToolCallView {
         Self { result, is_error, elapsed_ms, ..self }
     }
 
-    pub fn with_diff(self, replaced: Option<String>) -> Self {
-        Self { replaced, ..self }
+    pub fn with_diff(self, write_diff: Option<String>) -> Self {
+        Self { write_diff, ..self }
     }
 
     /// Whether `other` is a view of the same call, with the same result.
@@ -98,14 +98,14 @@ impl ToolCallView {
     }
 
     /// Names the call by its step's `id`, if the step has one.
-    pub fn credit_to_step(&mut self, label: &str) {
-        if label != self.name && !is_named_after(label, &summarise_arguments(&self.arguments)) {
+    pub fn label_with_step(&mut self, label: &str) {
+        if label != self.name && !is_derived_label(label, &summarise_arguments(&self.arguments)) {
             self.agent = label.into();
         }
     }
 
     /// Whether `value` is this call's result, as it is or parsed as JSON.
-    pub fn gave(&self, value: &str) -> bool {
+    pub fn has_result(&self, value: &str) -> bool {
         let json = |text| serde_json::from_str::<serde_json::Value>(text).ok();
         self.result.trim() == value.trim()
             || json(value).is_some_and(|value| json(&self.result) == Some(value))
@@ -167,7 +167,7 @@ impl ToolCallView {
         match (self.name.as_str(), &self.arguments) {
             _ if self.is_error => None,
             ("edit_file", _) => Some(self.result.clone()),
-            ("write_text_file", _) if self.replaced.is_some() => self.replaced.clone(),
+            ("write_text_file", _) if self.write_diff.is_some() => self.write_diff.clone(),
             ("write_text_file", Arguments::Object(fields)) => {
                 Some(diff::of_new_file(fields.get("content")?.as_str()?))
             }
@@ -213,7 +213,7 @@ impl ToolCallView {
             Some(_) => DIFF_LINES,
             None => RESULT_LINES,
         };
-        let whole = format!("/output {number} shows all");
+        let hint = format!("/output {number} shows all");
         // Saying that one line is hidden would take as much room as showing it.
         if let hidden @ 2.. = rows.len().saturating_sub(max_rows) {
             let (from, mark) = if self.is_command() {
@@ -221,16 +221,16 @@ impl ToolCallView {
             } else {
                 (max_rows, '└')
             };
-            let notice = format!("  {mark} {} · {whole}", count(hidden, "more line"));
+            let notice = format!("  {mark} {} · {hint}", count(hidden, "more line"));
             rows.splice(from..from + hidden, [span(notice, DIM).into()]);
         } else if rows.iter().any(|row| row.width() > columns) {
-            rows.push(span(format!("  └ {whole}"), DIM).into());
+            rows.push(span(format!("  └ {hint}"), DIM).into());
         }
         rows.into_iter().map(|row| clip(row, columns)).collect()
     }
 
     /// The arguments and the result in full, for `/output`.
-    pub fn whole(&self) -> Vec<Line> {
+    pub fn full_view(&self) -> Vec<Line> {
         let arguments = serde_json::to_string_pretty(&self.arguments).unwrap_or_default();
         let arguments = arguments.lines().map(|row| line([("  ", PLAIN), (row, DIM)]));
         let result = match self.diff() {

@@ -2,7 +2,7 @@
 
 use super::Transcript;
 use super::steps::Visibility;
-use super::tool_call::{ApprovalTaken, ToolCallView, is_call_step};
+use super::tool_call::{AnsweredApproval, ToolCallView, is_call_step};
 use crate::session::StepKey;
 use crate::tui::output::Output;
 use crate::tui::text::Line;
@@ -20,7 +20,7 @@ pub(super) struct HeldResult {
 
 impl Transcript {
     /// Notes that the person was asked about a running tool call.
-    pub fn note_approval(&mut self, key: &StepKey, approval: ApprovalTaken) {
+    pub fn note_approval(&mut self, key: &StepKey, approval: AnsweredApproval) {
         if let Some(call) = self.running_calls.get_mut(key) {
             call.approval = approval;
             self.is_after_one_line_call = false;
@@ -33,7 +33,7 @@ impl Transcript {
                 return;
             }
             if is_call_step(step.kind) {
-                call.credit_to_step(&step.agent);
+                call.label_with_step(&step.agent);
             }
         }
         if self.display.tools {
@@ -73,7 +73,7 @@ impl Transcript {
         }
     }
 
-    pub(super) fn release_result(&mut self) {
+    pub(super) fn release_held_result(&mut self) {
         if let Some(HeldResult { title, body, later, .. }) = self.held_result.take() {
             self.print(title);
             self.print(body);
