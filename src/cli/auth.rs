@@ -64,7 +64,7 @@ impl Auth {
             Action::List { server } => {
                 let mut logins = SavedLogin::all();
                 if let Some(server) = server {
-                    let (_, tokens) = find(&common.environment()?, &server)?;
+                    let (_, tokens) = find_server(&common.environment()?, &server)?;
                     logins.retain(|login| login.url == tokens.url);
                 }
                 if self.json {
@@ -76,7 +76,7 @@ impl Auth {
                 console.markdown(&table(["Server", "Kept in"], rows, "There are no saved logins."))
             }
             Action::Logout { server } => {
-                let (_, tokens) = find(&common.environment()?, &server)?;
+                let (_, tokens) = find_server(&common.environment()?, &server)?;
                 ensure!(
                     tokens.exist(),
                     "there is no saved login for {server}; `fa auth list` shows them"
@@ -86,7 +86,7 @@ impl Auth {
             }
             Action::Login { server } => {
                 let runtime = commands::new_runtime(common.environment()?);
-                let (spec, tokens) = find(runtime.environment(), &server)?;
+                let (spec, tokens) = find_server(runtime.environment(), &server)?;
                 // A URL that was typed here comes from none of the folder's settings.
                 if !spec.locations.is_empty() {
                     super::trust::require(runtime.environment(), console).await?;
@@ -106,7 +106,7 @@ impl Auth {
 }
 
 /// A server of the config or of a card, by its name or URL; or any other URL.
-fn find(environment: &Environment, given: &str) -> Result<(Arc<ServerSpec>, TokenStore)> {
+fn find_server(environment: &Environment, given: &str) -> Result<(Arc<ServerSpec>, TokenStore)> {
     let of_cards =
         environment.cards.valid().filter_map(|card| card.agent()).flat_map(|agent| &agent.servers);
     let known: Vec<_> = environment.config.servers.values().flatten().chain(of_cards).collect();

@@ -14,7 +14,7 @@ use crate::tui::text::Line;
 use crate::tui::{self, TerminalCapabilities, UiHandle};
 
 /// How many warnings JSON output repeats. A batch may warn of a million rows; stderr has them all.
-const MOST_KEPT: usize = 200;
+const MAX_RECORDED_WARNINGS: usize = 200;
 
 /// The process's output streams, with what each can show.
 #[derive(Clone, Copy)]
@@ -22,7 +22,7 @@ pub struct Console {
     pub stdout: TerminalCapabilities,
     pub stderr: TerminalCapabilities,
     /// The warnings so far, if the command's JSON output repeats them.
-    kept: Option<&'static Mutex<IndexSet<String>>>,
+    recorded_warnings: Option<&'static Mutex<IndexSet<String>>>,
 }
 
 impl Console {
@@ -30,32 +30,32 @@ impl Console {
         Self {
             stdout: TerminalCapabilities::detect(io::stdout().is_terminal(), no_color),
             stderr: TerminalCapabilities::detect(io::stderr().is_terminal(), no_color),
-            kept: None,
+            recorded_warnings: None,
         }
     }
 
     /// A console that also remembers its warnings, until the process ends.
     pub fn keeping_warnings(self) -> Self {
-        Self { kept: Some(Box::leak(Box::default())), ..self }
+        Self { recorded_warnings: Some(Box::leak(Box::default())), ..self }
     }
 
     /// Remembers a warning that is shown some other way.
-    pub fn keep(self, warning: &str) {
-        let Some(kept) = self.kept else { return };
-        let mut kept = kept.locked();
-        if kept.len() < MOST_KEPT {
-            kept.insert(warning.into());
-        } else if !kept.contains(warning) {
-            kept.insert("there are more warnings on stderr".into());
+    pub fn record_warning(self, warning: &str) {
+        let Some(recorded) = self.recorded_warnings else { return };
+        let mut recorded = recorded.locked();
+        if recorded.len() < MAX_RECORDED_WARNINGS {
+            recorded.insert(warning.into());
+        } else if !recorded.contains(warning) {
+            recorded.insert("there are more warnings on stderr".into());
         }
     }
 
     /// Gives a JSON object the field `warnings`, if there were any.
     pub fn add_warnings_to(self, object: &mut serde_json::Value) {
-        let Some(kept) = self.kept else { return };
-        let kept = kept.locked();
-        if !kept.is_empty() {
-            object["warnings"] = kept.iter().map(String::as_str).collect();
+        let Some(recorded) = self.recorded_warnings else { return };
+        let recorded = recorded.locked();
+        if !recorded.is_empty() {
+            object["warnings"] = recorded.iter().map(String::as_str).collect();
         }
     }
 
@@ -72,7 +72,7 @@ impl Console {
         let verbose = common.verbose;
         Arc::new(move |event| {
             match &event {
-                Event::Warning { text } => self.keep(text),
+                Event::Warning { text } => self.record_warning(text),
                 step if verbose => self.log(step),
                 _ => {}
             }
@@ -137,10 +137,10 @@ impl Console {
     }
 
     pub fn diagnostics(self, diagnostics: &Diagnostics) {
-        if self.kept.is_some() {
+        if self.recorded_warnings.is_some() {
             let plain = diagnostics.rendered(false);
             for warning in plain.iter().filter_map(|text| text.strip_prefix("warning: ")) {
-                self.keep(warning);
+                self.record_warning(warning);
             }
         }
         for text in diagnostics.rendered(self.stderr == TerminalCapabilities::Color) {

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 
 /// Leading words, and fa's words for the same. The first that fits is taken.
-const SPELLINGS: &[(&str, &str)] = &[
+const COMMAND_ALIASES: &[(&str, &str)] = &[
     ("auth mcp login --endpoint", "auth login"),
     ("auth mcp forget --resource", "auth logout"),
     ("auth mcp forget", "auth logout"),
@@ -28,7 +28,7 @@ const PATH_FLAGS: &str = "-a --attach -c --config --config-path --card --agent-c
     --summary-output --telemetry-output --trajectory-output --work-dir --replay";
 
 /// Commands and flags that fa refuses, and what to use in their place. docs/from-fast-agent.md lists them.
-const REFUSED: &[(&str, &str)] = &[
+const UNSUPPORTED: &[(&str, &str)] = &[
     (
         "config",
         "edit fast-agent.yaml; `fa check show` prints it, and older forms need no migration",
@@ -110,7 +110,7 @@ const REFUSED: &[(&str, &str)] = &[
 
 /// Respells a command that begins at `start`, and turns `file://` URIs into paths.
 pub fn respell(words: &mut Vec<OsString>, start: usize) {
-    for (theirs, ours) in SPELLINGS {
+    for (theirs, ours) in COMMAND_ALIASES {
         let theirs: Vec<_> = theirs.split(' ').collect();
         let range = start..start + theirs.len();
         if words.get(range.clone()).is_some_and(|given| given == theirs) {
@@ -147,7 +147,7 @@ pub fn advise(error: &mut clap::Error) {
         _ => None,
     };
     let Some(ContextValue::String(word)) = unknown else { return };
-    let row = REFUSED.iter().find(|(words, _)| words.split(' ').any(|refused| refused == word));
+    let row = UNSUPPORTED.iter().find(|(words, _)| words.split(' ').any(|refused| refused == word));
     let Some((_, advice)) = row else { return };
     let tip = format!("if this is fast-agent's `{word}`: {advice}");
     error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
@@ -156,7 +156,7 @@ pub fn advise(error: &mut clap::Error) {
 #[test]
 fn the_manual_lists_all_that_is_refused() {
     let manual = include_str!("../../docs/from-fast-agent.md");
-    for (words, _) in REFUSED {
+    for (words, _) in UNSUPPORTED {
         let first = words.split(' ').next().unwrap();
         assert!(manual.contains(first), "{first}");
     }

@@ -49,21 +49,21 @@ impl Knowledge {
         let root =
             environment.cards.get(self.agent.as_deref().unwrap_or(&environment.cards.default))?;
         let cards = root.reachable();
-        let readers: Vec<_> = cards
+        let with_documents: Vec<_> = cards
             .iter()
             .filter_map(|card| Some((&card.name, &card.agent()?.knowledge)))
             .filter(|(_, sources)| !sources.is_empty())
             .collect();
         console.warnings_of(environment);
-        if readers.is_empty() {
+        if with_documents.is_empty() {
             let error = Diagnostic::new(format!("`{}` has no documents", root.name));
-            bail!(error.help(where_documents_are(environment)));
+            bail!(error.help(no_documents_advice(environment)));
         }
         let models = runtime.models().for_search()?;
         if models.embedder.is_some() || models.reranker.is_some() {
             super::trust::require(environment, console).await?;
         }
-        for (agent, sources) in readers {
+        for (agent, sources) in with_documents {
             let knowledge = runtime.knowledge(sources, models.clone());
             let documents =
                 AgentDocuments { agent, runtime: &runtime, console, quiet: common.quiet };
@@ -89,10 +89,11 @@ impl Knowledge {
 }
 
 /// Advice for someone who chose an agent that has none.
-fn where_documents_are(environment: &Environment) -> String {
+fn no_documents_advice(environment: &Environment) -> String {
     let cards = environment.cards.valid();
-    let readers = cards.filter(|card| card.agent().is_some_and(|it| !it.knowledge.is_empty()));
-    let flags: Vec<_> = readers.map(|card| format!("`--agent {}`", card.name)).collect();
+    let with_documents =
+        cards.filter(|card| card.agent().is_some_and(|it| !it.knowledge.is_empty()));
+    let flags: Vec<_> = with_documents.map(|card| format!("`--agent {}`", card.name)).collect();
     if flags.is_empty() {
         return "put `knowledge: [FOLDER]` on its card".into();
     }

@@ -52,13 +52,13 @@ pub async fn run(
 /// Shows what is new, and fails unless the user wants it. The installer keeps what it fetched, so
 /// that what is installed is what was shown.
 async fn confirm_updates(mut installer: Installer, console: Console) -> Result<Installer> {
-    let look = move || installer.outdated().map(|news| (installer, news));
-    let (installer, news) = tokio::task::spawn_blocking(look).await??;
-    if news.is_empty() {
+    let find_updates = move || installer.outdated().map(|updates| (installer, updates));
+    let (installer, updates) = tokio::task::spawn_blocking(find_updates).await??;
+    if updates.is_empty() {
         return Ok(installer);
     }
-    console.note(&news.join("\n"));
-    let question = format!("Update {}?", count(news.len(), installer.kind.noun()));
+    console.note(&updates.join("\n"));
+    let question = format!("Update {}?", count(updates.len(), installer.kind.noun()));
     let asking = async |ui: tui::UiHandle| ui.confirm(&question, Vec::new()).await;
     let answer = tui::run_with_progress(console.stderr, false, asking).await;
     ensure!(answer == Some(true), "nothing was updated");

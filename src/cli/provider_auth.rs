@@ -53,7 +53,7 @@ impl ProviderAction {
                 console.markdown(&table(["Provider", "Key from"], rows, ""))
             }
             Self::Login { provider } => {
-                let provider = named(&provider)?;
+                let provider = key_provider_named(&provider)?;
                 let variable = provider.variable();
                 ensure!(
                     console.is_attended(),
@@ -66,7 +66,7 @@ impl ProviderAction {
                 saved.map(drop).context("no key was saved")
             }
             Self::Logout { provider } => {
-                let name = named(&provider)?.provider.name;
+                let name = key_provider_named(&provider)?.provider.name;
                 let file = paths::user_secrets().filter(|file| file.is_file());
                 let has_key = |file: &std::path::PathBuf| {
                     let saved = yaml::parse_file(file, &mut Vec::new());
@@ -87,7 +87,7 @@ impl ProviderAction {
     }
 }
 
-fn named(name: &str) -> Result<KeyProvider> {
+fn key_provider_named(name: &str) -> Result<KeyProvider> {
     KeyProvider::named(name).with_context(|| {
         let names: Vec<_> = KeyProvider::all().iter().map(|it| it.provider.name).collect();
         format!(

@@ -91,7 +91,7 @@ impl RunArgs {
     }
 
     /// Tells how the batch ended, and gives the exit code.
-    pub(super) fn conclude(&self, mut tally: Tally, common: &Common, console: Console) -> u8 {
+    pub(super) fn report_outcome(&self, mut tally: Tally, common: &Common, console: Console) -> u8 {
         self.list_waiting_rows(&mut tally, console);
         let waiting = tally.waiting.len() as u64;
         let waiting_count =
@@ -103,7 +103,7 @@ impl RunArgs {
             tally.failed,
             dollars(&tally.spend)
         );
-        let again = self.how_to_go_on(&tally);
+        let again = self.how_to_resume(&tally);
         match &tally.stopped {
             Some(failure) if never_began(&tally) => console.diagnostics(&failure.diagnostics()),
             Some(failure) => {
@@ -139,7 +139,7 @@ impl RunArgs {
         }
     }
 
-    fn how_to_go_on(&self, tally: &Tally) -> String {
+    fn how_to_resume(&self, tally: &Tally) -> String {
         let resume = if self.overwrite { "--resume in place of --overwrite" } else { "--resume" };
         let is_over_budget = tally.stopped.as_ref().is_some_and(Failure::is_the_runs_budget);
         let budget = if is_over_budget { " and a higher budget" } else { "" };
@@ -149,7 +149,7 @@ impl RunArgs {
         );
         match tally.open_batches {
             0 => advice,
-            open => format!("{advice}. {}", provider::still_running(open)),
+            open => format!("{advice}. {}", provider::open_batches_advice(open)),
         }
     }
 }

@@ -89,7 +89,7 @@ pub struct RunArgs {
     #[arg(long, num_args = 0..=1, default_missing_value = "5", conflicts_with = "cancel_batches", value_name = "ROWS")]
     pub estimate: Option<NonZeroUsize>,
     /// Give a worker's rows to others once it has been silent for this long
-    #[arg(long, default_value = "30", value_parser = timeout, requires = "queue", value_name = "SECONDS")]
+    #[arg(long, default_value = "30", value_parser = worker_timeout, requires = "queue", value_name = "SECONDS")]
     pub worker_timeout: NonZeroU32,
     /// Start no more rows after this many have failed
     #[arg(long, value_name = "N")]
@@ -146,7 +146,7 @@ pub struct RunArgs {
 }
 
 /// Reads `--worker-timeout`, which must span a few heartbeats. One is sent each second.
-fn timeout(text: &str) -> Result<NonZeroU32, &'static str> {
+fn worker_timeout(text: &str) -> Result<NonZeroU32, &'static str> {
     let seconds = text.parse().ok().filter(|seconds: &NonZeroU32| seconds.get() >= 3);
     seconds.ok_or("give a whole number of seconds, 3 or more")
 }
@@ -251,7 +251,7 @@ impl RunArgs {
     }
 
     /// A warning for each flag and each part of the input that has no effect.
-    pub fn unused(&self, plan: &Plan, selection: &Selection) -> Vec<Diagnostic> {
+    pub fn unused_warnings(&self, plan: &Plan, selection: &Selection) -> Vec<Diagnostic> {
         let warning = |text: String| Diagnostic::new(text).into_warning();
         let mut warnings = selection.warnings.clone();
         if self.seed.is_some() && self.sample.is_none() {

@@ -38,7 +38,7 @@ impl ProviderBatchFlags {
 }
 
 /// The warning for a job that was begun with `--provider-batch`, and goes on without it.
-pub const ONLY_COLLECTING: &str = "the calls that --provider-batch sent are collected; without \
+pub const RESUMED_WITHOUT_BATCHING: &str = "the calls that --provider-batch sent are collected; without \
     that flag, the rest are made at full price";
 
 /// How many of a job's models have a batch API.
@@ -50,12 +50,12 @@ pub enum BatchSupport {
 }
 
 /// The models that a job's cards name.
-pub struct Providers {
+pub struct JobModels {
     models: Vec<Arc<Model>>,
     runtime: Arc<Runtime>,
 }
 
-impl Providers {
+impl JobModels {
     /// A card whose model is not usable is left to the run, which says what is wrong.
     pub fn of(conversations: &[Conversation], cards: &[Member], runtime: &Arc<Runtime>) -> Self {
         let mut models: Vec<Arc<Model>> = Vec::new();
@@ -100,11 +100,11 @@ impl Providers {
         Ok(new.map(|warning| Diagnostic::new(warning).into_warning()).collect())
     }
 
-    /// Does `--cancel-batches`, and gives the exit code. `going_on` is what takes the job up again.
-    pub async fn cancel_as_asked(
+    /// Does `--cancel-batches`, and gives the exit code. `how_to_resume` is what takes the job up again.
+    pub async fn run_cancel_batches(
         &self,
         folder: &Path,
-        going_on: &str,
+        how_to_resume: &str,
         console: Console,
     ) -> Result<u8> {
         let notices = self.cancel(folder, console).await?;
@@ -112,7 +112,7 @@ impl Providers {
             console.note("no batch of this job is running");
         } else {
             console.note(&format!(
-                "the calls that were answered first are paid for; {going_on} collects them, and \
+                "the calls that were answered first are paid for; {how_to_resume} collects them, and \
                  makes the others"
             ));
         }
@@ -152,7 +152,7 @@ pub fn open_ledger(folder: &Path) -> Result<Ledger> {
 }
 
 /// What to say of `open` batches when fa stops before they do.
-pub fn still_running(open: usize) -> String {
+pub fn open_batches_advice(open: usize) -> String {
     match open {
         1 => "1 batch is still with its provider, and is collected then; with --cancel-batches, \
               the command cancels it"
@@ -179,20 +179,20 @@ pub fn notifier(
         Notice::Progress(text) => ui.info(secrets.mask(&text)),
         Notice::Warning(text) => {
             let text = secrets.mask(&text);
-            console.keep(&text);
+            console.record_warning(&text);
             ui.warn(text);
         }
     }
 }
 
 /// The progress line: the job's own counts, and where its calls are.
-pub struct Progress<'a> {
+pub struct ProgressLine<'a> {
     ui: &'a UiHandle,
     batcher: Option<&'a Batcher>,
     counts: RefCell<String>,
 }
 
-impl<'a> Progress<'a> {
+impl<'a> ProgressLine<'a> {
     pub fn new(ui: &'a UiHandle, batcher: Option<&'a Batcher>) -> Self {
         Self { ui, batcher, counts: RefCell::default() }
     }

@@ -55,12 +55,12 @@ impl ProgressBar {
 }
 
 /// Says when `--progress-every` wants a line.
-pub struct ProgressLines {
+pub struct ProgressInterval {
     interval: Option<NonZeroU64>,
     printed: Cell<u64>,
 }
 
-impl ProgressLines {
+impl ProgressInterval {
     pub fn every(interval: Option<NonZeroU64>) -> Self {
         Self { interval, printed: Cell::new(0) }
     }

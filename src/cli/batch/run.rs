@@ -9,8 +9,8 @@ use super::estimate::Forecast;
 use super::execute::Executor;
 use super::finish::never_began;
 use super::flags::RunArgs;
-use super::provider::{self, Progress, Providers};
-use super::report::{ProgressBar, ProgressLines, summary};
+use super::provider::{self, JobModels, ProgressLine};
+use super::report::{ProgressBar, ProgressInterval, summary};
 use crate::batch::estimate::{Estimate, Trial};
 use crate::batch::queue::{Coordinator, ON_THE_QUEUE};
 use crate::batch::{
@@ -53,7 +53,7 @@ impl RunArgs {
         let selection = plan.select()?;
         plan.check_inputs(&selection)?;
         self.check_output_formats(&selection)?;
-        warnings.extend(self.unused(&plan, &selection));
+        warnings.extend(self.unused_warnings(&plan, &selection));
         warnings.extend(plan.check_attachments(&selection)?);
         let Selection { input_rows, numbers, .. } = selection;
         self.refuse_to_overwrite(&plan)?;
@@ -79,12 +79,12 @@ impl RunArgs {
             Executor::Local(card) => card.reachable(),
             Executor::Queue { .. } => Vec::new(),
         };
-        let providers = Providers::of(std::slice::from_ref(&template), &cards, &runtime);
+        let job_models = JobModels::of(std::slice::from_ref(&template), &cards, &runtime);
         if self.provider.cancel_batches {
-            return providers.cancel_as_asked(&work_folder, "--resume", console).await;
+            return job_models.run_cancel_batches(&work_folder, "--resume", console).await;
         }
         if self.provider.provider_batch {
-            warnings.extend(providers.check()?);
+            warnings.extend(job_models.check()?);
         }
         // Workers check their own cards, and only the built-in agent is known to be the same there.
         let known_card = match &executor {
@@ -105,7 +105,7 @@ impl RunArgs {
         }
         let control = RunControl::default();
         cancel_on_signals(&control)?;
-        let (mut saved_rows, ledger) = self.open_work_folder(&providers, console).await?;
+        let (mut saved_rows, ledger) = self.open_work_folder(&job_models, console).await?;
         let choose = |size: NonZeroUsize| Trial::choose(&plan, &numbers, &saved_rows, size.get());
         let trial = self.estimate.map(choose).transpose()?;
         let numbers = trial.as_ref().map_or(&numbers, |trial| &trial.numbers);
@@ -113,7 +113,7 @@ impl RunArgs {
         let started = Instant::now();
         let bar = ProgressBar::new(ledger.is_none());
         let log = self.open_log()?;
-        let lines = ProgressLines::every(self.progress_every.filter(|_| !self.no_progress));
+        let lines = ProgressInterval::every(self.progress_every.filter(|_| !self.no_progress));
         let shows_bar =
             common.shows_progress() && !self.no_progress && self.progress_every.is_none();
         let tally = tui::run_with_progress(console.stderr, shows_bar, async |ui| {
@@ -128,7 +128,7 @@ impl RunArgs {
                 let notify = provider::notifier(&ui, runtime.secrets(), common, console);
                 Batcher::new(ledger, self.new_calls(), parallel.unwrap_or(1), notify)
             });
-            let progress = Progress::new(&ui, batcher.as_deref());
+            let progress = ProgressLine::new(&ui, batcher.as_deref());
             if batcher.is_some() {
                 progress.show(bar.line(&tally));
             }
@@ -194,7 +194,7 @@ impl RunArgs {
         }
 
         let mut summary = summary(&tally, input_rows, started);
-        let forecast = trial.and_then(|trial| self.forecast(&trial, &tally, &providers));
+        let forecast = trial.and_then(|trial| self.forecast(&trial, &tally, &job_models));
         if let Some(forecast) = &forecast {
             summary["estimate"] = forecast.json();
         }
@@ -209,7 +209,7 @@ impl RunArgs {
         } else if self.estimate.is_some() && !never_began(&tally) {
             console.warn("there is no estimate, since no row was run to its answer");
         }
-        Ok(self.conclude(tally, common, console))
+        Ok(self.report_outcome(tally, common, console))
     }
 
     fn open_log(&self) -> Result<Option<RowLog>> {
@@ -226,7 +226,7 @@ impl RunArgs {
     /// There is a ledger if calls are to be sent to a provider's batch API, or have been.
     async fn open_work_folder(
         &self,
-        providers: &Providers,
+        job_models: &JobModels,
         console: Console,
     ) -> Result<(SavedRows, Option<Ledger>)> {
         let folder = self.work_folder();
@@ -234,7 +234,7 @@ impl RunArgs {
             SavedRows::resume(folder.clone(), &self.output, self.id_field.as_deref())
         } else {
             // Nothing will read the batches that the earlier work left running.
-            providers.cancel(&folder, console).await?;
+            job_models.cancel(&folder, console).await?;
             SavedRows::create(folder.clone())
         };
         let saved_rows = opened.with_context(|| format!("cannot use {}", self.output.display()))?;
@@ -251,12 +251,12 @@ impl RunArgs {
             bail!(error.help("leave out --queue, or start afresh with --overwrite"));
         }
         if !self.provider.provider_batch {
-            console.warn(provider::ONLY_COLLECTING);
+            console.warn(provider::RESUMED_WITHOUT_BATCHING);
         }
         Ok((saved_rows, Some(provider::open_ledger(&folder)?)))
     }
 
-    fn forecast(&self, trial: &Trial, tally: &Tally, providers: &Providers) -> Option<Forecast> {
+    fn forecast(&self, trial: &Trial, tally: &Tally, job_models: &JobModels) -> Option<Forecast> {
         let measured = tally.costs.as_deref()?;
         let parallel = self.parallel.map_or(1, NonZeroUsize::get);
         let rows_left = trial.others + tally.selected - measured.len() as u64;
@@ -265,7 +265,7 @@ impl RunArgs {
             spent: tally.spend,
             parallel,
             is_batched: self.provider.provider_batch,
-            batch_support: providers.support(),
+            batch_support: job_models.support(),
             budget_usd: self.budgets.budget().usd,
         })
     }

@@ -63,7 +63,7 @@ impl WorkerArgs {
             };
             let worker = queue::Worker {
                 server,
-                name: name(),
+                name: worker_name(),
                 runtime: runtime.clone(),
                 instruction_runtime: instruction_runtime.clone(),
                 parallel: self.parallel,
@@ -72,7 +72,9 @@ impl WorkerArgs {
                 observer: observer.clone(),
                 note: &note,
                 warn: &|text| observer(Event::Warning { text }),
-                report: &|counts| ui.busy(format!("{} running · {}", counts.running, line(counts))),
+                report: &|counts| {
+                    ui.busy(format!("{} running · {}", counts.running, counts_line(counts)))
+                },
             };
             note(format!(
                 "worker {} is waiting for rows from {}",
@@ -93,18 +95,18 @@ impl WorkerArgs {
             console.warn_all(runtime.shut_down().await);
         }
         if !common.quiet {
-            console.note(&line(&counts));
+            console.note(&counts_line(&counts));
         }
         Ok(if abort.is_cancelled() { FailureKind::Interrupted.exit_code() } else { 0 })
     }
 }
 
-fn line(counts: &WorkerCounts) -> String {
+fn counts_line(counts: &WorkerCounts) -> String {
     format!("{} done, {} failed · {}", counts.done, counts.failed, dollars(&counts.spend))
 }
 
 /// The worker's name: the host, where the system tells it, and the process id.
-fn name() -> String {
+fn worker_name() -> String {
     let host = crate::os::host_name();
     let host = host.or_else(|| paths::variable("HOSTNAME")).unwrap_or_else(|| "process".into());
     format!("{}:{}", host.trim(), std::process::id())

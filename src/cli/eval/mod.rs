@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use clap::{Args, Subcommand, ValueEnum};
 use indexmap::IndexSet;
 
-use super::batch::provider::{self, Progress, ProviderBatchFlags, Providers};
+use super::batch::provider::{self, JobModels, ProgressLine, ProviderBatchFlags};
 use super::cache::{self, CacheFlags};
 use super::common::Common;
 use super::console::Console;
@@ -118,10 +118,15 @@ fn stopped_early(failure: &Failure, missing_runs: usize) -> Failure {
 }
 
 /// Removes the work folder, unless it knows of calls that the eval's next run should collect.
-fn put_away(folder: &Path, batcher: &Batcher, is_scored: bool, console: Console) {
-    let going_on = "the same command goes on, and sends no call twice";
+fn remove_work_folder_if_unneeded(
+    folder: &Path,
+    batcher: &Batcher,
+    is_complete: bool,
+    console: Console,
+) {
+    let how_to_resume = "the same command goes on, and sends no call twice";
     match batcher.open_count() {
-        0 if is_scored || !batcher.has_sent_calls() => {
+        0 if is_complete || !batcher.has_sent_calls() => {
             let removed = [LEDGER_FILE, ".gitignore"]
                 .iter()
                 .try_for_each(|name| std::fs::remove_file(folder.join(name)))
@@ -130,8 +135,8 @@ fn put_away(folder: &Path, batcher: &Batcher, is_scored: bool, console: Console)
                 console.warn(format!("cannot remove {}: {error}", shorten(folder).display()));
             }
         }
-        0 => console.note(going_on),
-        open => console.note(&format!("{going_on}. {}", provider::still_running(open))),
+        0 => console.note(how_to_resume),
+        open => console.note(&format!("{how_to_resume}. {}", provider::open_batches_advice(open))),
     }
 }
 
@@ -172,16 +177,18 @@ impl Eval {
         for case in &suite.cases {
             cards.extend(runtime.environment().cards.get(&case.card_name())?.reachable());
         }
-        let providers = Providers::of(&models, &cards, &runtime);
+        let job_models = JobModels::of(&models, &cards, &runtime);
         let work_folder = file.with_added_extension("work");
         if self.provider.cancel_batches {
-            return providers.cancel_as_asked(&work_folder, "the eval's next run", console).await;
+            return job_models
+                .run_cancel_batches(&work_folder, "the eval's next run", console)
+                .await;
         }
         if self.failed {
             console.diagnostics(&Diagnostics(last_failures.left_out(&suite, &models)));
         }
         console.diagnostics(&Diagnostics(suite.unknown_tools(&models[0]).await));
-        let ledger = self.open_ledger(&work_folder, &providers, console)?;
+        let ledger = self.open_ledger(&work_folder, &job_models, console)?;
         let total = (suite.cases.len() * models.len()).saturating_mul(self.repeat.get());
         let control = RunControl::default();
         super::common::cancel_on_signals(&control)?;
@@ -194,13 +201,13 @@ impl Eval {
             runtime.report_lost_traces_to(observer);
             let parallel = self.parallel.get();
             batched = ledger.map(|ledger| {
-                let name = Digest::of(ledger.job()).then(providers.model_ids().join(" "));
+                let name = Digest::of(ledger.job()).then(job_models.model_ids().join(" "));
                 let notify = provider::notifier(&ui, runtime.secrets(), common, console);
                 let batcher = Batcher::new(ledger, self.provider.new_calls(), parallel, notify);
                 BatchedEval { batcher, name }
             });
             let batcher = batched.as_ref().map(|batched| &*batched.batcher);
-            let progress = Progress::new(&ui, batcher);
+            let progress = ProgressLine::new(&ui, batcher);
             progress.show(format!("0/{total}"));
             let report = |done| progress.show(format!("{done}/{total}"));
             let repeat = self.repeat.get();
@@ -216,8 +223,8 @@ impl Eval {
         console.warn_all(runtime.shut_down().await);
         cache::report_savings(&runtime, common, console);
         if let Some(batched) = &batched {
-            let is_scored = scores.as_ref().is_ok_and(|scores| scores.stopped.is_none());
-            put_away(&work_folder, &batched.batcher, is_scored, console);
+            let is_complete = scores.as_ref().is_ok_and(|scores| scores.stopped.is_none());
+            remove_work_folder_if_unneeded(&work_folder, &batched.batcher, is_complete, console);
         }
 
         let scores = scores?;
@@ -284,14 +291,14 @@ impl Eval {
     fn open_ledger(
         &self,
         folder: &Path,
-        providers: &Providers,
+        job_models: &JobModels,
         console: Console,
     ) -> Result<Option<Ledger>> {
         let was_stopped = Ledger::exists_in(folder);
         if self.provider.provider_batch {
-            console.diagnostics(&Diagnostics(providers.check()?));
+            console.diagnostics(&Diagnostics(job_models.check()?));
         } else if was_stopped {
-            console.warn(provider::ONLY_COLLECTING);
+            console.warn(provider::RESUMED_WITHOUT_BATCHING);
         } else {
             return Ok(None);
         }

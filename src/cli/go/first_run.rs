@@ -15,7 +15,7 @@ use crate::session::Session;
 use crate::tui::{self, setup};
 
 /// What a run goes on with after the questions.
-pub struct SetUp {
+pub struct FirstRunSetup {
     /// It has read the files that the answers wrote.
     pub runtime: Arc<Runtime>,
     pub card: Member,
@@ -30,7 +30,7 @@ pub async fn complete(
     settings: Settings,
     opens_prompt: bool,
     console: Console,
-) -> Result<Option<SetUp>> {
+) -> Result<Option<FirstRunSetup>> {
     let conversation = Conversation::new(runtime.clone(), Session::in_memory(), settings);
     let mut agent = Some(card.name.as_str());
     let mut model = None;
@@ -58,7 +58,7 @@ pub async fn complete(
     }
     let environment = Environment::load(runtime.environment().options.clone())?;
     let card = environment.cards.get(agent.unwrap_or(&environment.cards.default))?;
-    Ok(Some(SetUp { runtime: runtime.reloaded(environment), card, model }))
+    Ok(Some(FirstRunSetup { runtime: runtime.reloaded(environment), card, model }))
 }
 
 /// Whether some agent needs the default model, and there is none.

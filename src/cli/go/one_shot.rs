@@ -148,7 +148,7 @@ impl OneShot<'_> {
                 console.line(json!(event)).ok();
             }
             if let (Event::Warning { text }, Some(_)) = (&event, &screen) {
-                console.keep(text);
+                console.record_warning(text);
             }
             if verbose {
                 console.log(&event);
@@ -233,7 +233,7 @@ impl OneShot<'_> {
     fn explain_failure(&self, outcome: &Outcome, conversation: &Conversation) {
         let Err(failure) = &outcome.answer else { return };
         if !outcome.waiting.is_empty() {
-            let resume = resume::for_a_reply(self.flags, self.common, conversation);
+            let resume = resume::command_for_reply(self.flags, self.common, conversation);
             let mut questions = outcome.waiting.clone();
             // The person has just read it, and put it off.
             if let [only] = &mut questions[..]

@@ -25,7 +25,11 @@ pub fn flags_for_prompt(flags: &Go, common: &Common, conversation: &Conversation
 }
 
 /// The command that `--approve` or another reply is added to. `None` if the session is not saved.
-pub fn for_a_reply(flags: &Go, common: &Common, conversation: &Conversation) -> Option<String> {
+pub fn command_for_reply(
+    flags: &Go,
+    common: &Common,
+    conversation: &Conversation,
+) -> Option<String> {
     let id = conversation.session().saved_id()?;
     let mut line = CommandLine::new(flags, common, conversation);
     line.output(flags);
@@ -58,7 +62,7 @@ impl FailedRun<'_> {
             Recovery::After(change) => format!(" {change}"),
             Recovery::HigherBudget => {
                 let configured = conversation.environment().config.budget;
-                budget = raised(budget.or(configured), &outcome.spend).or(budget);
+                budget = raised_budget(budget.or(configured), &outcome.spend).or(budget);
                 " with a higher budget".into()
             }
         };
@@ -81,7 +85,7 @@ impl FailedRun<'_> {
 }
 
 /// Twice each limit of which at least half is spent, or twice what was spent where that is more.
-fn raised(budget: Budget, spent: &Spend) -> Budget {
+fn raised_budget(budget: Budget, spent: &Spend) -> Budget {
     let twice = |limit: u64, spent: u64| limit.max(spent).max(1).saturating_mul(2);
     let twice_in_cents = |usd: f64| (usd.max(spent.known_usd) * 200.0).ceil().max(1.0);
     let usd = budget.usd.filter(|usd| spent.known_usd >= usd / 2.0);

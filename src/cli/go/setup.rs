@@ -46,14 +46,14 @@ impl Setup {
             agent: self.agent.clone().or(before.agent),
             name: self.name.clone().or(before.name),
             instruction: self.instruction.clone().or(before.instruction),
-            inline_cards: self.remote_cards()?,
+            inline_cards: self.a2a_cards()?,
             is_trusted: self.trust,
             ..common.options()
         })
     }
 
     /// A card for each `--a2a`, with its name. The first is the default.
-    fn remote_cards(&self) -> Result<Vec<(String, Value)>> {
+    fn a2a_cards(&self) -> Result<Vec<(String, Value)>> {
         let bearer = |token: String| format!("Bearer {}", token.trim_start_matches("Bearer "));
         let headers = self.token()?.map(|token| json!({"Authorization": bearer(token)}));
         let card = |(position, url): (usize, &String)| {

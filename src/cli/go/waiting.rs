@@ -60,7 +60,7 @@ impl ReplyFlags {
             Some(file) => {
                 let file = Path::new(file);
                 let mut warn =
-                    |doubt| console.diagnostics(&Diagnostic::file_warning(file, doubt).into());
+                    |warning| console.diagnostics(&Diagnostic::file_warning(file, warning).into());
                 encoding::read_with_warnings(file, INPUT_LIMIT, &mut warn).with_context(|| {
                     format!("cannot read the answer in {}; for a plain @, write @@", file.display())
                 })?

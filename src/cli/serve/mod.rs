@@ -232,7 +232,7 @@ impl ServerFlags {
             Conversation::new(commands::new_runtime(environment), Session::in_memory(), settings);
         template.set_front_end(front_end);
         setup.connect_servers(&mut template, &card)?;
-        template.runtime().report_lost_traces_to(log(common, console));
+        template.runtime().report_lost_traces_to(log_observer(common, console));
         let mut served = ServedEnvironment::new(template, consent);
         served.resume_flags = common.location_flags();
         let mut cards: Vec<_> = served.cards().iter().flat_map(Card::reachable).collect();
@@ -240,14 +240,18 @@ impl ServerFlags {
         cards.dedup_by(|a, b| Arc::ptr_eq(a, b));
         console.diagnostics(&setup.unused(&served.conversation(Session::in_memory()), &cards));
         if setup.watch {
-            served.watch(log(common, console)).context("cannot watch the cards")?;
+            served.watch(log_observer(common, console)).context("cannot watch the cards")?;
         }
         Ok(served)
     }
 
     fn shutdown(&self, common: &Common, console: Console) -> Result<Shutdown> {
         Ok(Shutdown {
-            runs: RunPool::new(self.max_runs.get(), self.setup.timeout, log(common, console)),
+            runs: RunPool::new(
+                self.max_runs.get(),
+                self.setup.timeout,
+                log_observer(common, console),
+            ),
             signals: StopSignals::new()?,
             drain_timeout: self.drain_timeout,
             disconnected: CancellationToken::new(),
@@ -257,7 +261,7 @@ impl ServerFlags {
     }
 }
 
-fn log(common: &Common, console: Console) -> Observer {
+fn log_observer(common: &Common, console: Console) -> Observer {
     let verbose = common.verbose;
     Arc::new(move |event| match event {
         Event::Warning { text } => console.warn(text),

@@ -9,18 +9,18 @@ use crate::session;
 use crate::session::question::OpenQuestion;
 
 /// Each message and its answer. A session that was imported has only histories before that.
-pub(super) fn markdown(session: &session::Session) -> String {
+pub(super) fn of_session(session: &session::Session) -> String {
     session.read(|state| {
         let mut text = format!("# Session {}\n\n", session.id);
         let imported: BTreeMap<_, _> = state.histories_before(1).into_iter().collect();
         for (agent, history) in imported {
-            text.extend(history.messages().iter().map(|message| section(message, &agent)));
+            text.extend(history.messages().iter().map(|message| of_message(message, &agent)));
         }
         for run in state.standing_runs().filter(|run| !run.input.is_empty()) {
             let agent = &run.start.agent;
             let end = run.latest.end.as_ref();
             for entry in run.input.iter().filter(|entry| !entry.message.describe().is_empty()) {
-                text += &section(&entry.message, agent);
+                text += &of_message(&entry.message, agent);
             }
             text += &inputs_section(&run.start.inputs);
             let answer: String = match end.and_then(|end| state.answer(end)) {
@@ -30,14 +30,14 @@ pub(super) fn markdown(session: &session::Session) -> String {
                     format!("*No answer ({}).* {error}", run.status())
                 }
             };
-            text += &section(&Message::assistant(answer), agent);
+            text += &of_message(&Message::assistant(answer), agent);
         }
         text.extend(state.open_questions().iter().map(question_section));
         text
     })
 }
 
-pub(super) fn section(message: &Message, agent: &str) -> String {
+pub(super) fn of_message(message: &Message, agent: &str) -> String {
     let speaker = if message.role == Role::Assistant {
         agent
     } else if message.starts_turn() {

@@ -18,7 +18,6 @@ use crate::os::replace::replace_file;
 use crate::session::{self, SessionState, Store};
 use crate::spelling::suggest;
 use crate::text::count;
-use markdown::{markdown, section};
 
 #[derive(Args)]
 pub struct Session {
@@ -104,7 +103,9 @@ impl Session {
                     console.markdown(&report::sessions(&sessions))
                 }
             }
-            Action::Show { id } => console.markdown(&markdown(&read(common, &id, console)?)),
+            Action::Show { id } => {
+                console.markdown(&markdown::of_session(&read(common, &id, console)?))
+            }
             Action::Fork { id } => console.line(store()?.fork(&id)?),
             Action::Delete { ids } => {
                 for id in ids {
@@ -135,7 +136,7 @@ impl Session {
                     (None, _) => Format::Markdown,
                 };
                 let text = match (format, agent) {
-                    (Format::Markdown, None) => markdown(&session),
+                    (Format::Markdown, None) => markdown::of_session(&session),
                     (_, agent) => one_history(&session, agent, format)?,
                 };
                 match output {
@@ -168,6 +169,6 @@ fn one_history(
         histories.get(&agent).with_context(unknown)?.messages().iter().map(|message| &**message);
     Ok(match format {
         Format::Json => history_json::render(messages),
-        Format::Markdown => messages.map(|message| section(message, &agent)).collect(),
+        Format::Markdown => messages.map(|message| markdown::of_message(message, &agent)).collect(),
     })
 }
