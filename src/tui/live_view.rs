@@ -23,6 +23,7 @@ use crate::runtime::Event;
 /// The least time between two frames.
 const FRAME_INTERVAL: Duration = Duration::from_millis(25);
 
+/// Everything on the screen except the composer and the status line.
 pub struct LiveView {
     pub screen: Screen<Stderr>,
     pub output: OutputQueue,
@@ -185,20 +186,22 @@ impl LiveView {
     pub fn answer(&mut self, input: Input) {
         self.needs_redraw = true;
         let Some(mut question) = self.open_question.take() else { return };
-        match question.dialog.handle_input(input) {
-            Some(answer) => {
-                self.has_printed_detail = question.dialog.detail.is_empty();
-                // The call's own line is all that "allow once" needs to leave behind.
-                if self.has_printed_detail {
-                    self.output.push(question.dialog.summary(&answer, self.size.text_columns()));
-                } else if answer != DialogReply::Picked(vec![0]) {
-                    self.output.push([Output::Gap]);
-                    self.output.push(question.dialog.summary(&answer, self.size.text_columns()));
-                }
-                question.reply.send(answer).ok();
-            }
-            None => self.open_question = Some(question),
+        let Some(answer) = question.dialog.handle_input(input) else {
+            self.open_question = Some(question);
+            return;
+        };
+        // Printing takes the detail out of its dialog. Only an approval's may still be there.
+        self.has_printed_detail = question.dialog.detail.is_empty();
+        let summary = question.dialog.summary(&answer, self.size.text_columns());
+        let is_allow_once = answer == DialogReply::Picked(vec![0]);
+        if self.has_printed_detail {
+            self.output.push(summary);
+        } else if !is_allow_once {
+            // After "allow once", the call's own line says enough.
+            self.output.push([Output::Gap]);
+            self.output.push(summary);
         }
+        question.reply.send(answer).ok();
     }
 
     /// When to draw next. With nothing moving there is no timer, so an idle prompt uses no CPU.
@@ -304,22 +307,28 @@ impl LiveView {
 fn view_with_detail(dialog: &Dialog, size: Size) -> LiveArea {
     let mut area = LiveArea::default();
     for detail in &dialog.detail {
-        match detail.spans.split_first() {
-            Some((margin, text)) if detail.width() > size.text_columns() => {
-                // A margin that would leave no room is wrapped with the text.
-                let is_narrow = margin.width() < size.text_columns() / 2;
-                let (margin, text) =
-                    if is_narrow { (margin.clone(), text) } else { ("".into(), &detail.spans[..]) };
-                area.lines.extend(hang(margin, text, size.text_columns()));
-            }
-            _ => area.lines.push(detail.clone()),
-        }
+        area.lines.extend(wrap_detail(detail, size.text_columns()));
     }
     if !area.lines.is_empty() {
         area.lines.push(Line::default());
     }
     area.append(dialog.view(size));
     area
+}
+
+/// Wraps a line after its first span, which is its margin.
+fn wrap_detail(detail: &Line, columns: usize) -> Vec<Line> {
+    match detail.spans.split_first() {
+        Some((margin, text)) if detail.width() > columns => {
+            if margin.width() < columns / 2 {
+                hang(margin.clone(), text, columns)
+            } else {
+                // A margin that would leave no room is wrapped with the text.
+                hang("".into(), &detail.spans, columns)
+            }
+        }
+        _ => vec![detail.clone()],
+    }
 }
 
 /// With no deadline, this never returns.

@@ -87,13 +87,14 @@ pub fn restore(text: &str, part: &Part, workspace: &Path) -> Option<String> {
     };
     let is_file = |path: &str| paths::resolve(workspace, path).is_file();
     for (start, _) in text.match_indices(&name) {
-        let (before, after) = (&text[..start], &text[start + name.len()..]);
+        let before = &text[..start];
+        let after = &text[start + name.len()..];
         let mentioned = format!("{before}{}{after}", mention_of(&name));
         let is_this = |mention: &Mention| mention.range.start == start && mention.path == name;
         if is_file(&name) && mentions(&mentioned, workspace).iter().any(is_this) {
             return Some(mentioned);
         }
-        // These are named without their folder or their query.
+        // An attachment's name lacks the folder of a `^file:`, and the query of a `^url:`.
         let word_start = before.trim_end_matches(|letter: char| !letter.is_whitespace()).len();
         let folder = &before[word_start..];
         let marker = if folder.is_empty() && name.contains("://") {
@@ -114,7 +115,9 @@ fn mentions(text: &str, workspace: &Path) -> Vec<Mention> {
     let mut line_start = 0;
     let mut is_in_code = false;
     for line in text.split_inclusive('\n') {
-        is_in_code ^= line.trim_start().starts_with("```");
+        if line.trim_start().starts_with("```") {
+            is_in_code = !is_in_code;
+        }
         for (offset, _) in line.match_indices('@').filter(|_| !is_in_code) {
             let start = line_start + offset;
             let previous = line[..offset].chars().next_back();

@@ -96,25 +96,30 @@ pub async fn submit(state: &mut PromptState, line: &str) -> Result<()> {
             send_message(state, message).await
         }
         Submission::Consult { agent, message, shown } => {
-            ensure!(!message.is_empty(), "give it a message, as in `#{agent} what do you think?`");
-            let mut conversation = state.conversation.clone();
-            if !shown {
-                conversation.set_observer(Some(state.ui.progress_observer(0)));
-            }
-            let card = state.environment().cards.get(agent)?;
-            let inputs = state.inputs_for_run(&card).await?;
-            let started = Instant::now();
-            let (message, attachments) = compose(state, message).await?;
-            state.attachments.extend(attachments);
-            let task = state.take_task(&message).with_inputs(inputs);
-            let outcome = conversation.send(agent, task, &state.control).await;
-            if let Some(answer) = state.report_outcome(outcome, started)? {
-                state.ui.request(PromptRequest::SetInput(answer.trim().into()));
-                state.last_answer = Some(answer);
-            }
-            Ok(())
+            consult(state, agent, message, shown).await
         }
     }
+}
+
+/// Asks an agent without switching to it, and puts its answer in the input.
+async fn consult(state: &mut PromptState, agent: &str, message: &str, shown: bool) -> Result<()> {
+    ensure!(!message.is_empty(), "give it a message, as in `#{agent} what do you think?`");
+    let mut conversation = state.conversation.clone();
+    if !shown {
+        conversation.set_observer(Some(state.ui.progress_observer(0)));
+    }
+    let card = state.environment().cards.get(agent)?;
+    let inputs = state.inputs_for_run(&card).await?;
+    let started = Instant::now();
+    let (message, attachments) = compose(state, message).await?;
+    state.attachments.extend(attachments);
+    let task = state.take_task(&message).with_inputs(inputs);
+    let outcome = conversation.send(agent, task, &state.control).await;
+    if let Some(answer) = state.report_outcome(outcome, started)? {
+        state.ui.request(PromptRequest::SetInput(answer.trim().into()));
+        state.last_answer = Some(answer);
+    }
+    Ok(())
 }
 
 async fn send_message(state: &mut PromptState, text: &str) -> Result<()> {

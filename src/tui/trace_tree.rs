@@ -26,7 +26,8 @@ pub fn lines(trace: &Trace) -> Vec<Line> {
     lines
 }
 
-/// `prefix` stands before the step's own line, and `guides` before every line beneath it.
+/// `prefix` stands before the step's own line, and `guides` before every line beneath it. `item` is
+/// the `for_each` item that the step ran on.
 fn add_subtree(
     step: &Span,
     item: Option<String>,
@@ -72,8 +73,10 @@ fn add_subtree(
 
 /// The list that a `for_each` runs over, which tells its children apart.
 fn items_of(step: &Span) -> Vec<Value> {
-    let list = step.input.as_deref().filter(|_| step.kind == "for_each");
-    list.and_then(|list| serde_json::from_str(list).ok()).unwrap_or_default()
+    match &step.input {
+        Some(list) if step.kind == "for_each" => serde_json::from_str(list).unwrap_or_default(),
+        _ => Vec::new(),
+    }
 }
 
 /// Counted from 0, among the steps of its parent.

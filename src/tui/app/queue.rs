@@ -21,12 +21,13 @@ pub struct LineQueue(VecDeque<QueuedLine>);
 
 struct QueuedLine {
     text: String,
+    /// Where it was posted, if it is a steering line.
     posted: Option<(Arc<Steering>, SteeringId)>,
     /// The agent that it was posted to by name.
     agent: Option<String>,
 }
 
-/// A line for an agent that did not take it.
+/// A steering line for an agent that did not take it.
 pub struct UndeliveredLine {
     pub agent: String,
     pub text: String,
@@ -90,16 +91,19 @@ impl LineQueue {
     pub fn take_undelivered(&mut self, current: &str) -> Vec<UndeliveredLine> {
         let mut undelivered = Vec::new();
         for queued in std::mem::take(&mut self.0) {
-            match queued.agent.clone().filter(|agent| agent != current) {
-                Some(agent) => undelivered
-                    .extend(queued.withdraw().map(|text| UndeliveredLine { agent, text })),
-                None => self.0.push_back(queued),
+            match queued.agent.clone() {
+                Some(agent) if agent != current => {
+                    if let Some(text) = queued.withdraw() {
+                        undelivered.push(UndeliveredLine { agent, text });
+                    }
+                }
+                _ => self.0.push_back(queued),
             }
         }
         undelivered
     }
 
-    /// The line to carry out next. One that came too late to steer goes before those for afterwards.
+    /// The line to carry out next. A steering line that no agent took goes first.
     pub fn take_next(&mut self) -> Option<String> {
         self.0.retain(QueuedLine::is_waiting);
         let next = self.0.iter().position(|queued| queued.posted.is_some()).unwrap_or(0);

@@ -39,7 +39,7 @@ impl App {
             return self.queue.push(line);
         }
         match parse_for(&line, &self.state) {
-            // Someone who shouts this at a working agent wants it to stop, not to lose the prompt.
+            // When idle, `STOP` exits. During a job it only cancels.
             Submission::Command { name: "stop", arguments: "" } => self.cancel_job(),
             Submission::Command { name, .. }
                 if commands::find_user_command(&self.state, name).is_some() =>
@@ -50,7 +50,7 @@ impl App {
                 Some(command) if command.id == CommandId::Exit && arguments.is_empty() => {
                     self.request_exit(0)
                 }
-                Some(command) if can_run_during_turn(command.name, arguments) => {
+                Some(command) if can_run_during_turn(command.id, arguments) => {
                     self.echo(&line);
                     self.run_beside_job(name.into(), arguments.into(), line.clone());
                 }
@@ -64,7 +64,7 @@ impl App {
         }
     }
 
-    /// Refuses a misspelt agent or command during a run, which would otherwise have to end first.
+    /// During a run, reports a misspelt agent or command now, and not when its line leaves the queue.
     fn check_names(&self, line: &str) -> Result<()> {
         // A command that goes before the line may add what it names, and so may a change of agent.
         if !self.has_begun_run || self.queue.has_line_starting_with(&['/']) {
@@ -82,8 +82,8 @@ impl App {
         Ok(())
     }
 
-    /// Carried out now, a line that was to steer a member would switch to that member, and what is
-    /// queued behind it would go there too.
+    /// Puts back in the input each `@member text` that the member never took. Run from the queue,
+    /// it would switch to that member, and the lines behind it would go there too.
     pub(super) fn restore_undelivered_steering(&mut self) {
         let mut lines = Vec::new();
         for UndeliveredLine { agent, text } in self.queue.take_undelivered(&self.state.agent) {
@@ -114,12 +114,15 @@ impl App {
 
     /// Posts `text` to the running turn, or queues its `line` if nobody in the turn could take it.
     async fn steer(&mut self, line: &str, agent: Option<&str>, text: &str) {
-        let within = self.state.card().map(|card| card.reachable()).unwrap_or_default();
+        let reachable = self.state.card().map(|card| card.reachable()).unwrap_or_default();
         let name = agent.unwrap_or(&self.state.agent);
-        let card = within.iter().find(|card| card.name == name && is_agent(card));
+        let card = reachable.iter().find(|card| card.name == name && is_agent(card));
         // Compared models must get the same conversation, and a download would hold up the screen.
         let can_steer = self.state.compared.is_empty() && !text.contains("^url:");
-        let Some(card) = card.filter(|_| can_steer) else { return self.queue.push(line.into()) };
+        let card = match card {
+            Some(card) if can_steer => card,
+            _ => return self.queue.push(line.into()),
+        };
         let recipient = match agent {
             Some(name) => Recipient::Agent(name.into()),
             None => Recipient::Root,
@@ -181,21 +184,34 @@ fn is_agent(card: &Card) -> bool {
     matches!(card.kind, Kind::Agent(_))
 }
 
-/// Whether the command changes nothing and asks nothing, and so can run during a turn.
-fn can_run_during_turn(name: &str, arguments: &str) -> bool {
+/// Whether the command only shows something: it changes nothing and asks nothing.
+fn can_run_during_turn(command: CommandId, arguments: &str) -> bool {
     let verb = arguments.split_whitespace().next().unwrap_or_default();
-    match name {
-        "help" | "system" | "tools" | "trace" | "usage" | "cost" | "status" | "diff" | "output"
-        | "copy" | "markdown" | "check" => true,
-        // The mode is shared with the running turn, and is most wanted during one.
-        "permissions" => true,
-        "agent" | "card" | "prompt" | "resources" => verb.is_empty(),
-        "model" => verb == "status",
-        "skills" | "packs" | "plugins" | "mcp" => ["", "list"].contains(&verb),
-        "history" => ["", "show", "review", "detail"].contains(&verb),
-        "session" => verb == "list",
-        "compact" => ["preview", "prompt"].contains(&arguments),
-        "process" => verb != "stop",
+    match command {
+        CommandId::Help
+        | CommandId::System
+        | CommandId::Tools
+        | CommandId::Trace
+        | CommandId::Usage
+        | CommandId::Status
+        | CommandId::Diff
+        | CommandId::Output
+        | CommandId::Copy
+        | CommandId::Markdown
+        | CommandId::Check => true,
+        // The exception: the mode is shared with the running turn, and is most wanted during one.
+        CommandId::Permissions => true,
+        CommandId::Agent | CommandId::Card | CommandId::Prompt | CommandId::Resources => {
+            verb.is_empty()
+        }
+        CommandId::Model => verb == "status",
+        CommandId::Skills | CommandId::Packs | CommandId::Plugins | CommandId::Mcp => {
+            ["", "list"].contains(&verb)
+        }
+        CommandId::History => ["", "show", "review", "detail"].contains(&verb),
+        CommandId::Session => verb == "list",
+        CommandId::Compact => ["preview", "prompt"].contains(&arguments),
+        CommandId::Process => verb != "stop",
         _ => false,
     }
 }

@@ -34,8 +34,8 @@ use crate::spelling::nearest;
 
 /// Fails as [`run`] would if there is no such command.
 pub fn check_name(state: &PromptState, name: &str) -> Result<()> {
-    if find_user_command(state, name).is_none() {
-        slash::find(name, Caller::Terminal).ok_or_else(|| unknown_command(name))?;
+    if find_user_command(state, name).is_none() && slash::find(name, Caller::Terminal).is_none() {
+        return Err(unknown_command(name).into());
     }
     Ok(())
 }
@@ -96,6 +96,7 @@ pub async fn run(state: &mut PromptState, name: &str, arguments: &str) -> Result
     }
 }
 
+/// The command of this name that a plugin, a card or the config adds, unless the name is reserved.
 pub fn find_user_command(state: &PromptState, name: &str) -> Option<UserCommand> {
     if slash::is_reserved(name) {
         return None;

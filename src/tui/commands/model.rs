@@ -12,7 +12,10 @@ use crate::tui::state::PromptState;
 
 pub async fn model(state: &mut PromptState, arguments: &str) -> Result<()> {
     match split_subcommand(arguments) {
-        ("status", rest) => ensure_no_arguments("/model status", rest).and_then(|()| show(state)),
+        ("status", rest) => {
+            ensure_no_arguments("/model status", rest)?;
+            show(state)
+        }
         ("switch", name) => switch(state, name).await,
         (name, value) if model_settings::NAMES.contains(&name) => setting(state, name, value),
         ("doctor", _) => bail!("run `!fa model doctor`, which checks each key and model"),
@@ -61,6 +64,7 @@ fn setting(state: &mut PromptState, name: &str, value: &str) -> Result<()> {
         return show(state);
     }
     let card = state.card()?;
+    // On copies, so that nothing changes if one of the compared models refuses the setting.
     let mut conversations: Vec<_> = state.conversations().cloned().collect();
     let mut lines = Vec::new();
     for conversation in &mut conversations {

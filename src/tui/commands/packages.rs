@@ -13,7 +13,11 @@ use crate::tui::state::PromptState;
 /// `/packs`, `/plugins`, and `/skills` with arguments.
 pub async fn packages(state: &mut PromptState, kind: PackageKind, arguments: &str) -> Result<()> {
     if let ("registry" | "source", choice) = split_subcommand(arguments) {
-        return registry(state, kind, choice);
+        if choice.is_empty() {
+            list_registries(state, kind);
+            return Ok(());
+        }
+        return choose_registry(state, kind, choice);
     }
     let mut command = parse_slash_command(kind, shell_words(arguments)?)?;
     // A pack is published to where it came from, unless a flag says otherwise.
@@ -32,22 +36,27 @@ pub async fn packages(state: &mut PromptState, kind: PackageKind, arguments: &st
     Ok(())
 }
 
-/// Lists the registries, or chooses one until fa exits: by its number, its URL or its path.
-fn registry(state: &mut PromptState, kind: PackageKind, choice: &str) -> Result<()> {
+fn list_registries(state: &PromptState, kind: PackageKind) {
+    let mut known = configured_registries(state.environment(), kind);
+    let chosen = state.registries.get(kind.noun());
+    if let Some(chosen) = chosen
+        && !known.contains(chosen)
+    {
+        known.push(chosen.clone());
+    }
+    let rows = (1_usize..).zip(&known).map(|(number, registry)| {
+        let is_used = chosen.is_none_or(|chosen| chosen == registry);
+        [number.to_string(), registry.clone(), if is_used { "in use" } else { "" }.into()]
+    });
+    let listing = table(["#", "Registry", ""], rows, "");
+    state.ui.markdown(&state.conversation.runtime().secrets().mask(&listing));
+}
+
+/// Chooses a registry until fa exits: by its number, its URL or its path.
+fn choose_registry(state: &mut PromptState, kind: PackageKind, choice: &str) -> Result<()> {
     let noun = kind.noun();
     let mut known = configured_registries(state.environment(), kind);
     let chosen = match choice.parse::<usize>() {
-        _ if choice.is_empty() => {
-            let chosen = state.registries.get(noun);
-            known.extend(chosen.filter(|chosen| !known.contains(chosen)).cloned());
-            let rows = (1_usize..).zip(&known).map(|(number, registry)| {
-                let is_used = chosen.is_none_or(|chosen| chosen == registry);
-                [number.to_string(), registry.clone(), if is_used { "in use" } else { "" }.into()]
-            });
-            let listing = table(["#", "Registry", ""], rows, "");
-            state.ui.markdown(&state.conversation.runtime().secrets().mask(&listing));
-            return Ok(());
-        }
         Ok(number @ 1..) if number <= known.len() => known.swap_remove(number - 1),
         Ok(number) => bail!("there is no registry number {number}; /{noun}s registry lists them"),
         Err(_) => choice.trim_matches(['"', '\'']).to_owned(),

@@ -42,8 +42,8 @@ pub async fn session(state: &mut PromptState, arguments: &str) -> Result<()> {
         ("title", title) => return session_labels::title(state, title),
         ("pin", title) => return session_labels::pin(state, title),
         ("unpin", _) => {
-            return ensure_no_arguments("/session unpin", rest)
-                .and_then(|()| session_labels::unpin(state));
+            ensure_no_arguments("/session unpin", rest)?;
+            return session_labels::unpin(state);
         }
         ("delete" | "clear", which) => {
             return session_labels::delete(state, &store()?, which).await;

@@ -66,7 +66,7 @@ impl Dialog {
         None
     }
 
-    /// Starts a new line or moves between lines, with the input's keys. True if it took the key.
+    /// Starts a new line or moves between lines, as the composer does. True if it took the key.
     fn handle_multiline_key(&mut self, key: KeyEvent) -> bool {
         let is_modified = key.modifiers.intersects(KeyModifiers::ALT | KeyModifiers::SHIFT);
         match key.code {
@@ -93,7 +93,7 @@ impl Dialog {
             (KeyCode::Enter, _) if self.choices.is_empty() => {
                 return Some(DialogReply::Text(self.editor.take()));
             }
-            // Words that were meant for something else answer nothing, and nor does their Enter.
+            // Stray text was meant for something else, so its Enter only clears it.
             (KeyCode::Enter, _) if has_shortcuts && !self.editor.text().is_empty() => {
                 self.editor.take();
             }
@@ -130,7 +130,7 @@ impl Dialog {
             && let Some(choice) = self.choice_with_key(letter)
         {
             let needs_enter = self.choices[choice].needs_enter;
-            let deadline = (!needs_enter).then(|| Instant::now() + SHORTCUT_PAUSE);
+            let deadline = if needs_enter { None } else { Some(Instant::now() + SHORTCUT_PAUSE) };
             self.pending = Some(PendingShortcut { letter, choice, deadline });
         } else {
             self.editor.handle_key(key);

@@ -1,4 +1,8 @@
-//! One question for the person. Trust, approvals, forms and pickers are all made of these.
+//! A *dialog* is one question for the person: a list to pick from, or a text field. Trust,
+//! approvals, forms and pickers are all made of these.
+//!
+//! A *shortcut* is a choice's letter. A question may open while a message is being typed, so the
+//! letter is only *pending* until a pause or an Enter shows that it does not begin a word.
 
 mod keys;
 #[cfg(test)]
@@ -34,6 +38,7 @@ impl Choice {
     }
 }
 
+/// A question, with the answer so far.
 #[derive(Default)]
 pub struct Dialog {
     pub title: String,
@@ -55,7 +60,7 @@ pub struct Dialog {
     pub escape_hint: Option<&'static str>,
     /// The answer may have several lines.
     is_multiline: bool,
-    /// The answer is a key, and is never shown.
+    /// The answer is a secret such as an API key, and is never shown.
     is_secret: bool,
     /// With none, the answer is text.
     choices: Vec<Choice>,

@@ -26,7 +26,7 @@ impl Dialog {
         rows.into_iter().map(|row| span(row, PLAIN).into()).collect()
     }
 
-    /// The question alone, while the keys are still the input's.
+    /// The question without its choices, shown while the person is still writing a message.
     pub fn waiting_view(&self, size: Size) -> Vec<Line> {
         let columns = size.text_columns();
         let mut lines = self.heading(&excerpt(&self.title, columns), columns);
@@ -83,36 +83,16 @@ impl Dialog {
     fn choice_lines(&self, rows: usize, columns: usize) -> Vec<Line> {
         let widest = self.choices.iter().map(|choice| choice.label.chars().count()).max();
         let label_width = widest.unwrap_or(0).min(columns / 2);
-        let current = self.pending.map_or(self.cursor, |pending| pending.choice);
+        let current = match self.pending {
+            Some(pending) => pending.choice,
+            None => self.cursor,
+        };
         let first = (current + 1).saturating_sub(MAX_ROWS);
         let candidates = self.matching().into_iter().enumerate().skip(first).take(MAX_ROWS);
         let mut shown: VecDeque<Vec<Line>> = VecDeque::new();
         for (position, index) in candidates {
-            let Choice { label, about, key, .. } = &self.choices[index];
             let is_current = position == current;
-            let mark = if is_current { "  › " } else { "    " };
-            let style = if is_current { ACCENT.bold() } else { PLAIN };
-            let checkbox = match &self.ticked {
-                Some(ticked) if ticked.contains(&index) => "[x] ",
-                Some(_) => "[ ] ",
-                None => "",
-            };
-            let key = match key {
-                Some(key) => format!("{key}  "),
-                None if self.has_shortcuts() => "   ".into(),
-                None => String::new(),
-            };
-            let lines = if about.is_empty() {
-                // The end of a label may be what tells it from the next, such as a grant's scope.
-                let indent = span(" ".repeat(mark.chars().count() + key.len()), PLAIN);
-                let mut lines = hang(indent, &[span(format!("{checkbox}{label}"), style)], columns);
-                lines[0].spans[0] = span(&key, DIM);
-                lines[0].spans.insert(0, span(mark, style));
-                lines
-            } else {
-                let label = format!("{checkbox}{label:label_width$}  ");
-                vec![line([(mark, style), (&key, DIM), (&label, style), (about, DIM)])]
-            };
+            let lines = self.lines_of_choice(index, is_current, label_width, columns);
             let is_too_long = |shown: &VecDeque<Vec<Line>>| {
                 shown.iter().map(Vec::len).sum::<usize>() + lines.len() > rows
             };
@@ -125,6 +105,39 @@ impl Dialog {
             shown.push_back(lines);
         }
         shown.into_iter().flatten().collect()
+    }
+
+    /// One choice. With an `about` it takes one row, and without one its label wraps.
+    fn lines_of_choice(
+        &self,
+        index: usize,
+        is_current: bool,
+        label_width: usize,
+        columns: usize,
+    ) -> Vec<Line> {
+        let Choice { label, about, key, .. } = &self.choices[index];
+        let mark = if is_current { "  › " } else { "    " };
+        let style = if is_current { ACCENT.bold() } else { PLAIN };
+        let checkbox = match &self.ticked {
+            Some(ticked) if ticked.contains(&index) => "[x] ",
+            Some(_) => "[ ] ",
+            None => "",
+        };
+        let key = match key {
+            Some(key) => format!("{key}  "),
+            None if self.has_shortcuts() => "   ".into(),
+            None => String::new(),
+        };
+        if !about.is_empty() {
+            let label = format!("{checkbox}{label:label_width$}  ");
+            return vec![line([(mark, style), (&key, DIM), (&label, style), (about, DIM)])];
+        }
+        // The end of a label may be what tells it from the next, such as a grant's scope.
+        let indent = span(" ".repeat(mark.chars().count() + key.len()), PLAIN);
+        let mut lines = hang(indent, &[span(format!("{checkbox}{label}"), style)], columns);
+        lines[0].spans[0] = span(&key, DIM);
+        lines[0].spans.insert(0, span(mark, style));
+        lines
     }
 
     /// What the keys do now, when `rows` choices fit on the screen.

@@ -46,16 +46,11 @@ impl Table {
 
     /// The columns' widths, with the widest narrowed first. `None` if they cannot fit.
     fn widths(&self, records: &[&[Spans]], columns: usize) -> Option<Vec<usize>> {
-        let natural = |column: usize| {
-            records
-                .iter()
-                .filter_map(|record| record.get(column))
-                .map(|cell| width(cell))
-                .max()
-                .unwrap_or(0)
-                .max(1)
+        let widest_in = |column: usize| {
+            let cells = records.iter().filter_map(|record| record.get(column));
+            cells.map(|cell| width(cell)).max().unwrap_or(0).max(1)
         };
-        let natural: Vec<_> = (0..self.alignments.len()).map(natural).collect();
+        let natural: Vec<_> = (0..self.alignments.len()).map(widest_in).collect();
         let room = columns.checked_sub(GAP * natural.len().saturating_sub(1))?;
         let capped = |cap: usize| natural.iter().map(move |width| cap.min(*width));
         let cap = (MIN_COLUMN_WIDTH..=room.max(MIN_COLUMN_WIDTH))

@@ -17,6 +17,7 @@ use crate::text::{count, excerpt};
 
 /// The kind of a tool call's node. `tool` is a chain's step.
 const CALL: &str = "call";
+/// How much of the end of its streaming text a node keeps.
 const TAIL_BYTES: usize = 400;
 
 /// A step's lane (which of the compared conversations it is in) and its key.

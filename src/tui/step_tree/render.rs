@@ -112,7 +112,10 @@ impl<'a> TreeRenderer<'a> {
     fn add_children(&mut self, parent: Option<&'a NodeId>, guides: &str) {
         let children = self.children.remove(&parent).unwrap_or_default();
         let tree = self.tree;
-        let upcoming = parent.map_or(&[][..], |parent| &tree.nodes[parent].upcoming);
+        let upcoming = match parent {
+            Some(parent) => &tree.nodes[parent].upcoming[..],
+            None => &[],
+        };
         let shown = if children.len() > MAX_CHILDREN { MAX_CHILDREN - 2 } else { children.len() };
         for (position, id) in children.iter().enumerate().take(shown) {
             let (branch, beneath) = match parent {

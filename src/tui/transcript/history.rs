@@ -1,4 +1,4 @@
-//! Shows a session's earlier work as it was shown at the time: after `--resume`, and for `/history`.
+//! Shows a session's history as it was shown at the time: after `--resume`, and for `/history`.
 
 use std::collections::HashMap;
 
@@ -14,7 +14,7 @@ use crate::tui::output::Output;
 pub struct SavedTranscript {
     /// In the order in which they finished.
     tool_calls: Vec<ToolCallView>,
-    /// The last run's notes, which a resume makes again.
+    /// The last run's notes, each with its run's number. A resume emits them again.
     notes: Vec<(u32, String)>,
 }
 
@@ -80,7 +80,7 @@ impl ShownNotes {
 }
 
 impl Transcript {
-    /// Begins with another session's work in place of this one's.
+    /// Takes on the tool calls and notes of a session that has just been opened.
     pub fn restore(&mut self, saved: SavedTranscript) {
         self.tool_calls = saved.tool_calls;
         self.notes = ShownNotes::default();
@@ -128,9 +128,10 @@ impl Transcript {
                 let number = self.number_of(agent, call, result.map(|result| &result.output));
                 let view = &self.tool_calls[number - 1];
                 let body = view.short_body(number, columns);
-                if std::mem::replace(&mut needs_gap, !body.is_empty()) {
+                if needs_gap {
                     out.push(Output::Gap);
                 }
+                needs_gap = !body.is_empty();
                 out.push(view.title(None, columns).into());
                 out.extend(body.into_iter().map(Output::from));
             }

@@ -29,10 +29,11 @@ use crate::runtime::{Event, FailureKind};
 use crate::session::StepKey;
 use crate::text::{count, excerpt};
 use history::ShownNotes;
-use steps::{RunningStep, Visibility};
+use steps::{RunningStep, StepStart};
 use stream::{StreamingCall, TextKind};
 use tool_results::HeldResult;
 
+/// What has been printed of a conversation, as far as that decides what the next event prints.
 pub struct Transcript {
     pub display: Display,
     /// The agents and workflows that are running.
@@ -45,6 +46,7 @@ pub struct Transcript {
     shown_answers: Vec<Arc<str>>,
     /// The step whose heading the latest lines stand under.
     under_heading: Option<StepKey>,
+    /// A result that is not printed until it is known not to be the answer.
     held_result: Option<HeldResult>,
     /// The latest line is a whole tool call, so the next call can follow it with no gap.
     is_after_one_line_call: bool,
@@ -103,6 +105,7 @@ impl Transcript {
     /// Returns the lines that `event` makes final.
     pub fn apply(&mut self, event: Event, columns: usize) -> Vec<Output> {
         self.columns = columns;
+        // A held result may yet be the answer of a run that this event ends.
         let may_end_the_run =
             matches!(event, Event::StepFinished { .. } | Event::StepSkipped { .. });
         if !may_end_the_run {
@@ -110,31 +113,9 @@ impl Transcript {
         }
         match event {
             Event::StepStarted { step, agent, kind, concurrent, instance, .. } => {
-                if step.depth() == 0 {
-                    self.notes.begin_execution(step.run());
-                }
-                self.update_parent(&step, |parent| parent.started_children += 1);
-                let visibility = if self.is_one_of_many_items(&step) {
-                    Visibility::OnlyCounted
-                } else if step.depth() > 0 && !self.display.chat {
-                    Visibility::Hidden
-                } else if self.is_inside_a_call(&step) || (concurrent && instance) {
-                    Visibility::OneLine
-                } else if concurrent || !self.display.streaming {
-                    Visibility::WholeAtTheEnd
-                } else {
-                    Visibility::Streamed
-                };
-                let running = RunningStep {
-                    agent,
-                    kind,
-                    visibility,
-                    has_called_model: false,
-                    is_concurrent: concurrent,
-                    started_children: 0,
-                    finished_children: 0,
-                };
-                self.steps.insert(step, running);
+                let start =
+                    StepStart { agent, kind, is_concurrent: concurrent, is_instance: instance };
+                self.start_step(step, start);
             }
             Event::ModelStarted { step, aside: false, .. } => self.start_model_call(step),
             Event::Text { step, text } => self.stream_text(&step, &text, TextKind::Answer),
@@ -157,10 +138,8 @@ impl Transcript {
                 if let Some(call) = self.running_calls.remove(&step)
                     && !reused
                 {
-                    self.finish_tool_call(
-                        &step,
-                        call.finished(text, is_error, elapsed_ms).with_diff(diff),
-                    );
+                    let call = call.finished(text, is_error, elapsed_ms).with_diff(diff);
+                    self.finish_tool_call(&step, call);
                 }
             }
             Event::Note { agent, text, step } => self.show_note(&step, &agent, &text),
@@ -171,7 +150,7 @@ impl Transcript {
             }
             Event::StepSkipped { step, agent } => self.show_skip(&step, &agent),
             Event::StepFinished { step, status, text, error, elapsed_ms, .. } => {
-                // To wait for a person is not to fail.
+                // A step that waits for a person has an error, but has not failed.
                 let error = error.filter(|_| status != FailureKind::Waiting.status());
                 self.finish_step(&step, text, error, elapsed_ms)
             }

@@ -13,6 +13,14 @@ use crate::tui::text::{ACCENT, AGENT, BAD, DIM, GOOD, clip, hang, line, span};
 /// Past this many, a step's concurrent children are only counted, in the step tree.
 const MAX_LISTED_CHILDREN: usize = 12;
 
+/// What [`Event::StepStarted`](crate::runtime::Event::StepStarted) says of a step.
+pub(super) struct StepStart {
+    pub(super) agent: String,
+    pub(super) kind: &'static str,
+    pub(super) is_concurrent: bool,
+    pub(super) is_instance: bool,
+}
+
 pub(super) struct RunningStep {
     pub(super) agent: String,
     pub(super) kind: &'static str,
@@ -20,8 +28,8 @@ pub(super) struct RunningStep {
     /// It has called a model for an answer in this execution, and not reused one.
     pub(super) has_called_model: bool,
     pub(super) is_concurrent: bool,
-    pub(super) started_children: usize,
-    pub(super) finished_children: usize,
+    started_children: usize,
+    finished_children: usize,
 }
 
 impl RunningStep {
@@ -58,23 +66,56 @@ pub fn with_ancestors(key: &StepKey) -> impl Iterator<Item = StepKey> + use<> {
 }
 
 impl Transcript {
-    /// The running step that is `key`, or its nearest ancestor.
+    /// The key of the running step that is `key`, or is its nearest ancestor.
     pub(super) fn owner(&self, key: &StepKey) -> Option<StepKey> {
         with_ancestors(key).find(|key| self.steps.contains_key(key))
     }
 
-    /// The running step that `key` is or lies beneath.
+    /// The step of [`Self::owner`]. For a step that is new or has ended, that is its parent.
     pub(super) fn step_at(&self, key: &StepKey) -> Option<&RunningStep> {
         self.steps.get(&self.owner(key)?)
     }
 
-    pub(super) fn update_parent(&mut self, key: &StepKey, change: impl FnOnce(&mut RunningStep)) {
-        if let Some(parent) = self.owner(key).and_then(|parent| self.steps.get_mut(&parent)) {
-            change(parent);
+    fn step_at_mut(&mut self, key: &StepKey) -> Option<&mut RunningStep> {
+        let owner = self.owner(key)?;
+        self.steps.get_mut(&owner)
+    }
+
+    pub(super) fn start_step(&mut self, key: StepKey, start: StepStart) {
+        if key.depth() == 0 {
+            self.notes.begin_execution(key.run());
+        }
+        if let Some(parent) = self.step_at_mut(&key) {
+            parent.started_children += 1;
+        }
+        let step = RunningStep {
+            visibility: self.visibility_of(&key, &start),
+            agent: start.agent,
+            kind: start.kind,
+            has_called_model: false,
+            is_concurrent: start.is_concurrent,
+            started_children: 0,
+            finished_children: 0,
+        };
+        self.steps.insert(key, step);
+    }
+
+    fn visibility_of(&self, key: &StepKey, start: &StepStart) -> Visibility {
+        if self.is_one_of_many_items(key) {
+            Visibility::OnlyCounted
+        } else if key.depth() > 0 && !self.display.chat {
+            Visibility::Hidden
+        } else if self.is_inside_a_call(key) || (start.is_concurrent && start.is_instance) {
+            Visibility::OneLine
+        } else if start.is_concurrent || !self.display.streaming {
+            Visibility::WholeAtTheEnd
+        } else {
+            Visibility::Streamed
         }
     }
 
-    pub(super) fn is_one_of_many_items(&self, key: &StepKey) -> bool {
+    /// Whether a new step is, or is part of, a `for_each` item past those that are listed.
+    fn is_one_of_many_items(&self, key: &StepKey) -> bool {
         self.step_at(key).is_some_and(|parent| {
             parent.visibility == Visibility::OnlyCounted
                 || (parent.kind == "for_each" && parent.started_children > MAX_LISTED_CHILDREN)
@@ -82,9 +123,8 @@ impl Transcript {
     }
 
     /// Whether a new step works for an agent that called it, or for a step that gets only a line.
-    pub(super) fn is_inside_a_call(&self, key: &StepKey) -> bool {
-        let Some(parent) = self.owner(key) else { return false };
-        let parent = &self.steps[&parent];
+    fn is_inside_a_call(&self, key: &StepKey) -> bool {
+        let Some(parent) = self.step_at(key) else { return false };
         parent.is_agent() || parent.visibility == Visibility::OneLine
     }
 
@@ -106,7 +146,7 @@ impl Transcript {
             let more = count(step.started_children - MAX_LISTED_CHILDREN, "more item");
             self.show_remark(&format!("… and {more} of {}; /trace lists them", step.agent));
         }
-        let Some(parent) = self.owner(key).and_then(|parent| self.steps.get_mut(&parent)) else {
+        let Some(parent) = self.step_at_mut(key) else {
             return self.finish_run(&step, answer.as_deref());
         };
         parent.finished_children += 1;
@@ -114,7 +154,7 @@ impl Transcript {
             return;
         }
         let is_first_child = parent.finished_children == 1;
-        // The call, or the agent, inside such a step has shown how it ended.
+        // A chain's step only wraps a call or an agent, which has shown how it ended.
         if is_call_step(step.kind) || step.kind == "step" {
             return;
         }

@@ -32,10 +32,10 @@ pub struct ToolCallView {
     elapsed_ms: u64,
 }
 
-/// What asking for the person's approval of a call involved.
+/// What the approval dialog of a call changes in how its result is shown.
 #[derive(Default)]
 pub struct AnsweredApproval {
-    /// It does not count as the call's own time.
+    /// How long the person took to answer, which does not count as the call's own time.
     pub waited: Duration,
     /// The result need not show the diff again.
     pub showed_diff: bool,
