@@ -78,7 +78,7 @@ async fn ask_for_approval(ui: &UiHandle, request: &Approval) -> Verdict {
     }
 }
 
-/// What stands beside the question, since the start of a long description has scrolled away.
+/// A summary for the dialog's title, since the start of a long description may have scrolled away.
 fn subject(request: &Approval) -> String {
     match &request.access {
         Access::Command { line, .. } => match line.lines().count() {

@@ -17,7 +17,7 @@ pub struct Completion {
     /// The byte offset at which the word begins.
     pub from: usize,
     pub candidates: Vec<Candidate>,
-    /// The word is a command's or an agent's name, which means nothing until it is whole.
+    /// The word is a name or a mention, which Enter completes rather than sends unfinished.
     pub is_name: bool,
     /// The candidates come from a list of files, which may be brought up to date.
     pub searches_files: bool,
@@ -109,7 +109,7 @@ fn mention_candidates(
     }
     candidates.extend(found.iter().map(|path| Candidate::new(mention_of(path), "")));
 
-    // What is whole already goes first, so that Enter sends it as it is.
+    // An exact match goes first, so that Enter sends it as it is.
     let is_listed = candidates.iter().any(|candidate| candidate.text == word);
     let is_file = opens_with_path(word, workspace) && !paths::resolve(workspace, query).is_dir();
     if is_file && !is_listed && !candidates.is_empty() {

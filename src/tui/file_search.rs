@@ -11,10 +11,10 @@ use super::handle::UiHandle;
 use super::message::PromptRequest;
 use crate::Locked;
 
-/// Every key searches the whole list.
+/// The list is capped, because every key searches all of it.
 const MAX_PATHS: usize = 100_000;
 const MAX_MATCHES: usize = 50;
-/// A search of an older list has the files listed again.
+/// A search refreshes the list if it is older than this.
 const FRESH_FOR: Duration = Duration::from_secs(5);
 
 pub struct FileIndex {

@@ -145,7 +145,8 @@ struct FormField<'a> {
     name: &'a str,
     schema: &'a Value,
     required: bool,
-    /// It is the form's only field, and so may be left empty for now, even if it is required.
+    /// It is the only field of a form that can be declined. So its list offers "(decline)", and it
+    /// may be left empty for now, even if it is required.
     may_be_declined: bool,
     /// Null when it is left out.
     value: Value,

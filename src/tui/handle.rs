@@ -22,7 +22,7 @@ use crate::tools::mcp::LoginNotice;
 pub struct UiHandle {
     sender: UiSender,
     dialog_lock: Arc<Mutex<()>>,
-    /// The person has put a question off, and so is not asked the run's others.
+    /// The person has deferred a step's question with Esc, and so is not asked the run's others.
     defers_questions: Arc<AtomicBool>,
 }
 

@@ -17,7 +17,7 @@ use crate::text::{excerpt, printable};
 const BURST_GAP: Duration = Duration::from_millis(12);
 
 /// Asks for bracketed paste, for reports of focus, and for the kitty protocol's unambiguous keys,
-/// which tell Shift-Enter from Enter. A terminal ignores what it lacks, so none is asked about.
+/// which tell Shift-Enter from Enter. A terminal ignores a mode that it lacks, so none is probed.
 const SET_MODES: &[u8] = b"\x1b[?2004h\x1b[?1004h\x1b[>1u";
 /// Undoes those, ends any synchronized update, and shows the cursor.
 const RESET_MODES: &[u8] = b"\x1b[<u\x1b[?1004l\x1b[?2004l\x1b[?2026l\x1b[?25h";
@@ -25,6 +25,7 @@ const SAVE_TITLE: &[u8] = b"\x1b[22;2t";
 /// The title is cleared first, for a terminal that cannot save one.
 const RESTORE_TITLE: &[u8] = b"\x1b]2;\x1b\\\x1b[23;2t";
 
+/// One thing that the terminal reports.
 #[derive(Debug, PartialEq)]
 pub enum Input {
     Key(KeyEvent),

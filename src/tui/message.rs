@@ -22,6 +22,7 @@ pub enum UiMessage {
     /// The person has approved or denied this tool call.
     ApprovalAnswered {
         step: StepKey,
+        /// Its dialog had the diff of a write.
         showed_diff: bool,
     },
     /// What the current command is waiting for, shown beside a spinner.
@@ -31,6 +32,7 @@ pub enum UiMessage {
 
 /// What only the interactive prompt can do. A one-shot run ignores these.
 pub enum PromptRequest {
+    /// Puts text in the input, before whatever has been typed there.
     SetInput(String),
     /// Shows a tool call whole: by its number, or the latest.
     ShowOutput(Option<usize>),
@@ -47,6 +49,7 @@ pub enum PromptRequest {
     },
     /// A session has been opened, with this in its journal.
     Restore(SavedTranscript),
+    /// Hands the terminal to a shell command, or with an empty one to the shell.
     RunInTerminal(String),
     /// The same, and replies with what the command printed.
     RunAndRecord(String, oneshot::Sender<Recording>),
@@ -55,6 +58,7 @@ pub enum PromptRequest {
     Copy(String),
     /// Sends an escape sequence that has the terminal copy, where no clipboard program could.
     CopyByTerminal(String),
+    /// With `--watch`: a card or the config has changed.
     EnvironmentChanged,
     Redraw,
     Exit,

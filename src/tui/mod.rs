@@ -3,6 +3,15 @@
 //! Background work sends messages through a [`UiHandle`]. One loop (`app` for the prompt,
 //! `progress` otherwise) gives them to the `live_view`, which prints finished output into the
 //! terminal's scrollback and redraws a small live area beneath it.
+//!
+//! Terms that these modules share:
+//! - The *prompt* is the interactive REPL, and never a model's prompt.
+//! - The *input* is the text box in which a message is written. `composer` implements it.
+//! - The *transcript* is what stays in the scrollback, and the *live area* is what is redrawn.
+//! - A *job* is the turn or the command that the prompt is busy with.
+//! - A *plain* terminal takes no escape sequences, and is read a line at a time.
+//! - A *lane* is the index of a conversation among those whose models are compared, and is
+//!   otherwise 0.
 
 mod app;
 mod approval;

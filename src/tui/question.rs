@@ -21,7 +21,7 @@ enum Decision {
     Later,
 }
 
-/// `None` if the person puts it off. Esc puts off the run's other questions too.
+/// `None` if the person defers it. Esc defers the run's other questions too.
 pub async fn ask(ui: &UiHandle, asker: &str, question: &Question) -> Option<Reply> {
     if ui.is_deferring_questions() {
         return None;

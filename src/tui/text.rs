@@ -102,7 +102,7 @@ fn first_row_length(cells: &[Cell], columns: usize) -> usize {
     cells.len()
 }
 
-/// Wraps `spans` after a marker, with later rows lined up under the first.
+/// Wraps `spans` after a marker, with a hanging indent: later rows line up under the first.
 pub fn hang(marker: Span<'static>, spans: &[Span], columns: usize) -> Vec<Line> {
     let indent = marker.width();
     let markers = [marker].into_iter().chain(std::iter::repeat(Span::raw(" ".repeat(indent))));

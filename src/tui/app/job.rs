@@ -75,7 +75,7 @@ async fn run(kind: JobKind, mut state: PromptState) -> PromptState {
     state
 }
 
-/// Whether the fault may lie in what was typed. A command's bare name has nothing to correct.
+/// Whether a line that failed is worth editing. A known command with no arguments is not.
 fn may_have_typo(line: &str, state: &PromptState) -> bool {
     match parse_for(line, state) {
         Submission::Command { name, arguments: "" } => {

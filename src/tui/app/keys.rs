@@ -14,7 +14,7 @@ use crate::tui::dialog::{Dialog, confirms_shortcut, continues_text};
 use crate::tui::external_programs;
 use crate::tui::keyboard::{Input, is_control};
 
-/// Keys this close behind other typing go on with it, even if the input is empty by then.
+/// For this long after a key goes to the input, the next does too, even if a question has opened.
 const TYPE_AHEAD: Duration = Duration::from_millis(500);
 
 impl App {
@@ -60,7 +60,7 @@ impl App {
         }
     }
 
-    /// Whether the keys are the input's, whatever question is open.
+    /// Whether the person is writing a message, so that keys go to the input and not to a question.
     pub(super) fn is_drafting(&self) -> bool {
         let is_typing = self.typing_until.is_some_and(|until| Instant::now() < until);
         !self.live_view.is_plain() && (is_typing || self.composer.has_draft())
@@ -85,7 +85,7 @@ impl App {
     fn next_mode(&mut self) {
         let mode = permissions::next_mode(&self.state.conversation);
         permissions::set_mode(self.state.conversations(), mode);
-        // A question hides the status line.
+        // A question hides the status line, which would show the new mode.
         if self.live_view.is_asking() {
             self.prints_over_question = true;
             self.state.ui.done(permissions::mode_notice(mode));

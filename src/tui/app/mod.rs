@@ -42,6 +42,7 @@ const SECOND_CTRL_C: Duration = Duration::from_millis(1500);
 /// Editors write a file in several steps.
 const RELOAD_DEBOUNCE: Duration = Duration::from_millis(150);
 
+/// The interactive prompt. Its methods are spread over this module's files, by topic.
 pub struct App {
     pub state: PromptState,
     pub live_view: LiveView,
@@ -52,7 +53,8 @@ pub struct App {
     job: Option<PromptJob>,
     /// The job has started a run, and so is not just a command.
     has_begun_run: bool,
-    /// The person has used the input since the open question was asked, and awaits a response.
+    /// The person has typed in the input since the open question was asked, so what their keys and
+    /// commands print is not held back.
     prints_over_question: bool,
     /// Commands that only show something, and so need not wait for the job.
     side_jobs: FuturesUnordered<BoxFuture<'static, ()>>,
@@ -65,6 +67,7 @@ pub struct App {
     typing_until: Option<Instant>,
     /// Until then, Ctrl-C leaves.
     exit_armed_until: Option<Instant>,
+    /// With `--watch`, when to reload after a change.
     reload_at: Option<Instant>,
     /// On a plain terminal, `agent> ` is to be printed when the prompt is next idle.
     needs_plain_prompt: bool,
@@ -120,8 +123,10 @@ impl App {
                 }
             }
             let has_opened_question = self.live_view.advance_questions();
-            self.prints_over_question &= !has_opened_question;
-            // A question that a command asks comes straight after the person's own keys.
+            if has_opened_question {
+                self.prints_over_question = false;
+            }
+            // Only a run's question notifies. A command's comes right after the person's own keys.
             if has_opened_question && !self.live_view.tree.is_empty() {
                 let title = self.live_view.question().map(|dialog| dialog.title.clone());
                 self.notify(&title.unwrap_or_default());
@@ -196,7 +201,7 @@ impl App {
         }
         let Some(line) = self.queue.take_next() else { return };
         self.echo(&line);
-        // The status line names whoever is about to answer, and that is whom a message steers.
+        // Switch before the job does, so that the status line and steering follow the new agent.
         if let Submission::Switch { agent, .. } = parse_for(&line, &self.state)
             && let Ok(card) = self.state.environment().cards.get(agent)
         {

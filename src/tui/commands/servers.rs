@@ -37,7 +37,7 @@ pub async fn mcp(state: &mut PromptState, arguments: &str) -> Result<()> {
     }
 }
 
-/// Unlike `/connect`, it never takes the name for a program's.
+/// Connects a known server. Unlike `/connect`, it never runs an unknown name as a command.
 async fn attach(state: &mut PromptState, name: &str) -> Result<()> {
     if known_server(&state.conversation, &state.card()?, name).is_none() {
         let configured = state.environment().config.servers.keys().map(String::as_str);

@@ -31,7 +31,8 @@ pub fn unpin(state: &PromptState) -> Result<()> {
     Ok(())
 }
 
-/// A number of one or two digits is a place in `/session list`. No id is matched by so few.
+/// The id that `which` means. A number below 100 is a row of `/session list`, since no id is
+/// matched by so few characters.
 pub fn id_of(store: &Store, which: &str) -> Result<String> {
     let Ok(number @ ..100) = which.parse::<usize>() else { return Ok(which.into()) };
     let listed = store.list(number);

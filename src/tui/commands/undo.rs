@@ -96,8 +96,8 @@ async fn undo_turns(state: &mut PromptState, timeline: Timeline, turns: &[Turn])
     Ok(())
 }
 
-/// Puts the turn's message in the input. What the text attached is attached by the text again, so
-/// that it goes away if the text does.
+/// Puts the turn's message in the input. An attachment that came from a mention becomes that
+/// mention again, so that deleting the text drops it.
 fn restore_message_to_input(state: &mut PromptState, turn: &Turn) {
     let workspace = &state.environment().paths.workspace;
     let mut text = turn.message.clone();

@@ -76,7 +76,7 @@ impl Renderer {
                 }
             }
             Event::Code(text) => self.current.push(span(text, self.style().patch(ACCENT))),
-            // A model that breaks a line means it, as a person in a chat does.
+            // A soft break is kept, as in a chat: models use single newlines for layout.
             Event::SoftBreak | Event::HardBreak => self.end_line(),
             Event::Rule => self.add_row(vec![span("─".repeat(self.free_columns().min(40)), DIM)]),
             Event::TaskListMarker(done) => {
