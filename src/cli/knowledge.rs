@@ -11,7 +11,7 @@ use crate::knowledge::models::Progress;
 use crate::knowledge::{Indexed, Results};
 use crate::runtime::{Failure, FailureKind, Runtime};
 use crate::text::{count, printable};
-use crate::tui;
+use crate::tui::{self, ProgressMode};
 
 #[derive(Args)]
 pub struct Knowledge {
@@ -110,7 +110,8 @@ struct AgentDocuments<'a> {
 
 impl AgentDocuments<'_> {
     async fn with_progress<T>(&self, work: impl AsyncFnOnce(Progress) -> T) -> T {
-        tui::run_with_progress(self.console.stderr, !self.quiet, async |ui| {
+        let mode = ProgressMode::shown_if(!self.quiet);
+        tui::run_with_progress(self.console.stderr, mode, async |ui| {
             work(&|text| ui.busy(text.into())).await
         })
         .await

@@ -18,7 +18,7 @@ use crate::message::display::table;
 use crate::model::{Overrides, PROVIDERS, catalogue};
 use crate::runtime::{Conversation, Runtime, Settings};
 use crate::session::Session;
-use crate::tui::{self, setup};
+use crate::tui::{self, ProgressMode, setup};
 
 #[derive(Args)]
 pub struct Model {
@@ -81,7 +81,7 @@ impl Model {
                     "there is no terminal to choose at; name the model, as in `fa model setup sonnet`"
                 );
                 super::trust::require(runtime.environment(), console).await?;
-                tui::run_with_progress(console.stderr, true, async |ui| {
+                tui::run_with_progress(console.stderr, ProgressMode::Shown, async |ui| {
                     setup::choose_default_model(&ui, &runtime).await
                 })
                 .await?;

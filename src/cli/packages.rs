@@ -12,7 +12,7 @@ use crate::environment::{Environment, secrets_file, shorten, skill};
 use crate::message::display::table;
 use crate::packages::{Installer, PackageKind};
 use crate::text::count;
-use crate::tui;
+use crate::tui::{self, ProgressMode};
 
 pub async fn run(
     args: PackageArgs,
@@ -60,7 +60,7 @@ async fn confirm_updates(mut installer: Installer, console: Console) -> Result<I
     console.note(&updates.join("\n"));
     let question = format!("Update {}?", count(updates.len(), installer.kind.noun()));
     let asking = async |ui: tui::UiHandle| ui.confirm(&question, Vec::new()).await;
-    let answer = tui::run_with_progress(console.stderr, false, asking).await;
+    let answer = tui::run_with_progress(console.stderr, ProgressMode::Hidden, asking).await;
     ensure!(answer == Some(true), "nothing was updated");
     Ok(installer)
 }

@@ -12,7 +12,7 @@ use crate::environment::{edit, paths, shorten, yaml};
 use crate::message::display::table;
 use crate::model::PROVIDERS;
 use crate::spelling::suggest;
-use crate::tui;
+use crate::tui::{self, ProgressMode};
 
 #[derive(Subcommand)]
 pub enum ProviderAction {
@@ -62,7 +62,8 @@ impl ProviderAction {
                 // The key is checked at the address that the folder's config gives.
                 super::trust::require(runtime.environment(), console).await?;
                 let asking = async |ui| tui::setup::ask_for_key(&ui, models, provider).await;
-                let saved = tui::run_with_progress(console.stderr, true, asking).await?;
+                let saved =
+                    tui::run_with_progress(console.stderr, ProgressMode::Shown, asking).await?;
                 saved.map(drop).context("no key was saved")
             }
             Self::Logout { provider } => {

@@ -10,7 +10,7 @@ use crate::environment::Environment;
 pub use crate::environment::trust::is_granted_by_variable;
 use crate::environment::trust::{self, TrustStatus};
 use crate::tools::permissions::Approvals;
-use crate::tui::{self, setup};
+use crate::tui::{self, ProgressMode, setup};
 
 #[derive(Args)]
 pub struct Trust {
@@ -66,7 +66,7 @@ pub async fn require(environment: &Environment, console: Console) -> Result<()> 
         return Ok(());
     }
     if console.is_attended() {
-        return tui::run_with_progress(console.stderr, false, async |ui| {
+        return tui::run_with_progress(console.stderr, ProgressMode::Hidden, async |ui| {
             setup::confirm_trust(&ui, environment).await
         })
         .await;

@@ -53,6 +53,6 @@ mod transcript;
 pub use compare::comparison_lines;
 pub use handle::UiHandle;
 pub use markdown::render_lines as render_markdown;
-pub use progress::run_with_progress;
+pub use progress::{ProgressMode, run_with_progress};
 pub use prompt::{Prompt, run};
 pub use screen::{TerminalCapabilities, columns, encode};

@@ -10,11 +10,23 @@ use super::screen::{LiveArea, TerminalCapabilities};
 use crate::environment::config::Display;
 use crate::os::signals::{Kind, listen, suspend};
 
-/// Runs `work`, drawing what it sends to its [`UiHandle`]. Without `shows_progress` there is no
-/// step tree or spinner, but messages and questions still appear.
+/// Whether the step tree and the spinner are drawn. Messages and questions always are.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ProgressMode {
+    Shown,
+    Hidden,
+}
+
+impl ProgressMode {
+    pub fn shown_if(condition: bool) -> Self {
+        if condition { Self::Shown } else { Self::Hidden }
+    }
+}
+
+/// Runs `work`, drawing what it sends to its [`UiHandle`].
 pub async fn run_with_progress<T>(
     capabilities: TerminalCapabilities,
-    shows_progress: bool,
+    mode: ProgressMode,
     work: impl AsyncFnOnce(UiHandle) -> T,
 ) -> T {
     let (ui, mut messages) = UiHandle::new();
@@ -25,7 +37,7 @@ pub async fn run_with_progress<T>(
             tools: false,
             truncate_tools: true,
             streaming: false,
-            progress: shows_progress,
+            progress: mode == ProgressMode::Shown,
         },
     );
     let mut work = std::pin::pin!(work(ui.clone()));

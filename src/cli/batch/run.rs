@@ -25,7 +25,7 @@ use crate::model::batch::{Batcher, Ledger, NewCalls};
 use crate::runtime::{Conversation, Event, RunControl, Settings, unused};
 use crate::session::Session;
 use crate::text::count;
-use crate::tui;
+use crate::tui::{self, ProgressMode};
 
 impl RunArgs {
     pub(super) async fn run(self, common: &Common, console: Console) -> Result<u8> {
@@ -116,73 +116,74 @@ impl RunArgs {
         let lines = ProgressInterval::every(self.progress_every.filter(|_| !self.no_progress));
         let shows_bar =
             common.shows_progress() && !self.no_progress && self.progress_every.is_none();
-        let tally = tui::run_with_progress(console.stderr, shows_bar, async |ui| {
-            let tally = Tally {
-                selected: numbers.len() as u64,
-                spend: saved_rows.spend,
-                costs: trial.as_ref().map(|_| Vec::new()),
-                ..Tally::default()
-            };
-            let parallel = self.parallel.map(NonZeroUsize::get);
-            let batcher = ledger.map(|ledger| {
-                let notify = provider::notifier(&ui, runtime.secrets(), common, console);
-                Batcher::new(ledger, self.new_calls(), parallel.unwrap_or(1), notify)
-            });
-            let progress = ProgressLine::new(&ui, batcher.as_deref());
-            if batcher.is_some() {
-                progress.show(bar.line(&tally));
-            }
-            let mut tracker = Tracker {
-                saved_rows: &mut saved_rows,
-                tally,
-                include_input: self.copies_input(),
-                max_errors: self.max_errors,
-                secrets: runtime.secrets().clone(),
-                log,
-                report: &|tally| {
-                    progress.show(bar.line(tally));
-                    if lines.is_due(tally) {
-                        console.note(&bar.line(tally));
+        let tally =
+            tui::run_with_progress(console.stderr, ProgressMode::shown_if(shows_bar), async |ui| {
+                let tally = Tally {
+                    selected: numbers.len() as u64,
+                    spend: saved_rows.spend,
+                    costs: trial.as_ref().map(|_| Vec::new()),
+                    ..Tally::default()
+                };
+                let parallel = self.parallel.map(NonZeroUsize::get);
+                let batcher = ledger.map(|ledger| {
+                    let notify = provider::notifier(&ui, runtime.secrets(), common, console);
+                    Batcher::new(ledger, self.new_calls(), parallel.unwrap_or(1), notify)
+                });
+                let progress = ProgressLine::new(&ui, batcher.as_deref());
+                if batcher.is_some() {
+                    progress.show(bar.line(&tally));
+                }
+                let mut tracker = Tracker {
+                    saved_rows: &mut saved_rows,
+                    tally,
+                    include_input: self.copies_input(),
+                    max_errors: self.max_errors,
+                    secrets: runtime.secrets().clone(),
+                    log,
+                    report: &|tally| {
+                        progress.show(bar.line(tally));
+                        if lines.is_due(tally) {
+                            console.note(&bar.line(tally));
+                        }
+                    },
+                };
+                let observer = console.observer(&ui, common);
+                runtime.report_lost_traces_to(observer.clone());
+                match executor {
+                    Executor::Local(card) => {
+                        template.set_observer(Some(observer));
+                        let runner = LocalRunner {
+                            template,
+                            card,
+                            schema,
+                            parallel: parallel.unwrap_or(1),
+                            control,
+                            resume_flags: self.resume_flags(common),
+                            batcher: batcher.clone(),
+                        };
+                        progress.during(runner.run(plan.items(numbers)?, &mut tracker)).await?;
                     }
-                },
-            };
-            let observer = console.observer(&ui, common);
-            runtime.report_lost_traces_to(observer.clone());
-            match executor {
-                Executor::Local(card) => {
-                    template.set_observer(Some(observer));
-                    let runner = LocalRunner {
-                        template,
-                        card,
-                        schema,
-                        parallel: parallel.unwrap_or(1),
-                        control,
-                        resume_flags: self.resume_flags(common),
-                        batcher: batcher.clone(),
-                    };
-                    progress.during(runner.run(plan.items(numbers)?, &mut tracker)).await?;
+                    Executor::Queue { server, spec } => {
+                        let coordinator = Coordinator {
+                            server: *server,
+                            spec: *spec,
+                            parallel: parallel.unwrap_or(usize::MAX),
+                            resume: self.resume,
+                            rerun_unknown: self.rerun_unknown,
+                            placeholders: plan.placeholders(),
+                            control,
+                            warn: &|text| observer(Event::Warning { text }),
+                        };
+                        coordinator.run(&plan, numbers, &mut tracker).await;
+                    }
                 }
-                Executor::Queue { server, spec } => {
-                    let coordinator = Coordinator {
-                        server: *server,
-                        spec: *spec,
-                        parallel: parallel.unwrap_or(usize::MAX),
-                        resume: self.resume,
-                        rerun_unknown: self.rerun_unknown,
-                        placeholders: plan.placeholders(),
-                        control,
-                        warn: &|text| observer(Event::Warning { text }),
-                    };
-                    coordinator.run(&plan, numbers, &mut tracker).await;
+                if let Some(batcher) = &batcher {
+                    tracker.tally.has_sent_calls = batcher.has_sent_calls();
+                    tracker.tally.open_batches = batcher.open_count();
                 }
-            }
-            if let Some(batcher) = &batcher {
-                tracker.tally.has_sent_calls = batcher.has_sent_calls();
-                tracker.tally.open_batches = batcher.open_count();
-            }
-            anyhow::Ok(tracker.tally)
-        })
-        .await;
+                anyhow::Ok(tracker.tally)
+            })
+            .await;
         console.warn_all(runtime.shut_down().await);
         crate::cli::cache::report_savings(&runtime, common, console);
         let tally = tally?;

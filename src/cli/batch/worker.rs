@@ -15,7 +15,7 @@ use crate::environment::{Environment, Options, paths};
 use crate::message::display::dollars;
 use crate::os::signals::StopSignals;
 use crate::runtime::{Event, FailureKind};
-use crate::tui;
+use crate::tui::{self, ProgressMode};
 
 #[derive(Args)]
 pub struct WorkerArgs {
@@ -53,7 +53,8 @@ impl WorkerArgs {
         let mut signals = StopSignals::new()?;
         let stop = CancellationToken::new();
         let abort = CancellationToken::new();
-        let counts = tui::run_with_progress(console.stderr, common.shows_progress(), async |ui| {
+        let mode = ProgressMode::shown_if(common.shows_progress());
+        let counts = tui::run_with_progress(console.stderr, mode, async |ui| {
             let observer = console.observer(&ui, common);
             runtime.report_lost_traces_to(observer.clone());
             let note = |text: String| {

@@ -26,7 +26,7 @@ use crate::runtime::{
 };
 use crate::session::{Digest, Session};
 use crate::text::count;
-use crate::tui;
+use crate::tui::{self, ProgressMode};
 
 /// The viewer's colours and small parts, so that the two look alike.
 const STYLESHEET: &str = include_str!("../../serve/viewer/page/base.css");
@@ -193,7 +193,8 @@ impl Eval {
         let control = RunControl::default();
         super::common::cancel_on_signals(&control)?;
         let mut batched = None;
-        let scores = tui::run_with_progress(console.stderr, common.shows_progress(), async |ui| {
+        let mode = ProgressMode::shown_if(common.shows_progress());
+        let scores = tui::run_with_progress(console.stderr, mode, async |ui| {
             let observer = console.observer(&ui, common);
             for conversation in &mut models {
                 conversation.set_observer(Some(observer.clone()));

@@ -12,7 +12,7 @@ use crate::environment::card::Member;
 use crate::environment::fields::Problems;
 use crate::runtime::{Conversation, Runtime, Settings};
 use crate::session::Session;
-use crate::tui::{self, setup};
+use crate::tui::{self, ProgressMode, setup};
 
 /// What a run goes on with after the questions.
 pub struct FirstRunSetup {
@@ -36,20 +36,21 @@ pub async fn complete(
     let mut model = None;
     if flags.setup.models().is_empty() && lacks_a_model(&conversation, card) {
         let offers_cards = opens_prompt && has_nothing_to_run(flags, runtime.environment());
-        let (chosen, has_new_cards) = tui::run_with_progress(console.stderr, true, async |ui| {
-            let model = setup::choose_model(&ui, runtime.models()).await?;
-            let has_new_cards =
-                offers_cards && setup::offer_starter_cards(&ui, runtime.environment()).await?;
-            setup::offer_to_save_model(&ui, runtime.environment(), &model).await;
-            anyhow::Ok((model, has_new_cards))
-        })
-        .await?;
+        let (chosen, has_new_cards) =
+            tui::run_with_progress(console.stderr, ProgressMode::Shown, async |ui| {
+                let model = setup::choose_model(&ui, runtime.models()).await?;
+                let has_new_cards =
+                    offers_cards && setup::offer_starter_cards(&ui, runtime.environment()).await?;
+                setup::offer_to_save_model(&ui, runtime.environment(), &model).await;
+                anyhow::Ok((model, has_new_cards))
+            })
+            .await?;
         model = Some(chosen);
         if has_new_cards {
             agent = None;
         }
     } else if opens_prompt && let Some(provider) = provider_without_key(&conversation, card) {
-        tui::run_with_progress(console.stderr, true, async |ui| {
+        tui::run_with_progress(console.stderr, ProgressMode::Shown, async |ui| {
             setup::ask_for_key(&ui, runtime.models(), provider).await
         })
         .await?;

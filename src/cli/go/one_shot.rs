@@ -21,7 +21,7 @@ use crate::environment::{Diagnostic, paths};
 use crate::message::{history_json, prompt_file};
 use crate::os::replace::replace_file;
 use crate::runtime::{Conversation, Event, Observer, Outcome, RunControl, Settings, Task};
-use crate::tui::{self, TerminalCapabilities, UiHandle};
+use crate::tui::{self, ProgressMode, TerminalCapabilities, UiHandle};
 
 /// What a one-shot run does.
 pub enum Action {
@@ -59,10 +59,11 @@ impl OneShot<'_> {
             // The live area cannot share a terminal with a stream of lines.
             let streams_lines = self.common.verbose
                 || (self.flags.output_format == Format::Jsonl && stdout().is_terminal());
-            let progress = !self.common.quiet
+            let shows_progress = !self.common.quiet
                 && !streams_lines
                 && self.conversations[0].environment().config.display.progress;
-            tui::run_with_progress(self.console.stderr, progress, async |ui| {
+            let mode = ProgressMode::shown_if(shows_progress);
+            tui::run_with_progress(self.console.stderr, mode, async |ui| {
                 self.perform(action, Some(ui), &sources).await
             })
             .await

@@ -59,5 +59,5 @@ async fn is_approved(page: &str, card: &str, console: Console) -> bool {
     console.note(card);
     let question = format!("Run this card from {page}?");
     let asking = async |ui: tui::UiHandle| ui.confirm_grant(&question, Vec::new()).await;
-    tui::run_with_progress(console.stderr, false, asking).await == Some(true)
+    tui::run_with_progress(console.stderr, tui::ProgressMode::Hidden, asking).await == Some(true)
 }
