@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde_json::Value;
 
+use super::estimate::Forecast;
 use super::flags::RunArgs;
 use super::provider;
 use crate::batch::queue::StreamMarker;
@@ -21,8 +22,40 @@ use crate::text::count;
 const MAX_LISTED: usize = 20;
 
 impl RunArgs {
-    /// Sees that writing the output loses none of a person's work on it.
-    pub(super) fn protect_edits(&self, saved_rows: &SavedRows, console: Console) -> Result<()> {
+    /// Writes the outputs, removes the work folder if it can go, and prints any estimate.
+    pub(super) fn finish(
+        &self,
+        saved_rows: &SavedRows,
+        tally: &Tally,
+        mut summary: Value,
+        forecast: Option<Forecast>,
+        console: Console,
+    ) -> Result<()> {
+        if tally.stale > 0 {
+            console.warn(format!(
+                "the message of {} has changed, and the earlier answer is kept; --overwrite runs all again",
+                count(tally.stale, "finished row")
+            ));
+        }
+        if let Some(forecast) = &forecast {
+            summary["estimate"] = forecast.json();
+        }
+        if !never_began(tally) {
+            self.protect_edits(saved_rows, console)?;
+        }
+        console.add_warnings_to(&mut summary);
+        self.write_outputs(saved_rows, tally, &summary)?;
+        self.remove_work_folder_if_unneeded(saved_rows, tally, console);
+        if let Some(forecast) = &forecast {
+            console.line(forecast.text())?;
+        } else if self.estimate.is_some() && !never_began(tally) {
+            console.warn("there is no estimate, since no row was run to its answer");
+        }
+        Ok(())
+    }
+
+    /// Keeps a copy of an output that was edited by hand, before it is written again.
+    fn protect_edits(&self, saved_rows: &SavedRows, console: Console) -> Result<()> {
         let output = self.output.display();
         let copied = saved_rows.copy_if_edited(&self.output);
         if let Some(copy) = copied.with_context(|| format!("cannot keep a copy of {output}"))? {
@@ -41,12 +74,7 @@ impl RunArgs {
         Ok(())
     }
 
-    pub(super) fn write_outputs(
-        &self,
-        saved_rows: &SavedRows,
-        tally: &Tally,
-        summary: &Value,
-    ) -> Result<()> {
+    fn write_outputs(&self, saved_rows: &SavedRows, tally: &Tally, summary: &Value) -> Result<()> {
         let cannot_write = |path: &Path| format!("cannot write {}", path.display());
         // A batch that could not begin leaves an earlier output as it was.
         if !never_began(tally) {
@@ -62,7 +90,7 @@ impl RunArgs {
         Ok(())
     }
 
-    pub(super) fn remove_work_folder_if_unneeded(
+    fn remove_work_folder_if_unneeded(
         &self,
         saved_rows: &SavedRows,
         tally: &Tally,
@@ -155,7 +183,7 @@ impl RunArgs {
 }
 
 /// Whether the batch was stopped before it had done or paid for anything.
-pub(super) fn never_began(tally: &Tally) -> bool {
+fn never_began(tally: &Tally) -> bool {
     tally.stopped.is_some()
         && tally.processed + tally.skipped + tally.spend.calls == 0
         && !tally.has_sent_calls

@@ -270,12 +270,12 @@ impl RunArgs {
             )));
         }
         let unused = plan.unused_columns(selection);
-        if plan.template.is_some()
+        let is_same_for_every_row = plan.template.is_some()
             && plan.attach_fields.is_empty()
             && !plan.fills_inputs(selection)
             && plan.placeholders().iter().all(|name| plan.variables.contains_key(*name))
-            && plan.shadowed_variables(selection).is_empty()
-        {
+            && plan.shadowed_variables(selection).is_empty();
+        if is_same_for_every_row {
             let same =
                 warning("the message names no column, so every row sends the same one".into());
             warnings.push(same.help("write `{{COLUMN}}`, or `{{row_json}}` for the whole row"));
