@@ -87,7 +87,7 @@ impl Auth {
             Action::Login { server } => {
                 let runtime = commands::new_runtime(common.environment()?);
                 let (spec, tokens) = find_server(runtime.environment(), &server)?;
-                // A URL that was typed here comes from none of the folder's settings.
+                // A URL that was typed here is not from the folder's settings, and needs no trust.
                 if !spec.locations.is_empty() {
                     super::trust::require(runtime.environment(), console).await?;
                 }

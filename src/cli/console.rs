@@ -1,4 +1,5 @@
-//! Stdout and stderr. A closed pipe is quiet, and nothing that is printed can drive a terminal.
+//! Writes to stdout and stderr. A closed pipe is not an error, and control characters are escaped
+//! before they reach a terminal.
 
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::sync::{Arc, Mutex};
@@ -80,7 +81,7 @@ impl Console {
         })
     }
 
-    /// Whether a person can be asked things.
+    /// Whether the session is interactive: stdin and stderr are terminals, so a person can be asked.
     pub fn is_attended(self) -> bool {
         io::stdin().is_terminal() && io::stderr().is_terminal()
     }

@@ -1,10 +1,11 @@
-//! fast-agent's command lines: its other spellings of what fa does, and advice on what fa lacks.
+//! Compatibility with fast-agent's command line: aliases for its commands, and advice on the
+//! commands and flags that fa does not support.
 
 use std::ffi::OsString;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 
-/// Leading words, and fa's words for the same. The first that fits is taken.
+/// fast-agent's words for a command, and fa's. The first row that matches is used.
 const COMMAND_ALIASES: &[(&str, &str)] = &[
     ("auth mcp login --endpoint", "auth login"),
     ("auth mcp forget --resource", "auth logout"),
@@ -27,7 +28,8 @@ const PATH_FLAGS: &str = "-a --attach -c --config --config-path --card --agent-c
     --results --skills --skills-dir --home --env --workspace --baseline --error-output \
     --summary-output --telemetry-output --trajectory-output --work-dir --replay";
 
-/// Commands and flags that fa refuses, and what to use in their place. docs/from-fast-agent.md lists them.
+/// Commands and flags that fa refuses, with spaces between them, and what to use in their place.
+/// docs/from-fast-agent.md lists them.
 const UNSUPPORTED: &[(&str, &str)] = &[
     (
         "config",
@@ -110,6 +112,11 @@ const UNSUPPORTED: &[(&str, &str)] = &[
 
 /// Respells a command that begins at `start`, and turns `file://` URIs into paths.
 pub fn respell(words: &mut Vec<OsString>, start: usize) {
+    replace_command_alias(words, start);
+    replace_file_uris(words);
+}
+
+fn replace_command_alias(words: &mut Vec<OsString>, start: usize) {
     for (theirs, ours) in COMMAND_ALIASES {
         let theirs: Vec<_> = theirs.split(' ').collect();
         let range = start..start + theirs.len();
@@ -118,6 +125,9 @@ pub fn respell(words: &mut Vec<OsString>, start: usize) {
             break;
         }
     }
+}
+
+fn replace_file_uris(words: &mut [OsString]) {
     let is_path_flag = |word: &str| PATH_FLAGS.split(' ').any(|flag| flag == word);
     for at in 1..words.len() {
         let Some(word) = words[at].to_str() else { continue };

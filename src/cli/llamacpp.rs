@@ -107,7 +107,7 @@ impl LlamaCpp {
         Ok(models.iter().filter_map(|model| Some(model["id"].as_str()?.to_owned())).collect())
     }
 
-    /// It gives no context window: fa asks the server for that, which may be restarted with another.
+    /// The context window is left out. fa asks the server for it, since a restart may change it.
     fn overlay(&self, name: &str, model: &str) -> Value {
         let mut connection = json!({"base_url": self.base_url(), "auth": "none"});
         if let Some(variable) = self.key_variable() {

@@ -128,10 +128,10 @@ fn list_row(runtime: &Runtime, name: &str) -> Option<[String; 5]> {
     Some([name.into(), model.id.clone(), context, price, has_key.into()])
 }
 
-async fn doctor(conversation: Conversation, online: bool, console: Console) -> Result<u8> {
-    let runtime = conversation.runtime();
-    let keys = PROVIDERS.iter().map(|provider| {
-        let models = runtime.models();
+/// A Markdown table of where each provider's key comes from.
+fn key_table(runtime: &Runtime) -> String {
+    let models = runtime.models();
+    let rows = PROVIDERS.iter().map(|provider| {
         let state = match (models.key_source(provider), models.login_source(provider)) {
             (Some(source), _) => format!("found in {source}"),
             (None, Some(login)) => format!("left to {login}"),
@@ -139,7 +139,13 @@ async fn doctor(conversation: Conversation, online: bool, console: Console) -> R
         };
         [provider.name.into(), state]
     });
-    console.markdown(&table(["Provider", "Key"], keys, ""))?;
+    table(["Provider", "Key"], rows, "")
+}
+
+/// `fa model doctor`. Returns the exit code.
+async fn doctor(conversation: Conversation, online: bool, console: Console) -> Result<u8> {
+    let runtime = conversation.runtime();
+    console.markdown(&key_table(runtime))?;
     if online {
         super::trust::require(runtime.environment(), console).await?;
     }

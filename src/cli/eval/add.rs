@@ -38,10 +38,10 @@ impl Add {
     pub(super) fn run(self, common: &Common, console: Console) -> Result<()> {
         let environment = common.environment()?;
         let store = common.session_store()?;
-        let latest = store
-            .as_ref()
-            .filter(|_| self.session == "latest")
-            .and_then(RecordedCase::latest_session);
+        let latest = match &store {
+            Some(store) if self.session == "latest" => RecordedCase::latest_session(store),
+            _ => None,
+        };
         let session = Store::read(store.as_ref(), latest.as_ref().unwrap_or(&self.session))?;
         console.warn_all(session.take_warnings());
         let recorded = RecordedCase::of(&session, &environment)?;
@@ -73,7 +73,7 @@ impl Add {
         console.warn_all(&recorded.warnings);
 
         let text = file.with_case(&case);
-        // Also when the file cannot take it, so that it can be pasted.
+        // The case is printed even if it cannot be added to the file, so that it can be pasted.
         console.line(append::to_yaml(&json!([case]))?.trim_end())?;
         let text = text?;
         for (name, bytes) in &recorded.files {

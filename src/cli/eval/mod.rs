@@ -17,6 +17,7 @@ use super::console::Console;
 use super::go::flags::Budgets;
 use crate::batch::check_for_questions;
 use crate::commands;
+use crate::environment::card::Member;
 use crate::environment::{Diagnostic, Diagnostics, Environment, Options, paths, shorten};
 use crate::eval::{Baseline, BatchedEval, LastFailures, Report, Scorer, Suite};
 use crate::message::Spend;
@@ -117,6 +118,29 @@ fn stopped_early(failure: &Failure, missing_runs: usize) -> Failure {
     Failure { kind: failure.kind, ..error.into() }
 }
 
+/// Prints the warnings that come before a run. Fails if the agent would have to ask a person.
+fn warn_about_suite(suite: &Suite, environment: &Environment, console: Console) -> Result<()> {
+    console.warnings_of(environment);
+    console.diagnostics(&Diagnostics(suite.warnings.clone()));
+    if suite.cases.is_empty() {
+        console.warn("nothing was run, since no case that was chosen failed the last time");
+    }
+    let card = environment.cards.get(&suite.agent)?;
+    if let Some(warning) = check_for_questions(&card, "in an eval")? {
+        console.diagnostics(&warning.into());
+    }
+    Ok(())
+}
+
+/// Every card that the suite's cases can reach.
+fn cards_of_cases(suite: &Suite, environment: &Environment) -> Result<Vec<Member>> {
+    let mut cards = Vec::new();
+    for case in &suite.cases {
+        cards.extend(environment.cards.get(&case.card_name())?.reachable());
+    }
+    Ok(cards)
+}
+
 /// Removes the work folder, unless it knows of calls that the eval's next run should collect.
 fn remove_work_folder_if_unneeded(
     folder: &Path,
@@ -153,16 +177,7 @@ impl Eval {
         let last_failures = LastFailures::of(&file, &environment);
         let suite = self.chosen_cases(&file, &environment, &last_failures)?;
         let baseline = self.baseline.as_deref().map(Baseline::read).transpose()?;
-        console.warnings_of(&environment);
-        console.diagnostics(&Diagnostics(suite.warnings.clone()));
-        if suite.cases.is_empty() {
-            console.warn("nothing was run, since no case that was chosen failed the last time");
-        }
-        if let Some(warning) =
-            check_for_questions(&environment.cards.get(&suite.agent)?, "in an eval")?
-        {
-            console.diagnostics(&warning.into());
-        }
+        warn_about_suite(&suite, &environment, console)?;
         // The cases run as cards, so the environment is loaded again with them.
         let mut options = Options { is_trusted: self.trust, ..common.options() };
         suite.add_cards_to(&mut options);
@@ -173,10 +188,7 @@ impl Eval {
         let mut models = self.conversations(&runtime, &suite.agent, console)?;
         let judges = suite.appoint_judges(&mut models, self.judge_model.as_deref())?;
         console.diagnostics(&Diagnostics(judges.warnings));
-        let mut cards = Vec::new();
-        for case in &suite.cases {
-            cards.extend(runtime.environment().cards.get(&case.card_name())?.reachable());
-        }
+        let cards = cards_of_cases(&suite, runtime.environment())?;
         let job_models = JobModels::of(&models, &cards, &runtime);
         let work_folder = file.with_added_extension("work");
         if self.provider.cancel_batches {
@@ -238,7 +250,8 @@ impl Eval {
         if let Some(failure) = &report.scores.stopped {
             return Err(stopped_early(failure, report.scores.missing_runs()).into());
         }
-        Ok(u8::from(!suite.cases.is_empty() && report.pass_rate() < self.min_pass_rate))
+        let has_failed = !suite.cases.is_empty() && report.pass_rate() < self.min_pass_rate;
+        Ok(if has_failed { 1 } else { 0 })
     }
 
     /// The suite, with only the cases that the flags choose.

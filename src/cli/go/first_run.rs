@@ -16,13 +16,13 @@ use crate::tui::{self, ProgressMode, setup};
 
 /// What a run goes on with after the questions.
 pub struct FirstRunSetup {
-    /// It has read the files that the answers wrote.
+    /// Reloaded, since the answers may have written a key, a config or cards.
     pub runtime: Arc<Runtime>,
     pub card: Member,
     pub model: Option<String>,
 }
 
-/// `None` if nothing is lacking.
+/// Asks for what the run lacks, and loads the environment again. `None` if nothing is lacking.
 pub async fn complete(
     flags: &Go,
     runtime: &Arc<Runtime>,

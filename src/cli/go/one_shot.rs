@@ -111,7 +111,7 @@ impl OneShot<'_> {
         let control = &self.control;
         match attended {
             Some(ui) => conversation.runtime().servers().allow_logins(ui.login_notice()),
-            // A script that names a browser has said how a login is to be done.
+            // With nobody there, an OAuth login is tried only if `BROWSER` says what is to open it.
             None if paths::variable("BROWSER").is_some() => conversation
                 .runtime()
                 .servers()
@@ -236,7 +236,7 @@ impl OneShot<'_> {
         if !outcome.waiting.is_empty() {
             let resume = resume::command_for_reply(self.flags, self.common, conversation);
             let mut questions = outcome.waiting.clone();
-            // The person has just read it, and put it off.
+            // A person at the terminal has just read the input and deferred it, so it is left out.
             if let [only] = &mut questions[..]
                 && self.console.is_attended()
             {

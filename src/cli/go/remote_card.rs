@@ -17,10 +17,11 @@ pub fn url_in(source: &Path) -> Option<&str> {
 
 /// The paths, with each URL replaced by the file that [`download`] writes.
 pub fn local_files(sources: &[PathBuf]) -> Result<Vec<PathBuf>> {
-    sources
-        .iter()
-        .map(|source| url_in(source).map_or_else(|| Ok(source.clone()), file_for))
-        .collect()
+    let local_file = |source: &PathBuf| match url_in(source) {
+        Some(url) => file_for(url),
+        None => Ok(source.clone()),
+    };
+    sources.iter().map(local_file).collect()
 }
 
 /// Where the card is kept once it is trusted, which is also where a resume finds it.

@@ -111,9 +111,9 @@ impl CommandLine {
             secrets.extend(server.secrets());
         }
         let mut line = Self { text: String::new(), secrets };
-        line.path("--workspace", common.workspace.as_deref());
-        line.path("--home", common.home.as_deref());
-        line.path("--config-path", common.config_path.as_deref());
+        for (flag, path) in common.locations() {
+            line.option(flag, &path.to_string_lossy());
+        }
 
         let setup = &flags.setup;
         line.switch("--yes", setup.yes);
@@ -186,8 +186,8 @@ impl CommandLine {
         let masked = self.secrets.mask(value);
         // Only a NUL cannot be quoted, and no argument holds one.
         let quoted = shlex::try_quote(&masked).unwrap_or_default();
-        let joint = if value.starts_with('-') { "=" } else { " " };
-        self.text.extend([" ", flag, joint, &quoted]);
+        let separator = if value.starts_with('-') { "=" } else { " " };
+        self.text.extend([" ", flag, separator, &quoted]);
     }
 }
 

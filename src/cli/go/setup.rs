@@ -56,15 +56,22 @@ impl Setup {
     fn a2a_cards(&self) -> Result<Vec<(String, Value)>> {
         let bearer = |token: String| format!("Bearer {}", token.trim_start_matches("Bearer "));
         let headers = self.token()?.map(|token| json!({"Authorization": bearer(token)}));
-        let card = |(position, url): (usize, &String)| {
+        let mut cards = Vec::new();
+        for (position, url) in self.a2a.iter().enumerate() {
+            if !is_http(url) {
+                bail!("--a2a {url} must start with https:// or http://");
+            }
             let suffix = if position == 0 { String::new() } else { format!("_{}", position + 1) };
-            let fields = json!({"type": "a2a", "url": url, "transport": self.a2a_transport, "default": position == 0, "headers": headers});
-            (format!("a2a_remote{suffix}"), fields)
-        };
-        if let Some(url) = self.a2a.iter().find(|url| !is_http(url)) {
-            bail!("--a2a {url} must start with https:// or http://");
+            let fields = json!({
+                "type": "a2a",
+                "url": url,
+                "transport": self.a2a_transport,
+                "default": position == 0,
+                "headers": headers,
+            });
+            cards.push((format!("a2a_remote{suffix}"), fields));
         }
-        Ok(self.a2a.iter().enumerate().map(card).collect())
+        Ok(cards)
     }
 
     /// The value of `--auth`, in which `$NAME` and `${NAME}` are environment variables.
@@ -140,7 +147,7 @@ impl Setup {
     pub fn unused(&self, conversation: &Conversation, cards: &[Member]) -> Diagnostics {
         let warning = |text: &str| Diagnostic::new(text).into_warning();
         let mut warnings = unused::other_settings(conversation, cards);
-        // What a session saved was reported when it was given.
+        // Variables that a session saved were checked when they were first given.
         if !self.var.is_empty() {
             warnings.extend(unused::variables(conversation, cards, &[]));
         }

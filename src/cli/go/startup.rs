@@ -78,7 +78,8 @@ fn open_session(flags: &Go, common: &Common) -> Result<Option<Session>> {
     Ok(None)
 }
 
-/// A replay is a test of this checkout, and passes for the wrong reason if it reads another's.
+/// A replay tests this checkout's cards, and passes for the wrong reason if the recording makes it
+/// read another checkout's.
 fn warn_of_outside_paths(environment: &mut Environment, saved: &Options) {
     let workspace = &environment.paths.workspace;
     let recorded = saved.found_in(workspace).paths_outside(workspace);

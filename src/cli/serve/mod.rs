@@ -166,10 +166,12 @@ impl Serve {
     async fn service(&self, common: &Common, console: Console) -> Result<(Service, Shutdown)> {
         let setup = &self.shared.setup;
         setup.download(common, console).await?;
-        let consent = match (setup.is_trusted(), console.is_attended()) {
-            (true, _) => Consent::Given,
-            (false, true) => Consent::Deferred,
-            (false, false) => Consent::Assumed,
+        let consent = if setup.is_trusted() {
+            Consent::Given
+        } else if console.is_attended() {
+            Consent::Deferred
+        } else {
+            Consent::Assumed
         };
         let served = self.shared.open(common, None, FrontEnd::Server, consent, console)?;
         trust::require(served.runtime().environment(), console).await?;

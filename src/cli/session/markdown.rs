@@ -8,7 +8,8 @@ use crate::message::{JsonObject, Message, Role};
 use crate::session;
 use crate::session::question::OpenQuestion;
 
-/// Each message and its answer. A session that was imported has only histories before that.
+/// Each run's message and answer, and the open questions. An imported session's histories, which
+/// have no runs, come first.
 pub(super) fn of_session(session: &session::Session) -> String {
     session.read(|state| {
         let mut text = format!("# Session {}\n\n", session.id);
