@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 
 use super::common::Common;
 use super::console::Console;
-use crate::commands::setup::write_starter;
+use crate::commands::setup::{StarterFile, write_starter};
 use crate::environment::paths::Paths;
 use crate::environment::{secrets_file, shorten};
 
@@ -14,7 +14,7 @@ pub fn run(common: &Common, console: Console) -> Result<()> {
         .home
         .as_ref()
         .context("`fa init` writes an environment, so it cannot be used with --no-home")?;
-    for (path, is_created) in write_starter(&paths, home)? {
+    for StarterFile { path, is_created } in write_starter(&paths, home)? {
         let verb = if is_created { "wrote" } else { "kept " };
         console.line(format!("{verb} {}", shorten(&path).display()))?;
     }

@@ -31,7 +31,8 @@ struct Flags {
 }
 
 impl Connection {
-    /// After a command's name, only `--name` and `--auth` are fa's, and after `--` nothing is.
+    /// Once the target is a command line, only `--name` and `--auth` are still read as fa's flags.
+    /// Everything after `--` belongs to the target.
     pub fn parse(conversation: &Conversation, card: &Member, words: Vec<String>) -> Result<Self> {
         let mut flags = Flags::default();
         let mut target: Vec<String> = Vec::new();
@@ -41,7 +42,9 @@ impl Connection {
                 !first.contains("://") && known_server(conversation, card, first).is_none()
             });
             if word == "--" {
-                target.extend(is_in_command.then_some(word));
+                if is_in_command {
+                    target.push(word);
+                }
                 target.extend(words.by_ref());
                 break;
             }

@@ -1,6 +1,7 @@
 //! The `slash_command` harness tool, with which an agent looks at its own session.
 //!
 //! The runtime lies below this layer, so it is given the tool as one of its [`Extensions`].
+//! That is why front ends make their runtime here, with [`new_runtime`].
 
 use std::sync::Arc;
 
@@ -55,7 +56,7 @@ impl SlashCommandTool {
         let options = self.conversation.environment().options.clone();
         let mut problems = check(options, self.conversation.settings()).problems;
         let denials = host.read_denials();
-        // A problem quotes the lines that it is about.
+        // A problem quotes its file, which must not leak to an agent that may not read it.
         for problem in &mut problems.0 {
             if let Some(file) = problem.location.file().filter(|file| denials.hide(file)) {
                 let file = shorten(file).display().to_string();

@@ -1,4 +1,4 @@
-//! `/model reasoning high` and its kin: one setting of the model that an agent already has.
+//! `/model SETTING VALUE`, such as `/model reasoning high`: changes one setting of an agent's model.
 
 use anyhow::{Result, bail, ensure};
 use serde_json::{Value, json};

@@ -8,7 +8,7 @@ use crate::message::display::table;
 use crate::runtime::Conversation;
 use crate::tools::permissions::{Approvals, PermissionMode};
 
-/// The modes that can be chosen, in the order in which the key goes through them.
+/// The modes that can be chosen, in the order in which Shift-Tab cycles through them.
 fn modes(conversation: &Conversation) -> Vec<PermissionMode> {
     let mut modes =
         vec![PermissionMode::Ask, PermissionMode::AcceptEdits, PermissionMode::ReadOnly];

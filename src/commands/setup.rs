@@ -46,7 +46,7 @@ pub struct KeyProvider {
     pub provider: &'static Provider,
 }
 
-/// What a provider made of a key.
+/// The result of trying a key on its provider.
 pub enum KeyCheck {
     /// With the models that it lists.
     NotRefused(Vec<String>),
@@ -106,7 +106,7 @@ impl KeyProvider {
         make_private(&file).map_err(|error| {
             failed(format!("cannot write {}: {error}", shorten(&file).display()))
         })?;
-        // As the variable's default, so that a variable which is set later is not passed over.
+        // Saved as `${VARIABLE:key}`, so that the variable still wins if it is set later.
         let setting = format!("${{{}:{key}}}", self.variable());
         // Only the message is kept, since the rest of a diagnostic quotes the key.
         edit::set(&file, &[self.provider.name, "api_key"], setting.into())
@@ -130,9 +130,15 @@ fn make_private(file: &Path) -> io::Result<()> {
     file.set_permissions(Permissions::from_mode(0o600))
 }
 
-/// Writes a starter config and cards into `home`, and overwrites nothing. Returns each file, and
-/// whether it was written.
-pub fn write_starter(paths: &Paths, home: &Path) -> Result<Vec<(PathBuf, bool)>> {
+/// One file of the starter environment.
+pub struct StarterFile {
+    pub path: PathBuf,
+    /// False if it was there already, and was kept.
+    pub is_created: bool,
+}
+
+/// Writes a starter config and cards into `home`, and overwrites nothing.
+pub fn write_starter(paths: &Paths, home: &Path) -> Result<Vec<StarterFile>> {
     let mut files = Vec::new();
     // A new config would hide the one that the folder already has elsewhere.
     if paths.config.is_none() {
@@ -145,7 +151,7 @@ pub fn write_starter(paths: &Paths, home: &Path) -> Result<Vec<(PathBuf, bool)>>
         let path = home.join(name);
         let is_created =
             create(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
-        outcomes.push((path, is_created));
+        outcomes.push(StarterFile { path, is_created });
     }
     Ok(outcomes)
 }

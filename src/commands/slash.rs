@@ -216,8 +216,8 @@ static COMMANDS: &[SlashCommand] = &[
     command(CommandId::Check, "check", "Read the cards again, and report mistakes").for_agents(),
 ];
 
-/// The names that a user's command cannot take. Any other name of fa's may be one that a plugin
-/// had first, and gives way to it.
+/// The names that a user's command cannot take. It overrides any other built-in command, since a
+/// plugin may have had that name first.
 const RESERVED: &str = "agent agents attach card cards clear compact connect copy disconnect exit \
     help history mcp model output packs plugins prompt prompts quit reload resources resume \
     session sessions skills system tools trace usage";

@@ -1,4 +1,5 @@
-//! What each drawing of a workflow says about the steps of a *pipeline*: a chain that is more than a list of cards.
+//! Describes a pipeline's steps, for `fa graph` and the viewer. A *pipeline* is a chain that is
+//! more than a list of cards.
 
 use serde::Serialize;
 

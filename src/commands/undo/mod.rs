@@ -56,6 +56,22 @@ pub struct Undone {
     pub log_error: Option<io::Error>,
 }
 
+/// What a session has changed.
+pub struct SessionDiff {
+    /// How each file that the session wrote differs now from how the session found it.
+    pub files: Vec<FileDiff>,
+    /// The calls that may have changed other files.
+    pub other_calls: Vec<String>,
+}
+
+/// A tool call that was made.
+struct MadeCall {
+    run: u32,
+    start: Arc<ToolStart>,
+    /// False also if it has no result, and so may have succeeded.
+    has_failed: bool,
+}
+
 /// A session's turns and the changes that they made.
 #[derive(Clone)]
 pub struct Timeline {
@@ -116,8 +132,8 @@ impl Timeline {
         Ok(self.changes_since(turn.first_run)?.into_keys().collect())
     }
 
-    /// Those among them that a session which came with the project must not be able to write
-    /// unasked: hidden files, and files outside the workspace.
+    /// Those among them that need the person's confirmation: hidden files, and files outside the
+    /// workspace. A session that came with the project could otherwise write them by an undo.
     pub fn sensitive_files_since(&self, turn: &Turn) -> io::Result<Vec<PathBuf>> {
         let is_ordinary = |part: Component| match part {
             Component::Normal(name) => !name.as_encoded_bytes().starts_with(b"."),
@@ -163,16 +179,14 @@ impl Timeline {
         }
     }
 
-    /// How each file that the session wrote differs now from how the session found it, and the
-    /// calls that may have changed others.
-    pub fn diff(&self) -> io::Result<(Vec<FileDiff>, Vec<String>)> {
+    pub fn diff(&self) -> io::Result<SessionDiff> {
         let mut by_file = self.changes_since(0)?;
         for change in self.changes.all()?.into_iter().filter(|change| change.outlasted_undo) {
             let changes = by_file.entry(change.path.clone()).or_default();
             changes.insert(changes.partition_point(|it| it.run <= change.run), change);
         }
         let diffs = by_file.iter().filter_map(|(path, it)| files::diff(&self.changes, path, it));
-        Ok((diffs.collect(), self.other_calls(0, &by_file)))
+        Ok(SessionDiff { files: diffs.collect(), other_calls: self.other_calls(0, &by_file) })
     }
 
     /// The calls since `first_run` that may have had an effect which the `logged` changes lack.
@@ -183,11 +197,12 @@ impl Timeline {
     ) -> Vec<String> {
         let logged_runs: BTreeSet<u32> = logged.values().flatten().map(|it| it.run).collect();
         let mut calls = IndexSet::new();
-        for (run, start, may_have_succeeded) in self.session.read(|it| calls_since(it, first_run)) {
+        let made = self.session.read(|state| calls_since(state, first_run));
+        for MadeCall { run, start, has_failed } in made {
             let tool = start.tool.as_deref().unwrap_or(&start.name);
             // A session from before there was a log has writes that are not in it.
             let is_covered =
-                FILE_TOOLS.contains(&tool) && (logged_runs.contains(&run) || !may_have_succeeded);
+                FILE_TOOLS.contains(&tool) && (logged_runs.contains(&run) || has_failed);
             if !is_covered && !READING_TOOLS.contains(&tool) {
                 calls.extend(describe(tool, &start.arguments));
             }
@@ -209,8 +224,8 @@ fn undone_ends(state: &SessionState, first_run: u32) -> Vec<Record> {
     records
 }
 
-/// Each tool call that was made, with its run, and whether it is not known to have failed.
-fn calls_since(state: &SessionState, first_run: u32) -> Vec<(u32, Arc<ToolStart>, bool)> {
+/// The tool calls from `first_run` on, less questions and calls that were refused.
+fn calls_since(state: &SessionState, first_run: u32) -> Vec<MadeCall> {
     let mut calls = Vec::new();
     for (number, run) in state.runs.range(first_run..).filter(|(_, run)| !run.is_undone()) {
         for step in &run.latest.effects {
@@ -219,7 +234,8 @@ fn calls_since(state: &SessionState, first_run: u32) -> Vec<(u32, Arc<ToolStart>
                 && start.question.is_none()
             {
                 let mut results = end.iter().flat_map(|(entry, _)| entry.message.results());
-                calls.push((*number, start.clone(), !results.any(|it| it.output.is_error)));
+                let has_failed = results.any(|result| result.output.is_error);
+                calls.push(MadeCall { run: *number, start: start.clone(), has_failed });
             }
         }
     }

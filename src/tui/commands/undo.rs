@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::commands::format::time_since;
-use crate::commands::undo::{FileDiff, Restoration, Timeline, Turn, Undone};
+use crate::commands::undo::{FileDiff, Restoration, SessionDiff, Timeline, Turn, Undone};
 use crate::environment::{paths, shorten};
 use crate::os::off_thread;
 use crate::text::{count, excerpt};
@@ -180,20 +180,20 @@ pub async fn diff(state: &PromptState, within: &str) -> Result<()> {
     let wanted = paths::real_path(&paths::resolve(workspace, within.trim_matches(['"', '\''])));
     for conversation in state.conversations() {
         let timeline = Timeline::of(conversation);
-        let (mut diffs, calls) =
+        let SessionDiff { mut files, other_calls } =
             off_thread(move || timeline.diff()).await.context(UNREADABLE_LOG)?;
         if !within.is_empty() {
-            diffs.retain(|diff| workspace.join(&diff.path).starts_with(&wanted));
+            files.retain(|diff| workspace.join(&diff.path).starts_with(&wanted));
         }
-        if diffs.is_empty() {
+        if files.is_empty() {
             let place = if within.is_empty() { "any file" } else { within };
             state.ui.info(format!("This session's file tools have left no change in {place}."));
         }
-        for diff in &diffs {
+        for diff in &files {
             state.ui.print(file_lines(state, diff));
         }
-        if !calls.is_empty() {
-            state.ui.print(call_lines("These calls may have changed other files:", &calls));
+        if !other_calls.is_empty() {
+            state.ui.print(call_lines("These calls may have changed other files:", &other_calls));
         }
     }
     Ok(())
