@@ -81,7 +81,7 @@ impl Console {
         })
     }
 
-    /// Whether the session is interactive: stdin and stderr are terminals, so a person can be asked.
+    /// Whether fa is interactive: stdin and stderr are terminals, so a person can be asked.
     pub fn is_attended(self) -> bool {
         io::stdin().is_terminal() && io::stderr().is_terminal()
     }

@@ -1,4 +1,4 @@
-//! `/model SETTING VALUE`, such as `/model reasoning high`: changes one setting of an agent's model.
+//! `/model SETTING VALUE`, as in `/model reasoning high`: one setting of an agent's model.
 
 use anyhow::{Result, bail, ensure};
 use serde_json::{Value, json};

@@ -1,4 +1,5 @@
-//! The shell escape: `!command` runs in the person's own shell, and its output goes with their next message.
+//! The shell escape: `!command` runs in the person's own shell, and its output goes with
+//! their next message.
 
 use anyhow::Result;
 use serde_json::json;

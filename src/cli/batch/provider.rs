@@ -1,7 +1,7 @@
 //! `--provider-batch` and `--cancel-batches`, which `fa batch run` and `fa eval` share.
 //!
-//! Here a *job* is one of those two commands, and a *batch* is a set of model calls that the job has
-//! sent to a provider's batch API.
+//! Here a *job* is one of those two commands, and a *batch* is a set of model calls that the job
+//! has sent to a provider's batch API.
 
 use std::cell::RefCell;
 use std::path::Path;
@@ -103,8 +103,8 @@ impl JobModels {
         Ok(new.map(|warning| Diagnostic::new(warning).into_warning()).collect())
     }
 
-    /// Does `--cancel-batches`, and gives the exit code. `how_to_resume` names, for the advice, what
-    /// goes on with the job.
+    /// Does `--cancel-batches`, and gives the exit code. `how_to_resume` names, for the advice,
+    /// what goes on with the job.
     pub async fn run_cancel_batches(
         &self,
         folder: &Path,

@@ -8,7 +8,7 @@ use crate::environment::paths::variable;
 use crate::text::{excerpt, printable};
 use crate::tui::keyboard::Keyboard;
 
-/// The end of a job is notified only if the person has pressed no key for this long.
+/// The end of a job sends a notification only if the person has pressed no key for this long.
 pub const UNATTENDED_AFTER: Duration = Duration::from_secs(10);
 
 impl App {

@@ -64,7 +64,7 @@ impl App {
         }
     }
 
-    /// During a run, reports a misspelt agent or command now, and not when its line leaves the queue.
+    /// During a run, reports a misspelt agent or command now, not when its line leaves the queue.
     fn check_names(&self, line: &str) -> Result<()> {
         // A command that goes before the line may add what it names, and so may a change of agent.
         if !self.has_begun_run || self.queue.has_line_starting_with(&['/']) {

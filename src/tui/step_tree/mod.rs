@@ -200,7 +200,7 @@ impl Node {
         }
     }
 
-    /// Takes a step off those that are upcoming, and returns the steps in it.
+    /// Takes a step off the upcoming ones, and returns the steps in it.
     fn begin_step(&mut self, label: &str) -> Vec<PlannedStep> {
         let Some(position) = self.upcoming.iter().position(|step| step.label == label) else {
             return self.loop_body.clone();
