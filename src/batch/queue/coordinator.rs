@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use super::batch_stream::{BatchStream, OutgoingMessage, Phase, key_of, unique_id};
 use super::budget;
-use super::inbox::Inbox;
 use super::limits::{Limit, explain, is_full};
 use super::messages::{BatchSpec, HEARTBEAT_INTERVAL, RowAnswer, RowOutcome};
+use super::receiver::BatchReceiver;
 use super::registry::WorkerRegistry;
 use super::row_journal::RowJournal;
 use super::saved_journal::SavedJournal;
@@ -122,8 +122,8 @@ impl Coordinator<'_> {
             full_store: None,
             has_warned_of_full_store: false,
         };
-        let mut inbox = None;
-        let work = dispatch.work(&mut inbox, plan, numbers);
+        let mut receiver = None;
+        let work = dispatch.work(&mut receiver, plan, numbers);
         match self.control.cancel.run_until_cancelled(work).await {
             Some(Ok(())) => {}
             Some(Err(error)) if error.is::<std::io::Error>() => {
@@ -136,11 +136,11 @@ impl Coordinator<'_> {
             }
             None => {
                 dispatch.tracker.stop(Failure::interrupted());
-                let Some(inbox) = &mut inbox else { return };
-                let closing = dispatch.close(inbox, InFlight::Cancel);
+                let Some(receiver) = &mut receiver else { return };
+                let closing = dispatch.close(receiver, InFlight::Cancel);
                 let closed = tokio::time::timeout(CANCEL_GRACE, closing).await;
                 if !matches!(closed, Ok(Ok(()))) {
-                    let name = inbox.batch_stream.name();
+                    let name = receiver.batch_stream.name();
                     (self.warn)(format!("the stream {name} stays on the server until a resume"));
                 }
             }
@@ -152,7 +152,7 @@ impl Dispatch<'_, '_> {
     /// Runs the batch. The stream is kept in `current`, so that Ctrl-C can still close it.
     async fn work(
         &mut self,
-        current: &mut Option<Inbox>,
+        current: &mut Option<BatchReceiver>,
         plan: &Plan,
         numbers: &[u64],
     ) -> Result<()> {
@@ -164,26 +164,26 @@ impl Dispatch<'_, '_> {
             self.fill_window(&mut items).await?;
             if self.pending.is_empty() || self.tracker.is_stopped() {
                 return match current {
-                    Some(inbox) => self.close(inbox, InFlight::Finish).await,
+                    Some(receiver) => self.close(receiver, InFlight::Finish).await,
                     None => Ok(()),
                 };
             }
-            let inbox = match current {
-                Some(inbox) => inbox,
+            let receiver = match current {
+                Some(receiver) => receiver,
                 None => current.insert(self.create().await?),
             };
             if checked.elapsed() > HEARTBEAT_INTERVAL {
                 checked = Instant::now();
-                if inbox.batch_stream.is_deleted().await {
+                if receiver.batch_stream.is_deleted().await {
                     self.warn("the server has lost the batch, so its open rows are sent again");
                     *current = None;
                     continue;
                 }
             }
             // Answers are taken even if rows are refused: that may be what makes room for them.
-            let sent = self.send(&inbox.batch_stream).await;
-            let received = self.receive(inbox).await?;
-            let made_room = self.make_room(&inbox.batch_stream).await;
+            let sent = self.send(&receiver.batch_stream).await;
+            let received = self.receive(receiver).await?;
+            let made_room = self.make_room(&receiver.batch_stream).await;
             self.wait_out(sent.and(received).and(made_room)).await?;
             if self.registry.should_warn_of_no_workers() {
                 let address = &self.settings.server.address;
@@ -197,7 +197,7 @@ impl Dispatch<'_, '_> {
     /// Takes up the stream that an earlier execution left, and gives the numbers of its rows.
     async fn take_over(
         &mut self,
-        current: &mut Option<Inbox>,
+        current: &mut Option<BatchReceiver>,
         plan: &Plan,
         numbers: &[u64],
     ) -> Result<HashSet<u64>> {
@@ -233,19 +233,19 @@ impl Dispatch<'_, '_> {
         }
         let inherited = self.pending.values().map(|row| row.item.number).collect();
         let is_the_same = batch_stream.spec().await?.is_ok_and(|spec| spec == self.settings.spec);
-        let inbox = current.insert(Inbox::new(batch_stream).await?);
+        let receiver = current.insert(BatchReceiver::new(batch_stream).await?);
         if phase == Phase::Closed || !is_the_same {
             // The rows in flight are waited for, once their workers have been heard from.
-            inbox.batch_stream.close().await?;
+            receiver.batch_stream.close().await?;
             tokio::time::sleep(2 * HEARTBEAT_INTERVAL).await;
-            self.close(inbox, InFlight::Finish).await?;
+            self.close(receiver, InFlight::Finish).await?;
             *current = None;
         }
         Ok(inherited)
     }
 
     /// Makes a new stream, to which every pending row is then sent.
-    async fn create(&mut self) -> Result<Inbox> {
+    async fn create(&mut self) -> Result<BatchReceiver> {
         let Coordinator { server, spec, .. } = self.settings;
         let marker =
             StreamMarker { server: server.address.to_string(), batch: unique_id()[..12].into() };
@@ -266,15 +266,15 @@ impl Dispatch<'_, '_> {
         opened
     }
 
-    async fn open(&self, batch_stream: &BatchStream) -> Result<Inbox> {
+    async fn open(&self, batch_stream: &BatchStream) -> Result<BatchReceiver> {
         let spec = &self.settings.spec;
         batch_stream.create(spec).await?;
         if !spec.budget.is_unlimited() {
             budget::open(batch_stream, self.tracker.saved_rows.spend).await?;
         }
-        let inbox = Inbox::new(batch_stream.clone()).await?;
+        let receiver = BatchReceiver::new(batch_stream.clone()).await?;
         batch_stream.open(spec.timeout()).await?;
-        Ok(inbox)
+        Ok(receiver)
     }
 
     /// Reads only as far ahead as keeps the workers busy, so memory stays flat on both ends.
@@ -358,15 +358,15 @@ impl Dispatch<'_, '_> {
 
     /// Saves the answers that have come. The outer error is this machine's, and ends the batch;
     /// the inner one is the server's, and is waited out.
-    async fn receive(&mut self, inbox: &mut Inbox) -> Result<Result<()>> {
-        let answers = inbox.receive().await;
-        self.count_workers(inbox);
+    async fn receive(&mut self, receiver: &mut BatchReceiver) -> Result<Result<()>> {
+        let answers = receiver.receive().await;
+        self.count_workers(receiver);
         let answers: Vec<Message> = match answers {
             Ok(answers) => answers,
             Err(error) => return Ok(Err(error)),
         };
         for message in answers {
-            let answer: RowAnswer = match inbox.batch_stream.read(&message).await {
+            let answer: RowAnswer = match receiver.batch_stream.read(&message).await {
                 Ok(answer) => answer.unwrap_or_else(|why| {
                     let why = format!("the worker's answer cannot be read: {why}");
                     RowOutcome::Finished(Err(RowError::new("QueueError", why))).into()
@@ -374,7 +374,7 @@ impl Dispatch<'_, '_> {
                 Err(error) => return Ok(Err(error)),
             };
             let key = key_of(&message.subject);
-            let mut journal = RowJournal::of(&inbox.batch_stream, key);
+            let mut journal = RowJournal::of(&receiver.batch_stream, key);
             let lines = match answer.outcome {
                 RowOutcome::Finished(Ok(_)) => Vec::new(),
                 _ => match journal.read().await {
@@ -384,7 +384,7 @@ impl Dispatch<'_, '_> {
             };
             let was_pending = self.pending.contains_key(key);
             self.accept(key, answer, &lines)?;
-            inbox.batch_stream.remove_answer(&message).await;
+            receiver.batch_stream.remove_answer(&message).await;
             // The row has failed, and its journal is saved here. One that stays goes with the stream.
             if !lines.is_empty() && was_pending && !self.pending.contains_key(key) {
                 journal.delete().await.ok();
@@ -426,9 +426,9 @@ impl Dispatch<'_, '_> {
     }
 
     /// Takes in the workers' heartbeats, and reports how many workers there are.
-    fn count_workers(&mut self, inbox: &mut Inbox) {
+    fn count_workers(&mut self, receiver: &mut BatchReceiver) {
         let mut warnings = Vec::new();
-        for heartbeat in inbox.take_heartbeats() {
+        for heartbeat in receiver.take_heartbeats() {
             warnings.extend(self.registry.unused_settings(&heartbeat, &self.settings.placeholders));
             if heartbeat.full_store.is_some() {
                 self.full_store.clone_from(&heartbeat.full_store);
@@ -471,29 +471,29 @@ impl Dispatch<'_, '_> {
     }
 
     /// Hands out no more rows, saves the answers to those in flight, and deletes the stream.
-    async fn close(&mut self, inbox: &mut Inbox, in_flight: InFlight) -> Result<()> {
-        while let Err(error) = inbox.batch_stream.close().await {
+    async fn close(&mut self, receiver: &mut BatchReceiver, in_flight: InFlight) -> Result<()> {
+        while let Err(error) = receiver.batch_stream.close().await {
             self.wait_out(Err(error)).await?;
         }
         if in_flight == InFlight::Cancel {
-            inbox.batch_stream.cancel().await;
+            receiver.batch_stream.cancel().await;
         }
-        self.count_workers(inbox);
+        self.count_workers(receiver);
         while self.pending.values().any(|row| row.is_sent) {
             let is_over = self.registry.serving() == 0
-                && inbox.batch_stream.keys("answer.*").await.is_ok_and(|keys| keys.is_empty());
-            if is_over || inbox.batch_stream.is_deleted().await {
+                && receiver.batch_stream.keys("answer.*").await.is_ok_and(|keys| keys.is_empty());
+            if is_over || receiver.batch_stream.is_deleted().await {
                 break;
             }
-            let received = self.receive(inbox).await?;
+            let received = self.receive(receiver).await?;
             self.wait_out(received).await?;
         }
-        self.save_journals(&inbox.batch_stream).await?;
+        self.save_journals(&receiver.batch_stream).await?;
         // The budget was also charged by workers that died before they could answer.
-        if let Ok(Some(total)) = budget::read(&inbox.batch_stream).await {
+        if let Ok(Some(total)) = budget::read(&receiver.batch_stream).await {
             self.tracker.charge(total.beyond(self.tracker.saved_rows.spend))?;
         }
-        while let Err(error) = self.delete(&inbox.batch_stream).await {
+        while let Err(error) = self.delete(&receiver.batch_stream).await {
             self.wait_out(Err(error)).await?;
         }
         Ok(())

@@ -14,7 +14,7 @@ use super::messages::{HEARTBEAT_INTERVAL, Heartbeat};
 /// A large answer comes in pieces afterwards, so these take little memory.
 const ANSWERS_AT_ONCE: usize = 32;
 
-pub struct Inbox {
+pub struct BatchReceiver {
     pub batch_stream: BatchStream,
     answers: PullConsumer,
     /// The request for answers that the server is serving.
@@ -24,7 +24,7 @@ pub struct Inbox {
     heard: Vec<Heartbeat>,
 }
 
-impl Inbox {
+impl BatchReceiver {
     pub async fn new(batch_stream: BatchStream) -> Result<Self> {
         let answers = batch_stream.answers().await?;
         let heartbeats = batch_stream.heartbeats().await?;
