@@ -85,8 +85,8 @@ async fn serve(context: &WorkerContext<'_>, batch_stream: &BatchStream) -> Resul
     let work = async {
         let refusal = match BatchWorker::new(context, batch_stream, spec, &closed, &cancel) {
             Ok(batch_worker) => {
-                (worker.note)(format!("batch {id}: running `{}`", batch_worker.card.name));
-                heartbeat.borrow_mut().unused = batch_worker.unused.clone();
+                (worker.note)(format!("batch {id}: running `{}`", batch_worker.runner.card.name));
+                heartbeat.borrow_mut().unused = batch_worker.runner.unused.clone();
                 // The coordinator waits only for the rows of workers that it knows.
                 send_heartbeat().await;
                 batch_worker.take_rows(&rows).await

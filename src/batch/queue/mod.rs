@@ -23,13 +23,14 @@ mod messages;
 mod receiver;
 mod registry;
 mod row_journal;
+mod row_runner;
 mod saved_journal;
 mod server;
 mod throttle;
 mod worker;
 
-pub use batch_worker::ON_THE_QUEUE;
 pub use coordinator::{Coordinator, StreamMarker};
 pub use messages::{BatchAgent, BatchSpec};
+pub use row_runner::ON_THE_QUEUE;
 pub use server::{NatsAddress, NatsServer};
 pub use worker::{Worker, WorkerCounts};
