@@ -1,24 +1,25 @@
 //! `fa batch run --queue`: hands rows to the workers, and saves their answers.
 
 use std::collections::HashSet;
-use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use async_nats::jetstream::Message;
 use futures::future::join_all;
 use indexmap::IndexMap;
-use serde::{Deserialize, Serialize};
 
 use super::batch_stream::{BatchStream, OutgoingMessage, Phase, key_of, unique_id};
 use super::budget;
 use super::limits::{Limit, explain, is_full};
 use super::messages::{BatchSpec, HEARTBEAT_INTERVAL, RowAnswer, RowOutcome};
+use super::outage::Outage;
+use super::pending_row::{PendingRow, key};
 use super::receiver::BatchReceiver;
 use super::registry::WorkerRegistry;
 use super::row_journal::RowJournal;
 use super::saved_journal::SavedJournal;
 use super::server::NatsServer;
+use super::stream_marker::StreamMarker;
 use super::throttle::Throttle;
 use crate::batch::inputs::RowRequest;
 use crate::batch::plan::{Plan, PlannedRow};
@@ -27,31 +28,11 @@ use crate::batch::tracker::Tracker;
 use crate::message::Spend;
 use crate::os::replace::replace_file;
 use crate::runtime::{Failure, FailureKind, RunControl};
-use crate::session::Digest;
 
 /// How long Ctrl-C waits for the workers' last answers.
 const CANCEL_GRACE: Duration = Duration::from_secs(5);
-/// How long a connected server may go on refusing requests. A disconnected one is waited for.
-const RETRY_LIMIT: Duration = Duration::from_secs(30);
 /// Rows that wait in the stream even when no worker has been heard from.
 const ROWS_AHEAD: usize = 8;
-
-/// Says in a batch's folder which stream is its own, for as long as that may exist.
-#[derive(Serialize, Deserialize)]
-pub struct StreamMarker {
-    pub server: String,
-    batch: String,
-}
-
-impl StreamMarker {
-    fn path(folder: &Path) -> PathBuf {
-        folder.join("queue.json")
-    }
-
-    pub fn read(folder: &Path) -> Option<Self> {
-        serde_json::from_slice(&std::fs::read(Self::path(folder)).ok()?).ok()
-    }
-}
 
 /// The settings of a batch that runs on workers.
 pub struct Coordinator<'a> {
@@ -68,18 +49,6 @@ pub struct Coordinator<'a> {
     pub warn: &'a dyn Fn(String),
 }
 
-/// A row that has no answer yet.
-struct PendingRow {
-    item: PlannedRow,
-    outgoing: OutgoingMessage,
-    is_sent: bool,
-    /// An earlier execution sent it, so its failure is one that a resume tries again.
-    is_inherited: bool,
-    saved_journal: SavedJournal,
-    /// The stream lacks the saved journal, which must go ahead of the row.
-    needs_upload: bool,
-}
-
 /// One execution of a batch, with the rows that it is waiting for.
 struct Dispatch<'a, 'b> {
     settings: &'a Coordinator<'a>,
@@ -92,13 +61,6 @@ struct Dispatch<'a, 'b> {
     /// The limit on storage that a worker has run into, until room has been made.
     full_store: Option<String>,
     has_warned_of_full_store: bool,
-}
-
-/// A time during which requests to the server fail.
-struct Outage {
-    since: Instant,
-    /// The last thing that the user was told about it.
-    warning: String,
 }
 
 /// What becomes of the rows in flight when a batch is closed.
@@ -452,18 +414,8 @@ impl Dispatch<'_, '_> {
             self.outage = None;
             return Ok(());
         };
-        let server = &self.settings.server;
-        let outage = self
-            .outage
-            .get_or_insert_with(|| Outage { since: Instant::now(), warning: String::new() });
-        if !server.is_connected() {
-            outage.since = Instant::now();
-        } else if outage.since.elapsed() > RETRY_LIMIT {
-            return Err(error);
-        }
-        let warning = server.describe(&error);
-        if outage.warning != warning {
-            outage.warning.clone_from(&warning);
+        let outage = self.outage.get_or_insert_with(Outage::begin);
+        if let Some(warning) = outage.record(&self.settings.server, error)? {
             self.warn(warning);
         }
         tokio::time::sleep(HEARTBEAT_INTERVAL / 4).await;
@@ -524,44 +476,4 @@ impl Dispatch<'_, '_> {
     fn warn(&self, text: impl Into<String>) {
         (self.settings.warn)(text.into());
     }
-}
-
-impl PendingRow {
-    async fn send(&mut self, batch_stream: &BatchStream, key: &str) -> Result<()> {
-        if self.needs_upload {
-            RowJournal::of(batch_stream, key).replace(&self.saved_journal.read()?).await?;
-            self.needs_upload = false;
-        }
-        batch_stream.send(&format!("row.{key}"), &self.outgoing).await?;
-        self.is_sent = true;
-        Ok(())
-    }
-
-    /// Keeps a copy of the row's journal in the stream, and gives what it has paid since the last.
-    fn save_journal(&self, journal: &[u8]) -> Result<Spend> {
-        if journal.is_empty() || self.needs_upload {
-            return Ok(Spend::default());
-        }
-        // The stream has lost the journal's end if it was put back in a full store.
-        if self.saved_journal.read().is_ok_and(|saved| saved.starts_with(journal)) {
-            return Ok(Spend::default());
-        }
-        let counted = self.saved_journal.spend()?;
-        let row = self.item.number;
-        self.saved_journal
-            .replace(journal)
-            .with_context(|| format!("cannot save the journal of row {row}"))?;
-        Ok(self.saved_journal.spend()?.beyond(counted))
-    }
-
-    fn send_again(&mut self) {
-        self.outgoing.renew();
-        self.is_sent = false;
-        self.is_inherited = false;
-    }
-}
-
-/// A row's name in the stream. It covers the request, so that an edited row is a new one.
-fn key(item: &PlannedRow, request: &RowRequest) -> Digest {
-    Digest::of(item.id.to_string()).then(&*request.fingerprint())
 }
