@@ -9,12 +9,12 @@ use encoding_rs::{Decoder, UTF_16BE, UTF_16LE};
 use crate::encoding::{MIB, encoding_of};
 use crate::environment::Diagnostic;
 
-const PIECE_BYTES: usize = 64 * 1024;
+const CHUNK_BYTES: usize = 64 * 1024;
 /// UTF-16 and byte-order marks show themselves within this.
 const HEAD_BYTES: usize = 256;
 
-/// A reader that decodes its source piece by piece.
-pub struct Decoded<R> {
+/// A reader that decodes its source a chunk at a time.
+pub struct DecodingReader<R> {
     source: BufReader<R>,
     /// `None` once the source has ended.
     decoder: Option<Decoder>,
@@ -23,9 +23,9 @@ pub struct Decoded<R> {
     previous: Option<char>,
 }
 
-impl<R: Read + Seek> Decoded<R> {
+impl<R: Read + Seek> DecodingReader<R> {
     pub fn new(source: R) -> io::Result<Self> {
-        let mut source = BufReader::with_capacity(PIECE_BYTES, source);
+        let mut source = BufReader::with_capacity(CHUNK_BYTES, source);
         let decoder = Some(encoding_of(&encoding_sample(&mut source)?).new_decoder());
         source.rewind()?;
         Ok(Self { source, decoder, ready: Cursor::default(), previous: None })
@@ -58,7 +58,7 @@ fn encoding_sample(source: &mut impl BufRead) -> io::Result<Vec<u8>> {
     let mut sample = Vec::new();
     while sample.len() < MIB {
         let start = sample.len();
-        if source.take(PIECE_BYTES as u64).read_until(b'\n', &mut sample)? == 0 {
+        if source.take(CHUNK_BYTES as u64).read_until(b'\n', &mut sample)? == 0 {
             break;
         }
         if start >= HEAD_BYTES && sample[start..].is_ascii() {
@@ -68,11 +68,11 @@ fn encoding_sample(source: &mut impl BufRead) -> io::Result<Vec<u8>> {
     Ok(sample)
 }
 
-impl<R: Read> Decoded<R> {
-    fn decode_next_piece(&mut self, mut decoder: Decoder) -> io::Result<()> {
+impl<R: Read> DecodingReader<R> {
+    fn decode_next_chunk(&mut self, mut decoder: Decoder) -> io::Result<()> {
         let bytes = self.source.fill_buf()?;
         let is_last = bytes.is_empty();
-        let room = decoder.max_utf8_buffer_length(bytes.len()).unwrap_or(PIECE_BYTES);
+        let room = decoder.max_utf8_buffer_length(bytes.len()).unwrap_or(CHUNK_BYTES);
         let mut decoded = String::with_capacity(room);
         let (_, read, _) = decoder.decode_to_string(bytes, &mut decoded, is_last);
         self.source.consume(read);
@@ -91,20 +91,20 @@ impl<R: Read> Decoded<R> {
     }
 }
 
-impl<R: Read> Read for Decoded<R> {
+impl<R: Read> Read for DecodingReader<R> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         while self.ready.fill_buf()?.is_empty()
             && let Some(decoder) = self.decoder.take()
         {
-            self.decode_next_piece(decoder)?;
+            self.decode_next_chunk(decoder)?;
         }
         self.ready.read(into)
     }
 }
 
 #[test]
-fn text_is_the_same_wherever_the_pieces_end() {
-    for padding in PIECE_BYTES - 8..PIECE_BYTES + 2 {
+fn text_is_the_same_wherever_the_chunks_end() {
+    for padding in CHUNK_BYTES - 8..CHUNK_BYTES + 2 {
         let text = format!("a\n{}\nCafé\n", "x".repeat(padding));
         let windows = text.replace('\n', "\r\n");
         let forms: [Vec<u8>; 4] = [
@@ -114,7 +114,7 @@ fn text_is_the_same_wherever_the_pieces_end() {
             encoding_rs::WINDOWS_1252.encode(&windows).0.into(),
         ];
         for form in forms {
-            let read = io::read_to_string(Decoded::new(Cursor::new(form)).unwrap()).unwrap();
+            let read = io::read_to_string(DecodingReader::new(Cursor::new(form)).unwrap()).unwrap();
             assert!(read == text, "with {padding} bytes of padding");
         }
     }

@@ -11,7 +11,7 @@ use super::estimate::RowCost;
 use super::inputs::RowRequest;
 use super::plan::PlannedRow;
 use super::row_result::result_of;
-use super::saved_rows::{Counted, Payment, SavedRows};
+use super::saved_rows::{JournalSpend, Payment, SavedRows};
 use super::tracker::{Tracker, WaitingRow};
 use crate::environment::card::Member;
 use crate::environment::schema::Schema;
@@ -38,7 +38,7 @@ pub struct LocalRunner {
 }
 
 /// What the rows of one execution share.
-struct Shared {
+struct RowContext {
     template: Conversation,
     /// `None` if the rows keep no journals.
     store: Option<Store>,
@@ -47,7 +47,7 @@ struct Shared {
 
 /// A row that is about to run.
 struct StartedRow {
-    item: PlannedRow,
+    planned: PlannedRow,
     /// The name of its session.
     journal: String,
     /// How much of what that session has paid the batch has counted, if it is known.
@@ -56,7 +56,7 @@ struct StartedRow {
 
 /// A row whose run has ended, and that is not saved yet.
 struct FinishedRow {
-    item: PlannedRow,
+    planned: PlannedRow,
     journal: String,
     /// Its spend is what the batch has not counted yet.
     outcome: Outcome,
@@ -69,10 +69,10 @@ impl LocalRunner {
     /// Runs the rows until they end or `tracker` stops the batch.
     pub async fn run(
         &self,
-        items: impl Iterator<Item = PlannedRow>,
+        planned_rows: impl Iterator<Item = PlannedRow>,
         tracker: &mut Tracker<'_>,
     ) -> Result<()> {
-        let rows = self.run_rows(items, tracker);
+        let rows = self.run_rows(planned_rows, tracker);
         match &self.batcher {
             Some(batcher) => batcher.serve(rows, &self.control.cancel).await,
             None => rows.await,
@@ -81,23 +81,27 @@ impl LocalRunner {
 
     async fn run_rows(
         &self,
-        items: impl Iterator<Item = PlannedRow>,
+        planned_rows: impl Iterator<Item = PlannedRow>,
         tracker: &mut Tracker<'_>,
     ) -> Result<()> {
-        let shared = self.share(tracker.saved_rows);
-        let most_running = match &self.batcher {
+        let context = self.row_context(tracker.saved_rows);
+        let max_running = match &self.batcher {
             Some(batcher) => batcher.most_runs(),
             None => self.parallel,
         };
-        let mut items = items.fuse();
+        let mut planned_rows = planned_rows.fuse();
         let mut running = FuturesUnordered::new();
         loop {
-            while running.len() < most_running
-                && let Some((item, request)) = tracker.next_to_run(&mut items).await?
+            while running.len() < max_running
+                && let Some((planned, request)) = tracker.next_to_run(&mut planned_rows).await?
             {
-                let journal = self.journal_name(&item, &request);
-                let counted = tracker.saved_rows.counted(&item.id, &journal);
-                running.push(self.run_row(&shared, StartedRow { item, journal, counted }, request));
+                let journal = self.journal_name(&planned, &request);
+                let counted = tracker.saved_rows.counted(&planned.id, &journal);
+                running.push(self.run_row(
+                    &context,
+                    StartedRow { planned, journal, counted },
+                    request,
+                ));
             }
             if tracker.is_stopped()
                 && let Some(batcher) = &self.batcher
@@ -105,13 +109,13 @@ impl LocalRunner {
                 batcher.close();
             }
             let Some(row) = running.next().await else { return Ok(()) };
-            self.save(row, shared.store.as_ref(), tracker)?;
+            self.save(row, context.store.as_ref(), tracker)?;
             // Rows that never wait would otherwise starve the progress bar and Ctrl-C.
             tokio::task::yield_now().await;
         }
     }
 
-    fn share(&self, saved_rows: &SavedRows) -> Shared {
+    fn row_context(&self, saved_rows: &SavedRows) -> RowContext {
         let mut template = self.template.clone();
         let budget = Arc::new(Meter::shared(template.settings().budget, saved_rows.spend));
         template.keep_budget_in(budget.clone());
@@ -119,24 +123,28 @@ impl LocalRunner {
         // reply to a call in a provider's batch outlasts fa, and a journal says whether it was used.
         let needs_journal =
             self.batcher.is_some() || !inspect::takes_one_call(&template, &self.card);
-        Shared { template, store: needs_journal.then(|| Store::new(&saved_rows.folder)), budget }
+        RowContext {
+            template,
+            store: needs_journal.then(|| Store::new(&saved_rows.folder)),
+            budget,
+        }
     }
 
     /// An edited row, or another agent, is not the work that was begun.
-    fn journal_name(&self, item: &PlannedRow, request: &RowRequest) -> String {
+    fn journal_name(&self, planned: &PlannedRow, request: &RowRequest) -> String {
         let digest =
-            Digest::of(item.id.to_string()).then(&*request.fingerprint()).then(&self.card.name);
+            Digest::of(planned.id.to_string()).then(&*request.fingerprint()).then(&self.card.name);
         format!("row-{digest}")
     }
 
     fn save(&self, row: FinishedRow, store: Option<&Store>, tracker: &mut Tracker) -> Result<()> {
-        let FinishedRow { item, journal, outcome, spend_so_far, elapsed } = row;
+        let FinishedRow { planned, journal, outcome, spend_so_far, elapsed } = row;
         let mut payment = Payment::from(outcome.spend);
         if let Some(spend) = spend_so_far
             && store.is_some()
             && outcome.answer.is_err()
         {
-            payment.counted = Some(Counted { journal: journal.clone(), spend });
+            payment.counted = Some(JournalSpend { journal: journal.clone(), spend });
         }
         if let Err(failure) = &outcome.answer
             && (!outcome.began || ends_the_batch(failure))
@@ -149,10 +157,10 @@ impl LocalRunner {
             let command = store.map(|store| self.resume_command(store, &journal));
             let notice = notice(&outcome.waiting, command.as_deref());
             let waiting = WaitingRow { questions: &outcome.waiting, notice, spend_so_far };
-            return tracker.wait(&item, waiting, &outcome.refused, payment);
+            return tracker.wait(&planned, waiting, &outcome.refused, payment);
         }
         let result = result_of(&outcome, &self.card, self.schema.is_some());
-        tracker.finish(&item, result, &outcome.refused, payment)?;
+        tracker.finish(&planned, result, &outcome.refused, payment)?;
         if outcome.answer.is_ok() {
             if let Some(costs) = &mut tracker.tally.costs {
                 costs.push(RowCost { spend: spend_so_far, elapsed });
@@ -174,9 +182,14 @@ impl LocalRunner {
     }
 
     /// Runs a row, or resumes it if an earlier execution left its journal.
-    async fn run_row(&self, shared: &Shared, row: StartedRow, request: RowRequest) -> FinishedRow {
-        let StartedRow { item, journal, counted } = row;
-        let Shared { template, store, budget } = shared;
+    async fn run_row(
+        &self,
+        context: &RowContext,
+        row: StartedRow,
+        request: RowRequest,
+    ) -> FinishedRow {
+        let StartedRow { planned, journal, counted } = row;
+        let RowContext { template, store, budget } = context;
         let seat = match &self.batcher {
             Some(batcher) => Some(Seat::take(batcher, &journal).await),
             None => None,
@@ -188,13 +201,14 @@ impl LocalRunner {
                 Err(error) => {
                     let outcome = error.into();
                     let elapsed = Duration::ZERO;
-                    return FinishedRow { item, journal, outcome, spend_so_far: None, elapsed };
+                    return FinishedRow { planned, journal, outcome, spend_so_far: None, elapsed };
                 }
             },
             None => Session::in_memory(),
         };
         let mut conversation = template.with_session(session);
-        conversation.set_observer(template.observer().map(|all| naming_row(item.number, all)));
+        conversation
+            .set_observer(template.observer().map(|all| with_row_number(planned.number, all)));
         conversation.set_batch_seat(seat);
         let paid_before = conversation.session().read(model_spend);
         let is_new = conversation.session().read(SessionState::last_run_number) == 0;
@@ -209,12 +223,12 @@ impl LocalRunner {
         let spend_so_far = conversation.session().read(model_spend);
         outcome.spend = spend_so_far.beyond(counted);
         let elapsed = started.elapsed();
-        FinishedRow { item, journal, outcome, spend_so_far: Some(spend_so_far), elapsed }
+        FinishedRow { planned, journal, outcome, spend_so_far: Some(spend_so_far), elapsed }
     }
 }
 
 /// Passes events on, with the row's number on each warning.
-fn naming_row(number: u64, observer: Observer) -> Observer {
+fn with_row_number(number: u64, observer: Observer) -> Observer {
     Arc::new(move |event| match event {
         Event::Warning { text } => {
             observer(Event::Warning { text: format!("row {number}: {text}") })

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::attachments::{AttachmentFolders, names_in};
 use super::inputs::{RowRequest, fills_an_input, inputs_in_row};
 use super::row_result::RowError;
-use super::rows::{Row, Rows, field, reach, text_of};
+use super::rows::{Row, Rows, field, field_at_path, text_of};
 use crate::environment::card::{InputError, Inputs};
 use crate::environment::template::Template;
 use crate::environment::{Diagnostic, Diagnostics, shorten};
@@ -90,9 +90,9 @@ impl Plan {
             return Vec::new();
         }
         names.extend(self.inputs.names());
-        names.extend(self.flagged_fields());
-        let reached = names.iter().filter_map(|name| reach(&selection.columns, name));
-        let used: Vec<_> = reached.map(|reached| reached.column).collect();
+        names.extend(self.fields_named_by_flags());
+        let matched = names.iter().filter_map(|name| field_at_path(&selection.columns, name));
+        let used: Vec<_> = matched.map(|matched| matched.column).collect();
         let unused = selection.columns.keys().filter(|column| !used.contains(column));
         unused.map(String::as_str).collect()
     }
@@ -106,22 +106,22 @@ impl Plan {
     }
 
     /// The fields that flags name.
-    fn flagged_fields(&self) -> impl Iterator<Item = &str> {
+    fn fields_named_by_flags(&self) -> impl Iterator<Item = &str> {
         self.id_field.iter().chain(&self.attach_fields).map(String::as_str)
     }
 
     /// The fields that rows must have: those, and the ones in the template that no variable fills.
-    fn wanted(&self) -> Vec<&str> {
+    fn required_fields(&self) -> Vec<&str> {
         let placeholders = self
             .placeholders()
             .into_iter()
             .filter(|name| *name != WHOLE_ROW && !self.variables.contains_key(*name));
-        placeholders.chain(self.flagged_fields()).collect()
+        placeholders.chain(self.fields_named_by_flags()).collect()
     }
 
     /// The names by which a sheet's header is found.
     fn likely_columns(&self) -> Vec<&str> {
-        self.wanted().into_iter().chain(self.inputs.names()).collect()
+        self.required_fields().into_iter().chain(self.inputs.names()).collect()
     }
 
     /// Finds the chosen rows that lack an input, or give one that does not fit.
@@ -184,7 +184,8 @@ impl Plan {
     }
 
     fn attachment_names(&self, fields: &JsonObject) -> Vec<String> {
-        let cells = self.attach_fields.iter().filter_map(|name| reach(fields, name)?.value());
+        let cells =
+            self.attach_fields.iter().filter_map(|name| field_at_path(fields, name)?.value());
         cells.flat_map(|cell| names_in(&cell)).collect()
     }
 
@@ -194,7 +195,7 @@ impl Plan {
 
     /// Reads the input once, to check it and to choose the rows to run.
     pub fn select(&self) -> Result<Selection, Diagnostic> {
-        let mut missing = self.wanted();
+        let mut missing = self.required_fields();
         let mut columns = IndexSet::new();
         let mut ids = HashSet::new();
         let mut count = 0;
@@ -207,7 +208,7 @@ impl Plan {
                 Err(fault) if fault.ends_the_file() => return Err(rows.error(&fault)),
                 Err(_) => continue,
             };
-            missing.retain(|name| reach(&fields, name).and_then(|it| it.value()).is_none());
+            missing.retain(|name| field_at_path(&fields, name).and_then(|it| it.value()).is_none());
             let room = MAX_COLUMNS.saturating_sub(columns.len());
             columns.extend(fields.keys().take(room).cloned());
             if let Some(id) = self.id_of(&fields).as_ref().map(text_of)
@@ -227,7 +228,7 @@ impl Plan {
                 "none of its rows could be read; JSON must be one object on each line, or one array of objects".into()
             } else {
                 let names = suggest(name, columns.iter().map(String::as_str));
-                rows.other_rows().into_iter().chain([names]).collect::<Vec<_>>().join("; ")
+                rows.other_sheets_hint().into_iter().chain([names]).collect::<Vec<_>>().join("; ")
             };
             return Err(
                 Diagnostic::new(format!("no row of {input} has the field `{name}`")).help(help)
@@ -245,7 +246,7 @@ impl Plan {
     }
 
     fn id_of(&self, fields: &JsonObject) -> Option<Value> {
-        reach(fields, self.id_field.as_deref()?)?
+        field_at_path(fields, self.id_field.as_deref()?)?
             .value()
             .filter(|id| !text_of(id).trim().is_empty())
     }
@@ -255,7 +256,7 @@ impl Plan {
         &'a self,
         numbers: &'a [u64],
     ) -> Result<impl Iterator<Item = PlannedRow> + 'a, Diagnostic> {
-        Ok(self.rows(numbers)?.map(|row| self.item(row)))
+        Ok(self.rows(numbers)?.map(|row| self.plan_row(row)))
     }
 
     fn rows<'a>(
@@ -266,7 +267,7 @@ impl Plan {
         Ok(rows.filter(|row| numbers.binary_search(&row.number).is_ok()))
     }
 
-    fn item(&self, Row { number, fields }: Row) -> PlannedRow {
+    fn plan_row(&self, Row { number, fields }: Row) -> PlannedRow {
         let id = fields.as_ref().ok().and_then(|fields| self.id_of(fields));
         let request = match (&fields, &self.id_field) {
             (Err(why), _) => Err(RowError::new("InvalidRow", why.to_string())),
@@ -310,7 +311,7 @@ impl Plan {
         let text = template.fill(|placeholder| {
             let value = match placeholder.name {
                 WHOLE_ROW => serde_json::to_string_pretty(fields).ok(),
-                name => match reach(fields, name).and_then(|it| it.value()) {
+                name => match field_at_path(fields, name).and_then(|it| it.value()) {
                     Some(value) => Some(text_of(&value)),
                     None => self.variables.get(name).cloned(),
                 },

@@ -24,14 +24,14 @@ use crate::session::Digest;
 pub const MESSAGE_DIGEST: &str = "message_digest";
 /// The field of a waiting row that holds all that its session had paid when it stopped.
 pub const SPEND_SO_FAR: &str = "spend_so_far";
-/// The field of a line that holds a [`Counted`].
+/// The field of a line that holds a [`JournalSpend`].
 const COUNTED: &str = "counted";
 /// The field of the first line of a folder in which every line has its [`COUNTED`].
 const COUNTS_JOURNALS: &str = "counts_journals";
 
 /// How much of what a row's journal has paid is in the batch's spend, once its line is saved.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Counted {
+pub struct JournalSpend {
     pub journal: String,
     pub spend: Spend,
 }
@@ -41,7 +41,7 @@ pub struct Counted {
 pub struct Payment {
     pub spend: Spend,
     /// `None` for a row that has no journal here, or whose journal is about to be deleted.
-    pub counted: Option<Counted>,
+    pub counted: Option<JournalSpend>,
 }
 
 impl From<Spend> for Payment {
@@ -193,7 +193,7 @@ impl SavedRows {
             };
             self.rows.insert(id, finished);
         }
-        if let Ok(Counted { journal, spend }) = Counted::deserialize(&row[COUNTED]) {
+        if let Ok(JournalSpend { journal, spend }) = JournalSpend::deserialize(&row[COUNTED]) {
             self.counted.insert(journal, spend);
         }
         self.counts_journals |= row[COUNTS_JOURNALS] == true;

@@ -81,21 +81,21 @@ impl Tracker<'_> {
     /// skipped, and those that are themselves at fault fail.
     pub async fn next_to_run(
         &mut self,
-        items: &mut impl Iterator<Item = PlannedRow>,
+        planned_rows: &mut impl Iterator<Item = PlannedRow>,
     ) -> Result<Option<(PlannedRow, RowRequest)>> {
         while !self.is_stopped()
-            && let Some(item) = items.next()
+            && let Some(planned) = planned_rows.next()
         {
-            match item.request.clone() {
-                _ if self.saved_rows.is_done(&item.id, item.number) => self.skip(&item)?,
+            match planned.request.clone() {
+                _ if self.saved_rows.is_done(&planned.id, planned.number) => self.skip(&planned)?,
                 Ok(request) => {
                     if let Some(log) = &mut self.log {
-                        log.start(item.number);
+                        log.start(planned.number);
                     }
-                    return Ok(Some((item, request)));
+                    return Ok(Some((planned, request)));
                 }
                 Err(fault) => {
-                    self.finish(&item, Err(fault), &[], Spend::default())?;
+                    self.finish(&planned, Err(fault), &[], Spend::default())?;
                     // A file of nothing but faults would otherwise starve the progress bar.
                     tokio::task::yield_now().await;
                 }
@@ -104,19 +104,21 @@ impl Tracker<'_> {
         Ok(None)
     }
 
-    fn skip(&mut self, item: &PlannedRow) -> Result<()> {
+    fn skip(&mut self, planned: &PlannedRow) -> Result<()> {
         self.tally.skipped += 1;
-        if let Ok(request) = &item.request
-            && self.saved_rows.is_stale(&item.id, &request.fingerprint())
+        if let Ok(request) = &planned.request
+            && self.saved_rows.is_stale(&planned.id, &request.fingerprint())
         {
             self.tally.stale += 1;
         }
         if self.include_input {
             let masked = || {
-                let input = self.secrets.mask_json(json!(item.fields).to_string());
+                let input = self.secrets.mask_json(json!(planned.fields).to_string());
                 serde_json::from_str(&input).unwrap_or_default()
             };
-            self.saved_rows.supply_input(&item.id, masked).with_context(|| self.cannot_save())?;
+            self.saved_rows
+                .supply_input(&planned.id, masked)
+                .with_context(|| self.cannot_save())?;
         }
         Ok(())
     }
@@ -124,14 +126,14 @@ impl Tracker<'_> {
     /// Saves and counts a row that has ended.
     pub fn finish(
         &mut self,
-        item: &PlannedRow,
+        planned: &PlannedRow,
         result: RowResult,
         refused: &[Refusal],
         payment: impl Into<Payment>,
     ) -> Result<()> {
-        let line = self.line(item, result, refused)?;
+        let line = self.line(planned, result, refused)?;
         let ok = line["ok"] == true;
-        self.save_attempt(item, line, payment.into())?;
+        self.save_attempt(planned, line, payment.into())?;
         self.tally.processed += 1;
         self.tally.failed += u64::from(!ok);
         if !ok && self.max_errors.is_some_and(|most| self.tally.failed >= most) {
@@ -144,29 +146,29 @@ impl Tracker<'_> {
     /// Saves and counts a row that waits for a person, which is no failure.
     pub fn wait(
         &mut self,
-        item: &PlannedRow,
+        planned: &PlannedRow,
         row: WaitingRow,
         refused: &[Refusal],
         payment: impl Into<Payment>,
     ) -> Result<()> {
         let error = RowError::new(FailureKind::Waiting.status(), &row.notice);
-        let mut line = self.line(item, Err(error), refused)?;
+        let mut line = self.line(planned, Err(error), refused)?;
         let questions = self.secrets.mask_json(serde_json::to_string(row.questions)?);
         line["waiting"] = serde_json::from_str(&questions)?;
         line[SPEND_SO_FAR] = json!(row.spend_so_far);
-        self.save_attempt(item, line, payment.into())?;
+        self.save_attempt(planned, line, payment.into())?;
         self.tally.processed += 1;
-        self.tally.waiting.push((item.number, self.secrets.mask(&row.notice).into_owned()));
+        self.tally.waiting.push((planned.number, self.secrets.mask(&row.notice).into_owned()));
         (self.report)(&self.tally);
         Ok(())
     }
 
     /// The row as it is saved, with credentials masked.
-    fn line(&self, item: &PlannedRow, result: RowResult, refused: &[Refusal]) -> Result<Value> {
+    fn line(&self, planned: &PlannedRow, result: RowResult, refused: &[Refusal]) -> Result<Value> {
         let masked_line = |result: &RowResult, input: Value| {
             let line = OutputLine {
-                id: &item.id,
-                row_number: item.number,
+                id: &planned.id,
+                row_number: planned.number,
                 ok: result.is_ok(),
                 result: result.as_ref().ok(),
                 error: result.as_ref().err(),
@@ -175,14 +177,14 @@ impl Tracker<'_> {
             };
             serde_json::from_str::<Value>(&self.secrets.mask_json(serde_json::to_string(&line)?))
         };
-        let mut line = match masked_line(&result, json!(item.fields)) {
+        let mut line = match masked_line(&result, json!(planned.fields)) {
             Ok(line) => line,
             Err(_) => {
                 let why = "the row or its answer is nested too deeply to be saved";
                 masked_line(&Err(RowError::new("InvalidRow", why)), Value::Null)?
             }
         };
-        if let Ok(request) = &item.request {
+        if let Ok(request) = &planned.request {
             line[MESSAGE_DIGEST] = json!(Digest::of(&*request.fingerprint()));
         }
         Ok(line)
@@ -211,13 +213,13 @@ impl Tracker<'_> {
         format!("cannot save rows in {}", shorten(&self.saved_rows.folder).display())
     }
 
-    fn save_attempt(&mut self, item: &PlannedRow, line: Value, payment: Payment) -> Result<()> {
+    fn save_attempt(&mut self, planned: &PlannedRow, line: Value, payment: Payment) -> Result<()> {
         let id = line["id"].clone();
         let ok = line["ok"] == true;
         let spend = payment.spend;
         self.save(line, payment)?;
         let Some(log) = &mut self.log else { return Ok(()) };
-        log.end(item.number, &id, ok, spend).context("cannot write to --telemetry-output")
+        log.end(planned.number, &id, ok, spend).context("cannot write to --telemetry-output")
     }
 
     fn save(&mut self, line: Value, payment: Payment) -> Result<()> {

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::columns::{CELLS, ERROR, OK, ROW_NUMBER, input_column};
 use super::formula_guard;
 use super::table::TableFormat;
-use crate::batch::rows::{Row, Rows, field, reach, text_of};
+use crate::batch::rows::{Row, Rows, field, field_at_path, text_of};
 use crate::document::excel::Workbook;
 use crate::message::JsonObject;
 
@@ -25,7 +25,7 @@ pub fn import(
 ) -> io::Result<bool> {
     let opened = Rows::open(path, None, &[OK, ERROR, ROW_NUMBER]);
     let mut rows = opened.map_err(|error| io::Error::other(error.message.clone()))?;
-    if rows.other_rows().is_some() {
+    if rows.other_sheets_hint().is_some() {
         return Err(io::Error::other(
             "it has more than one sheet, and a resume would write only one; move the others to another file",
         ));
@@ -59,7 +59,7 @@ fn line(mut cells: JsonObject, id_field: Option<&str>) -> Result<Value, String> 
         None => number.into(),
         Some(name) => {
             let id = field(&cells, &input_column(name)).cloned();
-            let id = id.or_else(|| reach(&cells, name)?.value());
+            let id = id.or_else(|| field_at_path(&cells, name)?.value());
             match id.filter(|id| !text_of(id).trim().is_empty()) {
                 Some(id) => id,
                 None if ok => return Err(format!("it has no `{name}`")),

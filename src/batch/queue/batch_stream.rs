@@ -6,7 +6,7 @@
 //! | `row.KEY`, `answer.KEY` | Each until its one consumer acknowledges it |
 //! | `journal.row.KEY` | A row's journal, until the row has ended |
 //! | `spent` | What a budget has been charged |
-//! | `part` | The pieces of a message that is over the server's limit |
+//! | `part` | The chunks of a message that is over the server's limit |
 //!
 //! Heartbeats (`presence`) and cancellations (`cancel`) are not stored, and go under `fa.live.ID.`.
 
@@ -34,8 +34,8 @@ use crate::encoding::{INPUT_LIMIT, MIB};
 const STREAM_PREFIX: &str = "fa-batch-";
 const WORKERS: &str = "workers";
 const COORDINATOR: &str = "coordinator";
-/// The header that lists a large message's pieces, by their sequence numbers.
-const PARTS: &str = "Fa-Parts";
+/// The header that lists a large message's chunks, by their sequence numbers.
+const CHUNKS_HEADER: &str = "Fa-Parts";
 /// The sizes to ask for where a stream must declare one, which the server then reserves.
 const LARGEST_STREAM: i64 = 256 << 20;
 const SMALLEST_STREAM: i64 = 16 << 10;
@@ -67,7 +67,7 @@ pub enum PayloadError {
     #[error("it is missing")]
     Missing,
     #[error("a piece of it is missing")]
-    MissingPart,
+    MissingChunk,
     #[error("{0}")]
     Encode(serde_json::Error),
     #[error("{0}; the run and its workers need the same version of fa")]
@@ -224,14 +224,14 @@ impl BatchStream {
     }
 
     pub async fn last(&self, subject: &str) -> Result<Option<StreamMessage>> {
-        found(self.stream.get_last_raw_message_by_subject(&self.subject(subject)).await)
+        none_if_missing(self.stream.get_last_raw_message_by_subject(&self.subject(subject)).await)
     }
 
     /// The subject's first message whose sequence number is above `sequence`.
     pub async fn next_after(&self, subject: &str, sequence: u64) -> Result<Option<StreamMessage>> {
         self.server.require_connection()?;
         let subject = self.subject(subject);
-        found(self.stream.get_first_raw_message_by_subject(subject, sequence + 1).await)
+        none_if_missing(self.stream.get_first_raw_message_by_subject(subject, sequence + 1).await)
     }
 
     /// The keys of the stored messages that fit `filter`, at one moment.
@@ -258,7 +258,7 @@ impl BatchStream {
         let Some(row) = request.next().await else { return Ok(None) };
         let row = row.map_err(|error| anyhow!(error))?;
         row.double_ack().await.map_err(|error| anyhow!(error))?;
-        self.discard_parts(&row).await;
+        self.discard_chunks(&row).await;
         Ok(Some(key_of(&row.subject).into()))
     }
 
@@ -268,42 +268,42 @@ impl BatchStream {
     }
 
     /// The most that one message may hold.
-    pub fn piece_bytes(&self) -> usize {
-        // Half leaves room for headers, and for the base64 in which a piece is read back.
+    pub fn chunk_bytes(&self) -> usize {
+        // Half leaves room for headers, and for the base64 in which a chunk is read back.
         (self.server.client.max_payload() / 2).max(1)
     }
 
     /// Returns once the server has stored it.
     pub async fn send(&self, subject: &str, outgoing: &OutgoingMessage) -> Result<()> {
         self.server.require_connection()?;
-        let mut parts = Vec::new();
-        let sent = self.send_in_pieces(subject, outgoing, &mut parts).await;
-        // After any other error the message may have been stored, and would need its pieces.
+        let mut chunks = Vec::new();
+        let sent = self.send_in_chunks(subject, outgoing, &mut chunks).await;
+        // After any other error the message may have been stored, and would need its chunks.
         if sent.as_ref().is_err_and(is_full) {
-            for sequence in parts {
+            for sequence in chunks {
                 self.discard(sequence).await;
             }
         }
         sent
     }
 
-    /// `parts` collects the sequence numbers of the pieces that were stored.
-    async fn send_in_pieces(
+    /// `chunks` collects the sequence numbers of the chunks that were stored.
+    async fn send_in_chunks(
         &self,
         subject: &str,
         outgoing: &OutgoingMessage,
-        parts: &mut Vec<u64>,
+        chunks: &mut Vec<u64>,
     ) -> Result<()> {
         let mut message = PublishMessage::build().message_id(&outgoing.id);
-        if outgoing.body.len() <= self.piece_bytes() {
+        if outgoing.body.len() <= self.chunk_bytes() {
             message = message.payload(outgoing.body.clone().into());
         } else {
-            for piece in outgoing.body.chunks(self.piece_bytes()) {
-                let part = PublishMessage::build().payload(piece.to_vec().into());
-                parts.push(self.store("part", part).await?);
+            for chunk in outgoing.body.chunks(self.chunk_bytes()) {
+                let chunk = PublishMessage::build().payload(chunk.to_vec().into());
+                chunks.push(self.store("part", chunk).await?);
             }
-            let listed: Vec<_> = parts.iter().map(u64::to_string).collect();
-            message = message.header(PARTS, listed.join(" "));
+            let listed: Vec<_> = chunks.iter().map(u64::to_string).collect();
+            message = message.header(CHUNKS_HEADER, listed.join(" "));
         }
         self.store(subject, message).await?;
         Ok(())
@@ -322,7 +322,7 @@ impl BatchStream {
         Err(error)
     }
 
-    /// Decodes a message, first fetching its pieces if it has any.
+    /// Decodes a message, first fetching its chunks if it has any.
     pub async fn read<T: DeserializeOwned>(&self, message: &Message) -> Result<Readable<T>> {
         self.unpack(message.headers.as_ref(), &message.payload).await
     }
@@ -333,11 +333,11 @@ impl BatchStream {
         payload: &[u8],
     ) -> Result<Readable<T>> {
         let mut body = payload.to_vec();
-        for sequence in parts(headers) {
-            match found(self.stream.get_raw_message(sequence).await)? {
-                None => return Ok(Err(PayloadError::MissingPart)),
+        for sequence in chunk_sequences(headers) {
+            match none_if_missing(self.stream.get_raw_message(sequence).await)? {
+                None => return Ok(Err(PayloadError::MissingChunk)),
                 Some(_) if body.len() > INPUT_LIMIT => return Ok(Err(PayloadError::TooLarge)),
-                Some(part) => body.extend_from_slice(&part.payload),
+                Some(chunk) => body.extend_from_slice(&chunk.payload),
             }
         }
         Ok(serde_json::from_slice(&body).map_err(PayloadError::Decode))
@@ -346,14 +346,14 @@ impl BatchStream {
     /// Takes a saved answer out of the stream. If that fails, it comes again.
     pub async fn remove_answer(&self, answer: &Message) {
         if answer.ack().await.is_ok() {
-            self.discard_parts(answer).await;
+            self.discard_chunks(answer).await;
         }
     }
 
     /// Waits for the server, which might otherwise answer the next request with this row again.
     pub async fn remove_row(&self, row: &Message) {
         if row.double_ack().await.is_ok() {
-            self.discard_parts(row).await;
+            self.discard_chunks(row).await;
         }
     }
 
@@ -363,8 +363,8 @@ impl BatchStream {
             || self.last(&format!("row.{key}")).await?.is_none())
     }
 
-    async fn discard_parts(&self, message: &Message) {
-        for sequence in parts(message.headers.as_ref()) {
+    async fn discard_chunks(&self, message: &Message) {
+        for sequence in chunk_sequences(message.headers.as_ref()) {
             self.discard(sequence).await;
         }
     }
@@ -409,13 +409,15 @@ impl BatchStream {
     }
 }
 
-/// The sequence numbers of a large message's pieces.
-fn parts(headers: Option<&HeaderMap>) -> Vec<u64> {
-    let Some(listed) = headers.and_then(|headers| headers.get(PARTS)) else { return Vec::new() };
+/// The sequence numbers of a large message's chunks.
+fn chunk_sequences(headers: Option<&HeaderMap>) -> Vec<u64> {
+    let Some(listed) = headers.and_then(|headers| headers.get(CHUNKS_HEADER)) else {
+        return Vec::new();
+    };
     listed.as_str().split(' ').filter_map(|sequence| sequence.parse().ok()).collect()
 }
 
-fn found(read: Result<StreamMessage, RawMessageError>) -> Result<Option<StreamMessage>> {
+fn none_if_missing(read: Result<StreamMessage, RawMessageError>) -> Result<Option<StreamMessage>> {
     match read {
         Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => Ok(None),
         read => Ok(Some(read?)),

@@ -15,13 +15,13 @@ use tokio_util::sync::CancellationToken;
 use super::batch_stream::{BatchStream, OutgoingMessage, Readable, key_of};
 use super::limits::is_full;
 use super::messages::{BatchSpec, HEARTBEAT_INTERVAL, RowAnswer, RowOutcome};
-use super::row_journal::{FULL_STORE_PATIENCE, RowJournal};
+use super::row_journal::{FULL_STORE_TIMEOUT, RowJournal};
 use super::row_runner::{CannotRun, RowRunner};
 use super::worker::WorkerContext;
 use crate::batch::row_result::RowError;
 
 /// How many workers may die with a row before it fails.
-const ATTEMPTS: i64 = 3;
+const MAX_ATTEMPTS: i64 = 3;
 
 pub struct BatchWorker<'a> {
     pub runner: RowRunner<'a>,
@@ -94,7 +94,7 @@ impl<'a> BatchWorker<'a> {
             match self.ask_for_row(rows).await {
                 Ok(Some(message)) => {
                     // On its last attempt a row runs alone, so that it takes no other down with it.
-                    let is_last = deliveries(&message) == ATTEMPTS;
+                    let is_last = deliveries(&message) == MAX_ATTEMPTS;
                     let count = if is_last { self.context.worker.parallel } else { 1 };
                     let slot = self.keeping_alive(&message, self.slots(count)).await;
                     return Some((message, slot));
@@ -148,8 +148,8 @@ impl<'a> BatchWorker<'a> {
             self.batch_stream.remove_row(message).await;
             return Ok(());
         }
-        let answer = if deliveries(message) > ATTEMPTS {
-            let why = format!("{ATTEMPTS} workers died or fell silent while they ran this row");
+        let answer = if deliveries(message) > MAX_ATTEMPTS {
+            let why = format!("{MAX_ATTEMPTS} workers died or fell silent while they ran this row");
             RowOutcome::Finished(Err(RowError::new("WorkerLost", why))).into()
         } else if slot.is_none() {
             RowOutcome::Returned.into()
@@ -186,8 +186,7 @@ impl<'a> BatchWorker<'a> {
         let subject = format!("answer.{key}");
         let mut refused_since = Instant::now();
         while let Err(error) = self.batch_stream.send(&subject, &outgoing).await {
-            if answer.journaled && is_full(&error) && refused_since.elapsed() > FULL_STORE_PATIENCE
-            {
+            if answer.journaled && is_full(&error) && refused_since.elapsed() > FULL_STORE_TIMEOUT {
                 if self.send_in_place_of_journal(key, &subject, &outgoing).await.is_ok() {
                     break;
                 }

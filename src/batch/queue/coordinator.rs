@@ -13,7 +13,7 @@ use super::budget;
 use super::limits::{Limit, explain, is_full};
 use super::messages::{BatchSpec, HEARTBEAT_INTERVAL, RowAnswer, RowOutcome};
 use super::outage::Outage;
-use super::pending_row::{PendingRow, key};
+use super::pending_row::{PendingRow, row_key};
 use super::receiver::BatchReceiver;
 use super::registry::WorkerRegistry;
 use super::row_journal::RowJournal;
@@ -50,7 +50,7 @@ pub struct Coordinator<'a> {
 }
 
 /// One execution of a batch, with the rows that it is waiting for.
-struct Dispatch<'a, 'b> {
+struct Dispatcher<'a, 'b> {
     settings: &'a Coordinator<'a>,
     tracker: &'a mut Tracker<'b>,
     /// By key, in input order.
@@ -74,7 +74,7 @@ impl Coordinator<'_> {
     /// A failure stops the batch and leaves its stream, from which a resume takes the answers.
     pub async fn run(&self, plan: &Plan, numbers: &[u64], tracker: &mut Tracker<'_>) {
         let registry = WorkerRegistry::new(self.spec.timeout());
-        let mut dispatch = Dispatch {
+        let mut dispatcher = Dispatcher {
             settings: self,
             tracker,
             pending: IndexMap::new(),
@@ -85,21 +85,21 @@ impl Coordinator<'_> {
             has_warned_of_full_store: false,
         };
         let mut receiver = None;
-        let work = dispatch.work(&mut receiver, plan, numbers);
+        let work = dispatcher.work(&mut receiver, plan, numbers);
         match self.control.cancel.run_until_cancelled(work).await {
             Some(Ok(())) => {}
             Some(Err(error)) if error.is::<std::io::Error>() => {
-                dispatch.tracker.stop(Failure::new(FailureKind::Config, format!("{error:#}")));
+                dispatcher.tracker.stop(Failure::new(FailureKind::Config, format!("{error:#}")));
             }
             Some(Err(error)) => {
                 let why = explain(&error);
                 let message = format!("the queue at {} failed: {why}", self.server.address);
-                dispatch.tracker.stop(Failure::new(FailureKind::Server, message));
+                dispatcher.tracker.stop(Failure::new(FailureKind::Server, message));
             }
             None => {
-                dispatch.tracker.stop(Failure::interrupted());
+                dispatcher.tracker.stop(Failure::interrupted());
                 let Some(receiver) = &mut receiver else { return };
-                let closing = dispatch.close(receiver, InFlight::Cancel);
+                let closing = dispatcher.close(receiver, InFlight::Cancel);
                 let closed = tokio::time::timeout(CANCEL_GRACE, closing).await;
                 if !matches!(closed, Ok(Ok(()))) {
                     let name = receiver.batch_stream.name();
@@ -110,7 +110,7 @@ impl Coordinator<'_> {
     }
 }
 
-impl Dispatch<'_, '_> {
+impl Dispatcher<'_, '_> {
     /// Runs the batch. The stream is kept in `current`, so that Ctrl-C can still close it.
     async fn work(
         &mut self,
@@ -119,11 +119,11 @@ impl Dispatch<'_, '_> {
         numbers: &[u64],
     ) -> Result<()> {
         let inherited = self.take_over(current, plan, numbers).await?;
-        let mut items =
-            plan.items(numbers)?.filter(|item| !inherited.contains(&item.number)).fuse();
+        let mut planned_rows =
+            plan.items(numbers)?.filter(|planned| !inherited.contains(&planned.number)).fuse();
         let mut checked = Instant::now();
         loop {
-            self.fill_window(&mut items).await?;
+            self.fill_window(&mut planned_rows).await?;
             if self.pending.is_empty() || self.tracker.is_stopped() {
                 return match current {
                     Some(receiver) => self.close(receiver, InFlight::Finish).await,
@@ -178,11 +178,11 @@ impl Dispatch<'_, '_> {
             return Ok(HashSet::new());
         }
         let mut keys = batch_stream.keys("*.*").await?;
-        for item in plan.items(numbers)? {
-            if let Ok(request) = item.request.clone()
-                && !self.tracker.saved_rows.is_done(&item.id, item.number)
-                && keys.remove(&key(&item, &request).to_string())
-                && let Some(row) = self.add(item, request)?
+        for planned in plan.items(numbers)? {
+            if let Ok(request) = planned.request.clone()
+                && !self.tracker.saved_rows.is_done(&planned.id, planned.number)
+                && keys.remove(&row_key(&planned, &request).to_string())
+                && let Some(row) = self.add(planned, request)?
             {
                 row.is_sent = true;
                 row.is_inherited = true;
@@ -193,7 +193,7 @@ impl Dispatch<'_, '_> {
         for key in keys {
             batch_stream.withdraw_row(&key).await?;
         }
-        let inherited = self.pending.values().map(|row| row.item.number).collect();
+        let inherited = self.pending.values().map(|row| row.planned.number).collect();
         let is_the_same = batch_stream.spec().await?.is_ok_and(|spec| spec == self.settings.spec);
         let receiver = current.insert(BatchReceiver::new(batch_stream).await?);
         if phase == Phase::Closed || !is_the_same {
@@ -240,23 +240,26 @@ impl Dispatch<'_, '_> {
     }
 
     /// Reads only as far ahead as keeps the workers busy, so memory stays flat on both ends.
-    async fn fill_window(&mut self, items: &mut impl Iterator<Item = PlannedRow>) -> Result<()> {
+    async fn fill_window(
+        &mut self,
+        planned_rows: &mut impl Iterator<Item = PlannedRow>,
+    ) -> Result<()> {
         let window = match self.tracker.max_errors {
             // A row that waited in the stream would start before the last failure was counted.
             Some(_) => self.registry.slots().max(1),
             None => self.registry.slots().saturating_mul(2).saturating_add(ROWS_AHEAD),
         };
         while self.pending.len() < window.min(self.settings.parallel)
-            && let Some((item, request)) = self.tracker.next_to_run(items).await?
+            && let Some((planned, request)) = self.tracker.next_to_run(planned_rows).await?
         {
-            self.add(item, request)?;
+            self.add(planned, request)?;
         }
         Ok(())
     }
 
     /// Makes the row pending. A row that is too large to send fails instead.
-    fn add(&mut self, item: PlannedRow, request: RowRequest) -> Result<Option<&mut PendingRow>> {
-        let key = key(&item, &request);
+    fn add(&mut self, planned: PlannedRow, request: RowRequest) -> Result<Option<&mut PendingRow>> {
+        let key = row_key(&planned, &request);
         match OutgoingMessage::new(&request) {
             Ok(outgoing) => {
                 let folder = &self.tracker.saved_rows.folder;
@@ -266,7 +269,7 @@ impl Dispatch<'_, '_> {
                     saved_journal.approve_reruns()?;
                 }
                 let row = PendingRow {
-                    item,
+                    planned,
                     outgoing,
                     is_sent: false,
                     is_inherited: false,
@@ -278,7 +281,7 @@ impl Dispatch<'_, '_> {
             }
             Err(why) => {
                 let error = RowError::new("InvalidRow", why.to_string());
-                self.tracker.finish(&item, Err(error), &[], Spend::default())?;
+                self.tracker.finish(&planned, Err(error), &[], Spend::default())?;
                 Ok(None)
             }
         }
@@ -289,13 +292,13 @@ impl Dispatch<'_, '_> {
     }
 
     async fn send(&mut self, batch_stream: &BatchStream) -> Result<()> {
-        let room = self.throttle.most_rows().saturating_sub(self.rows_in_stream());
+        let room = self.throttle.max_rows().saturating_sub(self.rows_in_stream());
         let unsent = self.pending.iter_mut().filter(|(_, row)| !row.is_sent).take(room);
         let sent = join_all(unsent.map(|(key, row)| row.send(batch_stream, key))).await;
-        let has_company = sent.len() > 1 || self.rows_in_stream() > 0;
+        let has_other_rows = sent.len() > 1 || self.rows_in_stream() > 0;
         match sent.into_iter().collect::<Result<()>>() {
             // It may well fit once there are fewer rows beside it.
-            Err(error) if is_full(&error) && has_company => Ok(()),
+            Err(error) if is_full(&error) && has_other_rows => Ok(()),
             sent => sent,
         }
     }
@@ -370,7 +373,7 @@ impl Dispatch<'_, '_> {
         match outcome {
             RowOutcome::Finished(result) if result.is_ok() || !row.is_inherited => {
                 let has_succeeded = result.is_ok();
-                self.tracker.finish(&row.item, result, &refused, spend)?;
+                self.tracker.finish(&row.planned, result, &refused, spend)?;
                 if has_succeeded {
                     row.saved_journal.delete();
                 }

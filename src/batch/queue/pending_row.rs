@@ -12,7 +12,7 @@ use crate::session::Digest;
 
 /// A row that has no answer yet.
 pub struct PendingRow {
-    pub item: PlannedRow,
+    pub planned: PlannedRow,
     pub outgoing: OutgoingMessage,
     pub is_sent: bool,
     /// An earlier execution sent it, so its failure is one that a resume tries again.
@@ -43,7 +43,7 @@ impl PendingRow {
             return Ok(Spend::default());
         }
         let counted = self.saved_journal.spend()?;
-        let row = self.item.number;
+        let row = self.planned.number;
         self.saved_journal
             .replace(journal)
             .with_context(|| format!("cannot save the journal of row {row}"))?;
@@ -58,6 +58,6 @@ impl PendingRow {
 }
 
 /// A row's name in the stream. It covers the request, so that an edited row is a new one.
-pub fn key(item: &PlannedRow, request: &RowRequest) -> Digest {
-    Digest::of(item.id.to_string()).then(&*request.fingerprint())
+pub fn row_key(planned: &PlannedRow, request: &RowRequest) -> Digest {
+    Digest::of(planned.id.to_string()).then(&*request.fingerprint())
 }

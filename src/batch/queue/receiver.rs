@@ -11,7 +11,7 @@ use futures::{FutureExt, StreamExt};
 use super::batch_stream::BatchStream;
 use super::messages::{HEARTBEAT_INTERVAL, Heartbeat};
 
-/// A large answer comes in pieces afterwards, so these take little memory.
+/// A large answer comes in chunks afterwards, so these take little memory.
 const ANSWERS_AT_ONCE: usize = 32;
 
 pub struct BatchReceiver {
@@ -21,14 +21,14 @@ pub struct BatchReceiver {
     request: Option<pull::Batch>,
     heartbeats: Subscriber,
     /// The heartbeats that have come, until they are taken.
-    heard: Vec<Heartbeat>,
+    new_heartbeats: Vec<Heartbeat>,
 }
 
 impl BatchReceiver {
     pub async fn new(batch_stream: BatchStream) -> Result<Self> {
         let answers = batch_stream.answers().await?;
         let heartbeats = batch_stream.heartbeats().await?;
-        Ok(Self { batch_stream, answers, request: None, heartbeats, heard: Vec::new() })
+        Ok(Self { batch_stream, answers, request: None, heartbeats, new_heartbeats: Vec::new() })
     }
 
     /// Waits for an answer or a heartbeat, at most one interval, and gives the answers so far.
@@ -37,15 +37,16 @@ impl BatchReceiver {
         let mut request = match self.request.take() {
             Some(request) => request,
             None => {
-                let most = self.answers_at_once();
-                let request = self.answers.batch().max_messages(most).expires(HEARTBEAT_INTERVAL);
+                let max_messages = self.answers_at_once();
+                let request =
+                    self.answers.batch().max_messages(max_messages).expires(HEARTBEAT_INTERVAL);
                 request.messages().await?
             }
         };
         let mut next = tokio::select! {
             answer = request.next() => Poll::Ready(answer),
             Some(heartbeat) = self.heartbeats.next() => {
-                self.heard.extend(serde_json::from_slice(&heartbeat.payload));
+                self.new_heartbeats.extend(serde_json::from_slice(&heartbeat.payload));
                 Poll::Pending
             }
             () = tokio::time::sleep(HEARTBEAT_INTERVAL) => Poll::Pending,
@@ -76,8 +77,8 @@ impl BatchReceiver {
     /// The heartbeats since this was last called.
     pub fn take_heartbeats(&mut self) -> Vec<Heartbeat> {
         while let Some(heartbeat) = self.heartbeats.next().now_or_never().flatten() {
-            self.heard.extend(serde_json::from_slice(&heartbeat.payload));
+            self.new_heartbeats.extend(serde_json::from_slice(&heartbeat.payload));
         }
-        std::mem::take(&mut self.heard)
+        std::mem::take(&mut self.new_heartbeats)
     }
 }

@@ -17,7 +17,7 @@ use super::messages::HEARTBEAT_INTERVAL;
 use crate::session::Outbox;
 
 /// How long a full store is waited for. The coordinator makes room meanwhile, if it can.
-pub const FULL_STORE_PATIENCE: Duration = HEARTBEAT_INTERVAL.saturating_mul(5);
+pub const FULL_STORE_TIMEOUT: Duration = HEARTBEAT_INTERVAL.saturating_mul(5);
 
 pub struct RowJournal<'a> {
     batch_stream: &'a BatchStream,
@@ -27,7 +27,7 @@ pub struct RowJournal<'a> {
 }
 
 /// Why a journal was not stored to its end.
-pub enum Unstored {
+pub enum UploadError {
     /// Another worker has written to it, so the row is no longer this one's.
     TakenOver,
     Refused(anyhow::Error),
@@ -58,27 +58,27 @@ impl<'a> RowJournal<'a> {
     pub async fn replace(mut self, bytes: &[u8]) -> Result<()> {
         self.delete().await?;
         self.last = 0;
-        for piece in bytes.chunks(self.batch_stream.piece_bytes()) {
-            self.append(&unique_id(), piece).await?;
+        for chunk in bytes.chunks(self.batch_stream.chunk_bytes()) {
+            self.append(&unique_id(), chunk).await?;
         }
         Ok(())
     }
 
     /// Stores what a session writes, until it is dropped. A server that is away is waited for,
     /// unless `cancel` says that the row has been broken off.
-    pub async fn keep(
+    pub async fn upload(
         &mut self,
         mut outbox: Outbox,
         cancel: &CancellationToken,
-    ) -> Result<(), Unstored> {
+    ) -> Result<(), UploadError> {
         while let Some(lines) = outbox.take().await {
-            for piece in lines.chunks(self.batch_stream.piece_bytes()) {
-                if let Err(unstored) = self.append_patiently(piece, cancel).await {
-                    outbox.give_up(match &unstored {
-                        Unstored::TakenOver => "another worker has taken the row over".into(),
-                        Unstored::Refused(error) => explain(error),
+            for chunk in lines.chunks(self.batch_stream.chunk_bytes()) {
+                if let Err(upload_error) = self.append_with_retries(chunk, cancel).await {
+                    outbox.give_up(match &upload_error {
+                        UploadError::TakenOver => "another worker has taken the row over".into(),
+                        UploadError::Refused(error) => explain(error),
                     });
-                    return Err(unstored);
+                    return Err(upload_error);
                 }
             }
             outbox.mark_stored(lines.len());
@@ -86,38 +86,38 @@ impl<'a> RowJournal<'a> {
         Ok(())
     }
 
-    async fn append_patiently(
+    async fn append_with_retries(
         &mut self,
-        piece: &[u8],
+        chunk: &[u8],
         cancel: &CancellationToken,
-    ) -> Result<(), Unstored> {
+    ) -> Result<(), UploadError> {
         let id = unique_id();
         let mut full_since = None;
         loop {
-            let Err(error) = self.append(&id, piece).await else { return Ok(()) };
+            let Err(error) = self.append(&id, chunk).await else { return Ok(()) };
             if is_conflict(&error) {
                 // An earlier try may have been stored, and only its acknowledgement lost.
                 match self.ends_with(&id).await {
                     Ok(true) => return Ok(()),
-                    Ok(false) => return Err(Unstored::TakenOver),
+                    Ok(false) => return Err(UploadError::TakenOver),
                     Err(_) => {}
                 }
             }
             let stays_full = is_full(&error)
-                && full_since.get_or_insert_with(Instant::now).elapsed() > FULL_STORE_PATIENCE;
+                && full_since.get_or_insert_with(Instant::now).elapsed() > FULL_STORE_TIMEOUT;
             if stays_full || cancel.is_cancelled() {
-                return Err(Unstored::Refused(error));
+                return Err(UploadError::Refused(error));
             }
             tokio::time::sleep(HEARTBEAT_INTERVAL / 4).await;
         }
     }
 
-    async fn append(&mut self, id: &str, piece: &[u8]) -> Result<()> {
+    async fn append(&mut self, id: &str, chunk: &[u8]) -> Result<()> {
         self.batch_stream.server.require_connection()?;
         let message = PublishMessage::build()
             .message_id(id)
             .expected_last_subject_sequence(self.last)
-            .payload(piece.to_vec().into());
+            .payload(chunk.to_vec().into());
         self.last = self.batch_stream.store(&self.subject, message).await?;
         Ok(())
     }

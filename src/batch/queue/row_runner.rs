@@ -12,7 +12,7 @@ use super::batch_stream::{BatchStream, PayloadError};
 use super::budget::SharedAccount;
 use super::limits::explain;
 use super::messages::{BatchAgent, BatchSpec, RowAnswer, RowOutcome, UnusedSettings};
-use super::row_journal::{RowJournal, Unstored};
+use super::row_journal::{RowJournal, UploadError};
 use super::worker::{Worker, WorkerContext};
 use crate::batch::check_for_questions;
 use crate::batch::inputs::{RowRequest, fills_an_input, inputs_in_row};
@@ -178,19 +178,19 @@ impl<'a> RowRunner<'a> {
         let control = RunControl { cancel: self.control.cancel.child_token(), timeout: None };
         let mut running = std::pin::pin!(self.execute(session, task, &control));
         // A run ends only once all of its journal is stored, or refused.
-        let kept = tokio::select! {
+        let uploaded = tokio::select! {
             execution = &mut running => return Ok(Some(execution)),
-            kept = journal.keep(outbox, &self.control.cancel) => kept,
+            uploaded = journal.upload(outbox, &self.control.cancel) => uploaded,
         };
-        match kept {
+        match uploaded {
             Ok(()) => Ok(Some(running.await)),
-            Err(Unstored::TakenOver) => {
+            Err(UploadError::TakenOver) => {
                 control.cancel.cancel();
                 running.await;
                 (self.context.worker.note)("a row has gone to another worker".into());
                 Ok(None)
             }
-            Err(Unstored::Refused(error)) => {
+            Err(UploadError::Refused(error)) => {
                 let why = explain(&error);
                 if !control.cancel.is_cancelled() {
                     self.context.warn_of_unstored_journal(self.batch_stream, &why).await;

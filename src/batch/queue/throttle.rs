@@ -9,26 +9,26 @@ use std::time::{Duration, Instant};
 const RECOVERY: Duration = Duration::from_secs(30);
 
 pub struct Throttle {
-    most_rows: usize,
+    max_rows: usize,
     changed: Instant,
 }
 
 impl Throttle {
     pub fn unlimited() -> Self {
-        Self { most_rows: usize::MAX, changed: Instant::now() }
+        Self { max_rows: usize::MAX, changed: Instant::now() }
     }
 
     /// The store was full when the stream had this many rows.
     pub fn tighten(&mut self, rows: usize) {
-        self.most_rows = (rows / 2).clamp(1, self.most_rows);
+        self.max_rows = (rows / 2).clamp(1, self.max_rows);
         self.changed = Instant::now();
     }
 
-    pub fn most_rows(&mut self) -> usize {
+    pub fn max_rows(&mut self) -> usize {
         if self.changed.elapsed() > RECOVERY {
-            self.most_rows = self.most_rows.saturating_mul(2);
+            self.max_rows = self.max_rows.saturating_mul(2);
             self.changed = Instant::now();
         }
-        self.most_rows
+        self.max_rows
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::{self, Cursor, Read};
 
-use super::header::{self, Header, HeaderScore, SAMPLE_ROWS, filled};
+use super::header::{self, Header, HeaderScore, SAMPLE_ROWS, count_filled};
 use super::row::{InvalidRow, RowReader};
 use crate::message::JsonObject;
 
@@ -11,7 +11,7 @@ const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// How much of a sheet is looked at to find its separator and its header.
 const SAMPLE_BYTES: u64 = 256 * 1024;
 /// A row that is added after a sheet's last. It ends up inside a cell if a quote is left open.
-const END: &str = "\n\0end";
+const END_MARKER: &str = "\n\0end";
 
 pub struct DelimitedRows {
     records: Box<dyn Iterator<Item = Result<Vec<String>, InvalidRow>>>,
@@ -35,13 +35,13 @@ impl DelimitedRows {
         Ok(Self { records, header: Header::new(&names)?, title_warnings, unnamed: BTreeSet::new() })
     }
 
-    fn name(&mut self, cells: Vec<String>) -> Result<JsonObject, InvalidRow> {
+    fn fields_of(&mut self, cells: Vec<String>) -> Result<JsonObject, InvalidRow> {
         let columns = self.header.width();
-        if filled(cells.get(columns..).unwrap_or_default()) > 0 {
+        if count_filled(cells.get(columns..).unwrap_or_default()) > 0 {
             return Err(InvalidRow::TooManyCells { cells: cells.len(), columns });
         }
         self.unnamed.extend(self.header.unnamed_columns(&cells));
-        Ok(self.header.name(cells))
+        Ok(self.header.fields_of(cells))
     }
 }
 
@@ -49,7 +49,7 @@ impl Iterator for DelimitedRows {
     type Item = Result<JsonObject, InvalidRow>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        Some(self.records.next()?.and_then(|cells| self.name(cells)))
+        Some(self.records.next()?.and_then(|cells| self.fields_of(cells)))
     }
 }
 
@@ -68,17 +68,17 @@ fn records<R: Read>(
         .delimiter(separator)
         .has_headers(false)
         .flexible(true)
-        .from_reader(source.chain(END.as_bytes()));
+        .from_reader(source.chain(END_MARKER.as_bytes()));
     reader.into_records().filter_map(|record| {
         let cells: Vec<String> = match record {
             Ok(record) => record.iter().map(String::from).collect(),
             Err(error) => return Some(Err(InvalidRow::Csv(error))),
         };
-        if cells.last().is_some_and(|last| last.ends_with(END)) {
+        if cells.last().is_some_and(|last| last.ends_with(END_MARKER)) {
             return Some(Err(InvalidRow::UnclosedQuote));
         }
-        let is_end_marker = cells == [&END[1..]];
-        if filled(&cells) == 0 || is_fence(&cells) || is_end_marker {
+        let is_end_marker = cells == [&END_MARKER[1..]];
+        if count_filled(&cells) == 0 || is_fence(&cells) || is_end_marker {
             return None;
         }
         Some(Ok(cells))
@@ -120,7 +120,7 @@ impl Layout {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::batch::decode::Decoded;
+    use crate::batch::decode::DecodingReader;
     use crate::batch::rows::{field, text_of};
 
     #[test]
@@ -137,7 +137,7 @@ mod tests {
                 if saved.starts_with("Orders") { &[&["text"]] } else { &[&["text"], &[]] };
             for wanted in hints {
                 let rows: Vec<_> =
-                    DelimitedRows::new(Decoded::new(Cursor::new(saved)).unwrap(), wanted)
+                    DelimitedRows::new(DecodingReader::new(Cursor::new(saved)).unwrap(), wanted)
                         .unwrap()
                         .map(Result::unwrap)
                         .collect();

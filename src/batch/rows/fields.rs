@@ -12,12 +12,14 @@ pub fn field<'a>(fields: &'a JsonObject, name: &str) -> Option<&'a Value> {
 
 /// The same, with the field's name as the file spells it.
 pub fn entry<'a>(fields: &'a JsonObject, name: &str) -> Option<(&'a String, &'a Value)> {
-    let plain = |name: &str| {
+    let normalize = |name: &str| {
         name.to_lowercase()
             .split(|letter: char| letter.is_whitespace() || "_-".contains(letter))
             .collect::<String>()
     };
-    fields.get_key_value(name).or_else(|| fields.iter().find(|(key, _)| plain(key) == plain(name)))
+    fields
+        .get_key_value(name)
+        .or_else(|| fields.iter().find(|(key, _)| normalize(key) == normalize(name)))
 }
 
 /// A value as it goes into a message: a string without its quotes, and null as nothing.
@@ -30,7 +32,7 @@ pub fn text_of(value: &Value) -> String {
 }
 
 /// The column in which a path such as `customer.name` or `items.0` begins.
-pub struct Reached<'a> {
+pub struct FieldMatch<'a> {
     pub column: &'a String,
     cell: &'a Value,
     /// The rest of the path.
@@ -38,15 +40,15 @@ pub struct Reached<'a> {
 }
 
 /// A column that has dots in its own name comes before a way into another.
-pub fn reach<'a>(fields: &'a JsonObject, path: &'a str) -> Option<Reached<'a>> {
+pub fn field_at_path<'a>(fields: &'a JsonObject, path: &'a str) -> Option<FieldMatch<'a>> {
     let at_dots = path.rmatch_indices('.').map(|(at, _)| (&path[..at], Some(&path[at + 1..])));
     std::iter::once((path, None)).chain(at_dots).find_map(|(name, inside)| {
         let (column, cell) = entry(fields, name)?;
-        Some(Reached { column, cell, inside })
+        Some(FieldMatch { column, cell, inside })
     })
 }
 
-impl Reached<'_> {
+impl FieldMatch<'_> {
     /// `None` if the cell has nothing at the rest of the path.
     pub fn value(&self) -> Option<Value> {
         match (self.inside, self.cell) {
@@ -60,7 +62,7 @@ impl Reached<'_> {
 
 fn value_at(value: &Value, path: &str) -> Option<Value> {
     match value {
-        Value::Object(fields) => reach(fields, path)?.value(),
+        Value::Object(fields) => field_at_path(fields, path)?.value(),
         Value::Array(items) => match path.split_once('.') {
             Some((index, rest)) => value_at(items.get(index.parse::<usize>().ok()?)?, rest),
             None => items.get(path.parse::<usize>().ok()?).cloned(),

@@ -6,7 +6,7 @@ use std::io;
 
 use serde_json::Value;
 
-use super::fields::reach;
+use super::fields::field_at_path;
 use crate::message::JsonObject;
 use crate::text::excerpt;
 
@@ -46,8 +46,11 @@ impl HeaderScore {
             header.iter().map(|name| (name.trim().into(), Value::Null)).collect();
         let fitting_rows = rows[at..].iter().filter(|row| fits(row.len(), header.len())).count();
         Self {
-            wanted_names: wanted.iter().filter(|name| reach(&names, name).is_some()).count(),
-            is_as_wide_as_the_data: filled(header) > 1 && fitting_rows * 2 > rows.len() - at,
+            wanted_names: wanted
+                .iter()
+                .filter(|name| field_at_path(&names, name).is_some())
+                .count(),
+            is_as_wide_as_the_data: count_filled(header) > 1 && fitting_rows * 2 > rows.len() - at,
             position: Reverse(at),
             fitting_rows,
         }
@@ -72,13 +75,13 @@ impl Header {
     }
 
     /// A short row is padded with empty cells, and a column with no heading is left out.
-    pub fn name(&self, mut cells: Vec<String>) -> JsonObject {
+    pub fn fields_of(&self, mut cells: Vec<String>) -> JsonObject {
         cells.resize(self.width(), String::new());
         let named = self.0.iter().zip(cells).filter(|(name, _)| !name.is_empty());
         named.map(|(name, cell)| (name.clone(), cell.into())).collect()
     }
 
-    /// The columns, from 0, in which the row has a value that [`Self::name`] leaves out.
+    /// The columns, from 0, in which the row has a value that [`Self::fields_of`] leaves out.
     pub fn unnamed_columns(&self, cells: &[String]) -> Vec<usize> {
         let has_no_name = |column: &usize| self.0.get(*column).is_none_or(String::is_empty);
         (0..cells.len()).filter(has_no_name).filter(|at| !cells[*at].trim().is_empty()).collect()
@@ -86,7 +89,7 @@ impl Header {
 }
 
 /// How many cells are not blank.
-pub fn filled(cells: &[String]) -> usize {
+pub fn count_filled(cells: &[String]) -> usize {
     cells.iter().filter(|cell| !cell.trim().is_empty()).count()
 }
 

@@ -9,6 +9,6 @@ mod reader;
 mod row;
 mod workbook;
 
-pub use fields::{entry, field, reach, text_of};
+pub use fields::{entry, field, field_at_path, text_of};
 pub use reader::{Rows, read, split_sheet_name};
 pub use row::Row;

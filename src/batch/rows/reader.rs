@@ -9,7 +9,7 @@ use super::fields::text_of;
 use super::json::JsonRows;
 use super::row::{InvalidRow, Row, RowReader};
 use super::workbook::WorkbookRows;
-use crate::batch::decode::{Decoded, encoding_warning};
+use crate::batch::decode::{DecodingReader, encoding_warning};
 use crate::document::Format;
 use crate::environment::{Diagnostic, paths, shorten};
 use crate::message::JsonObject;
@@ -60,9 +60,9 @@ impl Rows {
             let why = format!("it is not a workbook, so it has no sheet `{sheet}`");
             return Err(cannot_read(path, &why));
         } else if paths::has_extension(path, &JSON_EXTENSIONS) {
-            Box::new(Decoded::new(file).and_then(JsonRows::new).map_err(failed)?)
+            Box::new(DecodingReader::new(file).and_then(JsonRows::new).map_err(failed)?)
         } else {
-            let source = Decoded::new(file).map_err(failed)?;
+            let source = DecodingReader::new(file).map_err(failed)?;
             Box::new(DelimitedRows::new(source, wanted).map_err(failed)?)
         };
         Ok(Self {
@@ -93,8 +93,8 @@ impl Rows {
     }
 
     /// Advice for someone who finds that the rows are not those that they meant.
-    pub fn other_rows(&self) -> Option<String> {
-        self.reader.other_rows()
+    pub fn other_sheets_hint(&self) -> Option<String> {
+        self.reader.other_sheets_hint()
     }
 
     /// The error for a fault that [ends the file](InvalidRow::ends_the_file).

@@ -50,7 +50,7 @@ pub trait RowReader: Iterator<Item = Result<JsonObject, InvalidRow>> {
     }
 
     /// Advice for someone who finds that the rows are not those that they meant.
-    fn other_rows(&self) -> Option<String> {
+    fn other_sheets_hint(&self) -> Option<String> {
         None
     }
 }

@@ -19,14 +19,14 @@ pub struct WorkbookRows {
     /// The columns that have values and no heading.
     unnamed: BTreeSet<usize>,
     /// Says that fa chose the sheet, if there was a choice.
-    choice: Option<String>,
+    sheet_warning: Option<String>,
 }
 
 impl WorkbookRows {
     /// With no `name`, the sheet is the first that is not hidden or empty.
     pub fn open(file: File, name: Option<&str>, wanted: &[&str]) -> io::Result<Self> {
         let mut workbook = Workbook::open(file)?;
-        let (sheet, choice) = match name {
+        let (sheet, sheet_warning) = match name {
             Some(name) => (named_sheet(&workbook, name)?, None),
             None => first_sheet(&mut workbook)?,
         };
@@ -44,7 +44,7 @@ impl WorkbookRows {
         let title_warnings = above.map(|row| header::title_warning(&row)).collect();
         let header = Header::new(&sample.pop_front().unwrap_or_default())?;
         let unnamed = BTreeSet::new();
-        Ok(Self { workbook, reader, header, sample, title_warnings, unnamed, choice })
+        Ok(Self { workbook, reader, header, sample, title_warnings, unnamed, sheet_warning })
     }
 }
 
@@ -53,10 +53,11 @@ fn names(sheets: &[Sheet]) -> String {
 }
 
 fn named_sheet(workbook: &Workbook, name: &str) -> io::Result<Sheet> {
-    let plain = |name: &str| name.trim().to_lowercase();
+    let normalize = |name: &str| name.trim().to_lowercase();
     let sheets = &workbook.sheets;
     let exact = sheets.iter().find(|sheet| sheet.name == name);
-    let found = exact.or_else(|| sheets.iter().find(|sheet| plain(&sheet.name) == plain(name)));
+    let found =
+        exact.or_else(|| sheets.iter().find(|sheet| normalize(&sheet.name) == normalize(name)));
     found.cloned().ok_or_else(|| {
         io::Error::other(format!("it has no sheet `{name}`, only {}", names(sheets)))
     })
@@ -74,7 +75,7 @@ fn first_sheet(workbook: &mut Workbook) -> io::Result<(Sheet, Option<String>)> {
         return Ok((empty.clone(), None));
     }
     let chosen = filled.remove(filled.iter().position(|sheet| !sheet.is_hidden).unwrap_or(0));
-    let choice = filled.first().map(|other| {
+    let sheet_warning = filled.first().map(|other| {
         format!(
             "the rows are those of the sheet `{}`, and not {}; `#{}` after the file's name chooses that one",
             chosen.name,
@@ -82,7 +83,7 @@ fn first_sheet(workbook: &mut Workbook) -> io::Result<(Sheet, Option<String>)> {
             other.name
         )
     });
-    Ok((chosen, choice))
+    Ok((chosen, sheet_warning))
 }
 
 impl Iterator for WorkbookRows {
@@ -98,11 +99,11 @@ impl Iterator for WorkbookRows {
                 },
             };
             let unnamed = self.header.unnamed_columns(&cells);
-            let has_field = unnamed.len() < header::filled(&cells);
+            let has_field = unnamed.len() < header::count_filled(&cells);
             self.unnamed.extend(unnamed);
             // A remark beside the table makes no row.
             if has_field {
-                return Some(Ok(self.header.name(cells)));
+                return Some(Ok(self.header.fields_of(cells)));
             }
         }
     }
@@ -110,7 +111,7 @@ impl Iterator for WorkbookRows {
 
 impl RowReader for WorkbookRows {
     fn warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::from_iter(self.choice.clone());
+        let mut warnings = Vec::from_iter(self.sheet_warning.clone());
         warnings.extend(self.title_warnings.iter().cloned());
         warnings.extend(header::unnamed_warning(&self.unnamed));
         warnings.extend(self.reader.value_warnings());
@@ -118,7 +119,7 @@ impl RowReader for WorkbookRows {
         warnings
     }
 
-    fn other_rows(&self) -> Option<String> {
-        self.choice.clone()
+    fn other_sheets_hint(&self) -> Option<String> {
+        self.sheet_warning.clone()
     }
 }
