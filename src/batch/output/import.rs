@@ -11,9 +11,20 @@ use serde_json::{Value, json};
 use super::columns::{CELLS, ERROR, OK, ROW_NUMBER, input_column};
 use super::formula_guard;
 use super::table::TableFormat;
-use crate::batch::rows::{Row, Rows, field, field_at_path, text_of};
+use crate::batch::rows::{InvalidRow, Row, Rows, field, field_at_path, text_of};
 use crate::document::excel::Workbook;
 use crate::message::JsonObject;
+
+/// Why a row of the table cannot be taken up. It completes "row 3 cannot be resumed, as …".
+#[derive(Debug, thiserror::Error)]
+enum UnusableRow {
+    #[error("{0}")]
+    Unreadable(InvalidRow),
+    #[error("it has no `{0}`")]
+    MissingField(String),
+    #[error("its `{}` is neither true nor false", OK)]
+    InvalidOk,
+}
 
 /// Gives `add` a line for each row. Returns whether the lines hold all that the file does, which
 /// may also have a title, a column with no heading, or a sheet with only a chart.
@@ -31,14 +42,15 @@ pub fn import(
         ));
     }
     for Row { number, fields } in &mut rows {
-        let refusal = |why: &str| {
+        let cannot_resume = |why: UnusableRow| {
             io::Error::other(format!("row {number} cannot be resumed, as {why}; mend or delete it"))
         };
-        let mut cells = fields.map_err(|why| refusal(&why.to_string()))?;
+        let mut cells = fields.map_err(UnusableRow::Unreadable).map_err(cannot_resume)?;
         if format != TableFormat::Workbook {
             cells = cells.iter().map(|(name, cell)| unguarded(name, cell)).collect();
         }
-        add(line(cells, id_field).map_err(|why| refusal(&why))?)?;
+        let line = saved_line(cells, id_field).map_err(cannot_resume)?;
+        add(line)?;
     }
     let has_other_sheets = format == TableFormat::Workbook
         && Workbook::open(File::open(path)?).is_ok_and(|workbook| workbook.sheets.len() > 1);
@@ -49,12 +61,13 @@ fn unguarded(name: &str, cell: &Value) -> (String, Value) {
     (formula_guard::remove(name).into(), formula_guard::remove(&text_of(cell)).into())
 }
 
-fn line(mut cells: JsonObject, id_field: Option<&str>) -> Result<Value, String> {
+/// The work folder's line for a row of the table.
+fn saved_line(mut cells: JsonObject, id_field: Option<&str>) -> Result<Value, UnusableRow> {
     let number = cells.shift_remove(ROW_NUMBER).and_then(|cell| text_of(&cell).parse::<u64>().ok());
-    let number = number.ok_or_else(|| format!("it has no `{ROW_NUMBER}`"))?;
+    let number = number.ok_or_else(|| UnusableRow::MissingField(ROW_NUMBER.into()))?;
     // A spreadsheet saves it in capitals.
     let ok = cells.get(OK).and_then(|cell| text_of(cell).to_lowercase().parse::<bool>().ok());
-    let ok = ok.ok_or_else(|| format!("its `{OK}` is neither true nor false"))?;
+    let ok = ok.ok_or(UnusableRow::InvalidOk)?;
     let id: Value = match id_field {
         None => number.into(),
         Some(name) => {
@@ -62,7 +75,7 @@ fn line(mut cells: JsonObject, id_field: Option<&str>) -> Result<Value, String> 
             let id = id.or_else(|| field_at_path(&cells, name)?.value());
             match id.filter(|id| !text_of(id).trim().is_empty()) {
                 Some(id) => id,
-                None if ok => return Err(format!("it has no `{name}`")),
+                None if ok => return Err(UnusableRow::MissingField(name.into())),
                 None => format!("row {number}").into(),
             }
         }

@@ -19,7 +19,7 @@ use crate::batch::inputs::{RowRequest, fills_an_input, inputs_in_row};
 use crate::batch::row_result::{RowError, result_of};
 use crate::environment::Diagnostics;
 use crate::environment::card::{InputError, Member};
-use crate::environment::schema::Schema;
+use crate::environment::schema::{Schema, SchemaError};
 use crate::message::{JsonObject, Spend};
 use crate::runtime::{
     Conversation, FailureKind, Outcome, RunControl, Settings, Task, inspect, unused,
@@ -36,7 +36,7 @@ pub enum CannotRun {
     #[error("its settings cannot be read: {0}")]
     UnreadableSpec(PayloadError),
     #[error("{0}")]
-    InvalidSchema(String),
+    InvalidSchema(SchemaError),
     /// A card, a key or a server is missing or wrong on this machine.
     #[error("{}", summarize(.0))]
     Environment(Diagnostics),
@@ -94,7 +94,7 @@ impl<'a> RowRunner<'a> {
         check_for_questions(&card, ON_THE_QUEUE)
             .map_err(|error| CannotRun::Environment(error.into()))?;
         let schema = schema.map(Schema::new).transpose();
-        let schema = schema.map_err(|why| CannotRun::InvalidSchema(why.to_string()))?;
+        let schema = schema.map_err(CannotRun::InvalidSchema)?;
 
         let settings = Settings { model, variables, budget, ..Settings::default() };
         let mut template = Conversation::new(runtime.clone(), Session::in_memory(), settings);

@@ -11,4 +11,4 @@ mod workbook;
 
 pub use fields::{entry, field, field_at_path, text_of};
 pub use reader::{Rows, read, split_sheet_name};
-pub use row::Row;
+pub use row::{InvalidRow, Row};
