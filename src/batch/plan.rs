@@ -55,7 +55,7 @@ pub struct PlannedRow {
     pub id: Value,
     pub number: u64,
     pub fields: Option<JsonObject>,
-    /// Or the fault in the row.
+    /// An error if the row itself is at fault, which fails it with no model call.
     pub request: Result<RowRequest, RowError>,
 }
 
@@ -105,12 +105,13 @@ impl Plan {
         self.placeholders().into_iter().filter(is_shadowed).collect()
     }
 
-    /// The fields that flags name.
+    /// The id field, and the fields that name attachments.
     fn fields_named_by_flags(&self) -> impl Iterator<Item = &str> {
         self.id_field.iter().chain(&self.attach_fields).map(String::as_str)
     }
 
-    /// The fields that rows must have: those, and the ones in the template that no variable fills.
+    /// The fields that rows must have: those that flags name, and the template's placeholders that
+    /// no variable fills.
     fn required_fields(&self) -> Vec<&str> {
         let placeholders = self
             .placeholders()
@@ -198,11 +199,11 @@ impl Plan {
         let mut missing = self.required_fields();
         let mut columns = IndexSet::new();
         let mut ids = HashSet::new();
-        let mut count = 0;
+        let mut input_rows = 0;
         let input = shorten(&self.input).display();
         let mut rows = self.open()?;
         while let Some(Row { number, fields }) = rows.next() {
-            count = number;
+            input_rows = number;
             let fields = match fields {
                 Ok(fields) => fields,
                 Err(fault) if fault.ends_the_file() => return Err(rows.error(&fault)),
@@ -221,28 +222,27 @@ impl Plan {
                 ));
             }
         }
-        if count > 0
+        if input_rows > 0
             && let Some(name) = missing.first()
         {
-            let help = if columns.is_empty() {
-                "none of its rows could be read; JSON must be one object on each line, or one array of objects".into()
-            } else {
-                let names = suggest(name, columns.iter().map(String::as_str));
-                rows.other_sheets_hint().into_iter().chain([names]).collect::<Vec<_>>().join("; ")
-            };
-            return Err(
-                Diagnostic::new(format!("no row of {input} has the field `{name}`")).help(help)
-            );
+            let error = Diagnostic::new(format!("no row of {input} has the field `{name}`"));
+            return Err(error.help(advice_on_missing_field(name, &columns, &rows)));
         }
-        let mut numbers: Vec<_> = (1..=count).skip(self.offset).collect();
+        let numbers = self.choose_numbers(input_rows);
+        let columns = columns.into_iter().map(|name| (name, Value::Null)).collect();
+        Ok(Selection { input_rows, numbers, warnings: rows.warnings(), columns })
+    }
+
+    /// Applies the offset, the sample and the limit. The numbers are sorted.
+    fn choose_numbers(&self, input_rows: u64) -> Vec<u64> {
+        let mut numbers: Vec<_> = (1..=input_rows).skip(self.offset).collect();
         if let Some(Sample { size, seed }) = self.sample {
             numbers = fastrand::Rng::with_seed(seed)
                 .choose_multiple(numbers.iter().copied(), size.min(numbers.len()));
             numbers.sort_unstable();
         }
         numbers.truncate(self.limit);
-        let columns = columns.into_iter().map(|name| (name, Value::Null)).collect();
-        Ok(Selection { input_rows: count, numbers, warnings: rows.warnings(), columns })
+        numbers
     }
 
     fn id_of(&self, fields: &JsonObject) -> Option<Value> {
@@ -270,7 +270,7 @@ impl Plan {
     fn plan_row(&self, Row { number, fields }: Row) -> PlannedRow {
         let id = fields.as_ref().ok().and_then(|fields| self.id_of(fields));
         let request = match (&fields, &self.id_field) {
-            (Err(why), _) => Err(RowError::new("InvalidRow", why.to_string())),
+            (Err(why), _) => Err(RowError::invalid_row(why.to_string())),
             (_, Some(name)) if id.is_none() => {
                 Err(RowError::new("MissingIdField", format!("the row has no `{name}`")))
             }
@@ -287,7 +287,7 @@ impl Plan {
 
     fn request(&self, fields: &JsonObject) -> Result<RowRequest, RowError> {
         let inputs = inputs_in_row(&self.inputs, fields, &self.variables)
-            .map_err(|why| RowError::new("InvalidRow", why.to_string()))?;
+            .map_err(|why| RowError::invalid_row(why.to_string()))?;
         let message = match &self.template {
             Some(template) => self.fill(template, fields)?,
             None if fills_an_input(&self.inputs, fields) => String::new(),
@@ -295,13 +295,12 @@ impl Plan {
         };
         // `check_attachments` has given the warnings.
         let attachments = self.attachment_folders.read(&self.attachment_names(fields), &mut drop);
-        let attachments =
-            attachments.map_err(|why| RowError::new("InvalidRow", why.to_string()))?;
+        let attachments = attachments.map_err(|why| RowError::invalid_row(why.to_string()))?;
         if message.trim().is_empty()
             && attachments.is_empty()
             && !fills_an_input(&self.inputs, fields)
         {
-            return Err(RowError::new("InvalidRow", "the row makes an empty message"));
+            return Err(RowError::invalid_row("the row makes an empty message"));
         }
         Ok(RowRequest { message, inputs, attachments })
     }
@@ -325,5 +324,16 @@ impl Plan {
             Some(why) => Err(RowError::new("MissingTemplateField", why)),
             None => Ok(text),
         }
+    }
+}
+
+fn advice_on_missing_field(name: &str, columns: &IndexSet<String>, rows: &Rows) -> String {
+    if columns.is_empty() {
+        return "none of its rows could be read; JSON must be one object on each line, or one array of objects".into();
+    }
+    let suggestion = suggest(name, columns.iter().map(String::as_str));
+    match rows.other_sheets_hint() {
+        Some(hint) => format!("{hint}; {suggestion}"),
+        None => suggestion,
     }
 }

@@ -25,6 +25,11 @@ impl RowError {
     pub fn new(kind: &str, message: impl Into<String>) -> Self {
         Self { kind: kind.into(), message: message.into(), worker: None, answer: None }
     }
+
+    /// The fault is in the row itself, so running it again as it is would not help.
+    pub fn invalid_row(message: impl Into<String>) -> Self {
+        Self::new("InvalidRow", message)
+    }
 }
 
 /// An answer is JSON if it is a chain's data, or if the batch or the card has a schema.

@@ -20,7 +20,15 @@ use crate::os;
 use crate::os::replace::replace_file_with;
 use crate::session::Digest;
 
-/// The field of a saved row that holds the digest of its message.
+const ROWS_FILE: &str = "rows.jsonl";
+/// Holds the journals of the rows that have been begun and not finished.
+const SESSIONS_FOLDER: &str = "sessions";
+/// Exists while an earlier output is being read into [`ROWS_FILE`].
+const IMPORT_MARKER_FILE: &str = "importing";
+/// Names the NATS stream of a batch that runs on the queue.
+pub const STREAM_MARKER_FILE: &str = "queue.json";
+
+/// The field of a saved row that holds the digest of its request's fingerprint.
 pub const MESSAGE_DIGEST: &str = "message_digest";
 /// The field of a waiting row that holds all that its session had paid when it stopped.
 pub const SPEND_SO_FAR: &str = "spend_so_far";
@@ -82,6 +90,7 @@ struct SavedRow {
 }
 
 impl SavedRows {
+    /// The work folder of the batch that writes `output`.
     pub fn folder_for(output: &Path) -> PathBuf {
         output.with_added_extension("work")
     }
@@ -90,11 +99,11 @@ impl SavedRows {
     pub fn create(folder: PathBuf) -> io::Result<Self> {
         let mut saved = Self::lock(folder)?;
         saved.file.set_len(0)?;
-        let sessions = saved.folder.join("sessions");
+        let sessions = saved.folder.join(SESSIONS_FOLDER);
         if sessions.exists() {
             std::fs::remove_dir_all(sessions)?;
         }
-        std::fs::remove_file(saved.folder.join("importing")).ok();
+        std::fs::remove_file(saved.folder.join(IMPORT_MARKER_FILE)).ok();
         std::fs::remove_file(saved.folder.join(LEDGER_FILE)).ok();
         // With a first line, a resume will not take up the output that this is to replace.
         saved.add_first_line()?;
@@ -104,11 +113,11 @@ impl SavedRows {
     /// Takes up the earlier work; failing that, the rows of the earlier output.
     pub fn resume(folder: PathBuf, output: &Path, id_field: Option<&str>) -> io::Result<Self> {
         let mut saved = Self::lock(folder)?;
-        let importing = saved.folder.join("importing");
+        let importing = saved.folder.join(IMPORT_MARKER_FILE);
         if importing.exists() {
             saved.file.set_len(0)?;
         }
-        let mut reader = BufReader::new(File::open(saved.folder.join("rows.jsonl"))?);
+        let mut reader = BufReader::new(File::open(saved.folder.join(ROWS_FILE))?);
         let mut line = Vec::new();
         while reader.read_until(b'\n', &mut line)? > 0 && line.ends_with(b"\n") {
             saved.index(&serde_json::from_slice(&line).unwrap_or_default(), line.len());
@@ -130,7 +139,7 @@ impl SavedRows {
 
     fn lock(folder: PathBuf) -> io::Result<Self> {
         os::files::create_private_folder(&folder)?;
-        let path = folder.join("rows.jsonl");
+        let path = folder.join(ROWS_FILE);
         let file = OpenOptions::new().read(true).append(true).create(true).open(&path)?;
         if let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
             return Err(io::Error::other("another fa is writing this batch; wait for it"));
@@ -152,11 +161,13 @@ impl SavedRows {
         self.add(json!({COUNTS_JOURNALS: true}), Payment::default())
     }
 
+    /// Saves the rows of a finished output, which is a table or JSONL.
     fn import(&mut self, output: &Path, id_field: Option<&str>) -> io::Result<()> {
         let mut start = Vec::new();
         File::open(output)?.take(2).read_to_end(&mut start)?;
         // An earlier release wrote JSONL, whatever the name.
-        if let Some(format) = TableFormat::of(output).filter(|_| start != b"{\"") {
+        let is_jsonl = start == b"{\"";
+        if !is_jsonl && let Some(format) = TableFormat::of(output) {
             let is_whole =
                 output::import(output, format, id_field, |row| self.add(row, Payment::default()))?;
             if is_whole {
@@ -217,9 +228,10 @@ impl SavedRows {
     /// Gives a row that ran again the cells that it had in an earlier table.
     fn carry_over_cells(&mut self, row: &mut Value) -> io::Result<()> {
         let is_of_a_run = row["ok"].is_boolean() && row.get(CELLS).is_none();
-        let Some(saved) = self.rows.get(&text_of(&row["id"])).filter(|_| is_of_a_run) else {
+        if !is_of_a_run {
             return Ok(());
-        };
+        }
+        let Some(saved) = self.rows.get(&text_of(&row["id"])) else { return Ok(()) };
         let mut earlier = self.read(saved)?;
         let cells = earlier.shift_remove(CELLS).or_else(|| earlier.shift_remove(EARLIER_CELLS));
         let (Some(cells), Value::Object(line)) = (cells, row) else { return Ok(()) };
@@ -272,17 +284,17 @@ impl SavedRows {
 
     /// Whether any row has been begun and not finished.
     pub fn has_journals(&self) -> bool {
-        let sessions = self.folder.join("sessions").read_dir().into_iter().flatten().flatten();
+        let sessions = self.folder.join(SESSIONS_FOLDER).read_dir().into_iter().flatten().flatten();
         sessions.into_iter().any(|session| session.path().is_dir())
     }
 
     /// Removes the folder. Fails, and leaves them, if it holds files that fa did not put there.
     pub fn remove(&self) -> io::Result<()> {
-        let sessions = self.folder.join("sessions");
+        let sessions = self.folder.join(SESSIONS_FOLDER);
         if sessions.exists() {
             std::fs::remove_dir_all(sessions)?;
         }
-        for name in [LEDGER_FILE, "rows.jsonl", "queue.json", edits::DIGEST_FILE] {
+        for name in [LEDGER_FILE, ROWS_FILE, STREAM_MARKER_FILE, edits::DIGEST_FILE] {
             let file = self.folder.join(name);
             if file.exists() {
                 std::fs::remove_file(file)?;
@@ -345,7 +357,7 @@ impl SavedRows {
         Ok(fields)
     }
 
-    /// The same without what only the work folder needs.
+    /// The row's line, without the fields that only the work folder needs.
     fn output_line(&self, row: &SavedRow) -> io::Result<JsonObject> {
         let mut fields = self.read(row)?;
         for name in ["spend", MESSAGE_DIGEST, SPEND_SO_FAR, COUNTED] {

@@ -181,7 +181,7 @@ impl Tracker<'_> {
             Ok(line) => line,
             Err(_) => {
                 let why = "the row or its answer is nested too deeply to be saved";
-                masked_line(&Err(RowError::new("InvalidRow", why)), Value::Null)?
+                masked_line(&Err(RowError::invalid_row(why)), Value::Null)?
             }
         };
         if let Ok(request) = &planned.request {

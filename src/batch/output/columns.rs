@@ -1,4 +1,5 @@
-//! Spreads a row's line over columns: the input's, then the answer's, then fa's own.
+//! Turns a row's JSON line into the cells of a table. The columns are the input's, then the
+//! answer's, then fa's own.
 
 use std::collections::HashSet;
 
@@ -18,7 +19,7 @@ const OWN_COLUMNS: [&str; 5] = [RESULT, REFUSED, OK, ERROR, ROW_NUMBER];
 
 /// The field of a line that came from an earlier table. It holds that row's cells, by their columns.
 pub const CELLS: &str = "cells";
-/// The same field, once the row has run again.
+/// What [`CELLS`] is called once the row has run again.
 pub const EARLIER_CELLS: &str = "earlier_cells";
 
 /// The columns in which a row that ran again keeps a value from the earlier table.
@@ -60,24 +61,31 @@ pub struct Cells {
 impl Cells {
     /// A text of over `max_length` UTF-16 units goes on in further columns.
     pub fn of(line: &JsonObject, max_length: usize) -> Self {
-        let mut cells = Self { by_column: IndexMap::new(), max_length };
         let get = |name| line.get(name).unwrap_or(&Value::Null);
-        if let Value::Object(earlier) = get(CELLS) {
-            for (column, cell) in earlier {
-                let group = match column.as_str() {
-                    OK | ERROR => Group::Status,
-                    REFUSED => Group::Refused,
-                    _ => Group::Earlier,
-                };
-                cells.add(group, column.clone(), &text_of(cell));
-            }
+        let mut cells = if let Value::Object(imported) = get(CELLS) {
+            Self::of_imported(imported, max_length)
         } else {
-            cells = Self::of_run(line, max_length);
+            let mut fresh = Self::of_run(line, max_length);
             if let Value::Object(earlier) = get(EARLIER_CELLS) {
-                cells.lay_over(earlier);
+                fresh.merge_earlier(earlier);
             }
-        }
+            fresh
+        };
         cells.add(Group::Status, ROW_NUMBER.into(), &text_of(get(ROW_NUMBER)));
+        cells
+    }
+
+    /// A row of an earlier table that has not run again, as it stood there.
+    fn of_imported(imported: &JsonObject, max_length: usize) -> Self {
+        let mut cells = Self { by_column: IndexMap::new(), max_length };
+        for (column, cell) in imported {
+            let group = match column.as_str() {
+                OK | ERROR => Group::Status,
+                REFUSED => Group::Refused,
+                _ => Group::Earlier,
+            };
+            cells.add(group, column.clone(), &text_of(cell));
+        }
         cells
     }
 
@@ -93,7 +101,7 @@ impl Cells {
     }
 
     /// Takes the order of an earlier table's columns, and the cells that a person added there.
-    fn lay_over(&mut self, earlier: &JsonObject) {
+    fn merge_earlier(&mut self, earlier: &JsonObject) {
         let mut merged = IndexMap::new();
         for (column, cell) in earlier {
             if [OK, ERROR, REFUSED].contains(&column.as_str()) {
@@ -124,7 +132,8 @@ impl Cells {
 
     fn add_outcome(&mut self, result: &Value, error: &Value, refused: &Value, ok: &Value) {
         // A failed row may still have an answer that is worth reading.
-        match if result.is_null() { &error["answer"] } else { result } {
+        let answer = if result.is_null() { &error["answer"] } else { result };
+        match answer {
             Value::Null => {}
             Value::Object(fields) if !fields.is_empty() => {
                 let inputs = self.by_column.keys().map(|column| column.to_lowercase()).collect();
@@ -157,6 +166,7 @@ impl Cells {
         }
     }
 
+    /// If the name is taken or the text is too long, it goes on in `NAME (2)`, `NAME (3)` and so on.
     fn add(&mut self, group: Group, column: String, text: &str) {
         let mut rest = text;
         let mut name = column.clone();

@@ -184,9 +184,7 @@ impl Dispatcher<'_, '_> {
                 && keys.remove(&row_key(&planned, &request).to_string())
                 && let Some(row) = self.add(planned, request)?
             {
-                row.is_sent = true;
-                row.is_inherited = true;
-                row.needs_upload = false;
+                row.mark_inherited();
             }
         }
         // These have been answered, edited or left out since.
@@ -194,9 +192,9 @@ impl Dispatcher<'_, '_> {
             batch_stream.withdraw_row(&key).await?;
         }
         let inherited = self.pending.values().map(|row| row.planned.number).collect();
-        let is_the_same = batch_stream.spec().await?.is_ok_and(|spec| spec == self.settings.spec);
+        let has_same_spec = batch_stream.spec().await?.is_ok_and(|spec| spec == self.settings.spec);
         let receiver = current.insert(BatchReceiver::new(batch_stream).await?);
-        if phase == Phase::Closed || !is_the_same {
+        if phase == Phase::Closed || !has_same_spec {
             // The rows in flight are waited for, once their workers have been heard from.
             receiver.batch_stream.close().await?;
             tokio::time::sleep(2 * HEARTBEAT_INTERVAL).await;
@@ -221,7 +219,7 @@ impl Dispatcher<'_, '_> {
             self.delete(&batch_stream).await?;
         }
         for row in self.pending.values_mut() {
-            row.send_again();
+            row.mark_unsent();
             row.needs_upload = row.saved_journal.exists();
         }
         self.registry = WorkerRegistry::new(spec.timeout());
@@ -264,23 +262,15 @@ impl Dispatcher<'_, '_> {
             Ok(outgoing) => {
                 let folder = &self.tracker.saved_rows.folder;
                 let saved_journal = SavedJournal::of(folder, key, &self.settings.spec.agent);
-                let needs_upload = saved_journal.exists();
-                if needs_upload && self.settings.rerun_unknown {
-                    saved_journal.approve_reruns()?;
+                let row = PendingRow::new(planned, outgoing, saved_journal);
+                if row.needs_upload && self.settings.rerun_unknown {
+                    row.saved_journal.approve_reruns()?;
                 }
-                let row = PendingRow {
-                    planned,
-                    outgoing,
-                    is_sent: false,
-                    is_inherited: false,
-                    saved_journal,
-                    needs_upload,
-                };
                 let (index, _) = self.pending.insert_full(key.to_string(), row);
                 Ok(Some(&mut self.pending[index]))
             }
             Err(why) => {
-                let error = RowError::new("InvalidRow", why.to_string());
+                let error = RowError::invalid_row(why.to_string());
                 self.tracker.finish(&planned, Err(error), &[], Spend::default())?;
                 Ok(None)
             }
@@ -308,13 +298,14 @@ impl Dispatcher<'_, '_> {
     async fn make_room(&mut self, batch_stream: &BatchStream) -> Result<()> {
         let own = batch_stream.take_limit_reached().map(|limit| limit.to_string());
         let Some(limit) = self.full_store.take().or(own) else { return Ok(()) };
-        if !std::mem::replace(&mut self.has_warned_of_full_store, true) {
+        if !self.has_warned_of_full_store {
+            self.has_warned_of_full_store = true;
             self.warn(format!("fewer rows are queued at once, because {limit}"));
         }
         self.throttle.tighten(self.rows_in_stream());
         while let Some(key) = batch_stream.take_back_row().await? {
             if let Some(row) = self.pending.get_mut(&key) {
-                row.send_again();
+                row.mark_unsent();
             }
         }
         // A worker may have to delete a row's journal to make room for its answer.
@@ -385,7 +376,7 @@ impl Dispatcher<'_, '_> {
             }
             RowOutcome::Finished(_) | RowOutcome::OverBudget(_) | RowOutcome::Returned => {}
         }
-        row.send_again();
+        row.mark_unsent();
         row.needs_upload |= journal.is_empty() && row.saved_journal.exists();
         self.tracker.charge(spend)
     }

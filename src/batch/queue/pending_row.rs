@@ -13,7 +13,7 @@ use crate::session::Digest;
 /// A row that has no answer yet.
 pub struct PendingRow {
     pub planned: PlannedRow,
-    pub outgoing: OutgoingMessage,
+    outgoing: OutgoingMessage,
     pub is_sent: bool,
     /// An earlier execution sent it, so its failure is one that a resume tries again.
     pub is_inherited: bool,
@@ -23,6 +23,22 @@ pub struct PendingRow {
 }
 
 impl PendingRow {
+    pub fn new(
+        planned: PlannedRow,
+        outgoing: OutgoingMessage,
+        saved_journal: SavedJournal,
+    ) -> Self {
+        let needs_upload = saved_journal.exists();
+        Self { planned, outgoing, is_sent: false, is_inherited: false, saved_journal, needs_upload }
+    }
+
+    /// Notes that an earlier execution left the row, and any journal, in the stream.
+    pub fn mark_inherited(&mut self) {
+        self.is_sent = true;
+        self.is_inherited = true;
+        self.needs_upload = false;
+    }
+
     pub async fn send(&mut self, batch_stream: &BatchStream, key: &str) -> Result<()> {
         if self.needs_upload {
             RowJournal::of(batch_stream, key).replace(&self.saved_journal.read()?).await?;
@@ -50,7 +66,7 @@ impl PendingRow {
         Ok(self.saved_journal.spend()?.beyond(counted))
     }
 
-    pub fn send_again(&mut self) {
+    pub fn mark_unsent(&mut self) {
         self.outgoing.renew();
         self.is_sent = false;
         self.is_inherited = false;

@@ -4,6 +4,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use crate::batch::saved_rows::STREAM_MARKER_FILE;
+
 /// Says in a batch's folder which stream is its own, for as long as that may exist.
 #[derive(Serialize, Deserialize)]
 pub struct StreamMarker {
@@ -13,7 +15,7 @@ pub struct StreamMarker {
 
 impl StreamMarker {
     pub(super) fn path(folder: &Path) -> PathBuf {
-        folder.join("queue.json")
+        folder.join(STREAM_MARKER_FILE)
     }
 
     pub fn read(folder: &Path) -> Option<Self> {

@@ -34,7 +34,9 @@ pub fn read(path: &Path, wanted: &[&str]) -> Result<Rows, Diagnostic> {
 
 /// Takes `book.xlsx#Orders` apart, unless a file has that very name.
 pub fn split_sheet_name(path: &Path) -> (PathBuf, Option<String>) {
-    if let Some(text) = path.to_str().filter(|_| !path.exists()) {
+    if let Some(text) = path.to_str()
+        && !path.exists()
+    {
         for (at, _) in text.match_indices('#') {
             if paths::has_extension(Path::new(&text[..at]), &["xlsx", "xlsm"]) {
                 return (text[..at].into(), Some(text[at + 1..].into()));
@@ -53,7 +55,7 @@ impl Rows {
             return Err(cannot_read(path, &formats).help("save it as CSV"));
         }
         let mut file = File::open(path).map_err(failed)?;
-        let is_text = !is_from_an_office_program(&mut file).map_err(failed)?;
+        let is_text = !is_office_file(&mut file).map_err(failed)?;
         let reader: Box<dyn RowReader> = if !is_text {
             Box::new(WorkbookRows::open(file, sheet, wanted).map_err(failed)?)
         } else if let Some(sheet) = sheet {
@@ -131,7 +133,7 @@ fn cannot_read(path: &Path, why: &dyn std::fmt::Display) -> Diagnostic {
 }
 
 /// The content decides: exports named `.xls` are often text, and workbooks are renamed to `.csv`.
-fn is_from_an_office_program(file: &mut File) -> io::Result<bool> {
+fn is_office_file(file: &mut File) -> io::Result<bool> {
     let mut head = Vec::new();
     (&*file).take(8).read_to_end(&mut head)?;
     file.rewind()?;
