@@ -1,4 +1,4 @@
-//! A text file of any size, read as UTF-8 with `\n` line ends, whatever it was saved as.
+//! Streams a text file of any size as UTF-8 with `\n` line ends, whatever its encoding.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read, Seek};

@@ -13,7 +13,7 @@ use crate::message::{JsonObject, Message, Part, Role};
 use crate::runtime::Task;
 use crate::session::Digest;
 
-/// It also goes to workers, so the names in its JSON must never change.
+/// One row's task. It is sent to workers, so the names in its JSON must never change.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RowRequest {

@@ -130,7 +130,7 @@ impl LocalRunner {
         }
     }
 
-    /// An edited row, or another agent, is not the work that was begun.
+    /// It covers the request and the card, so that an edited row or another agent starts afresh.
     fn journal_name(&self, planned: &PlannedRow, request: &RowRequest) -> String {
         let digest =
             Digest::of(planned.id.to_string()).then(&*request.fingerprint()).then(&self.card.name);

@@ -25,7 +25,7 @@ pub struct Tally {
     pub failed: u64,
     /// For each row that waits for a person, its number and the notice that says how to answer.
     pub waiting: Vec<(u64, String)>,
-    /// They had an answer already.
+    /// Rows that had an answer already.
     pub skipped: u64,
     /// Those of the skipped whose message has changed since.
     pub stale: u64,
@@ -65,9 +65,11 @@ struct OutputLine<'a> {
     input: Option<Value>,
 }
 
+/// Takes the result of each row, from the local runner or from the queue.
 pub struct Tracker<'a> {
     pub saved_rows: &'a mut SavedRows,
     pub tally: Tally,
+    /// Each line of the output also has the row's own fields.
     pub include_input: bool,
     pub max_errors: Option<u64>,
     pub secrets: Secrets,
@@ -78,7 +80,7 @@ pub struct Tracker<'a> {
 
 impl Tracker<'_> {
     /// The next row that needs a model, and its request. On the way, rows that have an answer are
-    /// skipped, and those that are themselves at fault fail.
+    /// skipped, and invalid rows are saved as failures.
     pub async fn next_to_run(
         &mut self,
         planned_rows: &mut impl Iterator<Item = PlannedRow>,

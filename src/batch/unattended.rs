@@ -28,6 +28,7 @@ fn asks(step: &ChainStep) -> bool {
     matches!(step.action, Action::Approve(_) | Action::Ask(_))
 }
 
+/// The first step that asks a person in every run: it always runs, and no `stop_if` precedes it.
 fn unavoidable_question(card: &Member) -> Option<&ChainStep> {
     let Kind::Chain(chain) = &card.kind else { return None };
     for step in &chain.steps {

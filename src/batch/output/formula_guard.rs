@@ -1,4 +1,5 @@
-//! Keeps a spreadsheet from running a CSV's text as a formula, by an apostrophe before it.
+//! Prevents CSV injection: an apostrophe before a cell's text keeps a spreadsheet from running it
+//! as a formula.
 
 use std::borrow::Cow;
 

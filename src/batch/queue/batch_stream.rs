@@ -163,6 +163,7 @@ impl BatchStream {
         Ok(())
     }
 
+    /// Stops handing out rows, by deleting the workers' consumer.
     pub async fn close(&self) -> Result<()> {
         if self.phase().await? == Phase::Open {
             self.stream.delete_consumer(WORKERS).await?;
@@ -194,10 +195,12 @@ impl BatchStream {
         self.phase().await.is_ok_and(|phase| phase == Phase::Deleted)
     }
 
+    /// The consumer that all the workers pull rows from.
     pub async fn rows(&self) -> Result<PullConsumer> {
         self.stream.get_consumer(WORKERS).await.map_err(|error| anyhow!(error))
     }
 
+    /// The consumer that the coordinator pulls answers from.
     pub async fn answers(&self) -> Result<PullConsumer> {
         // An answer is saved at once, so one that is unacknowledged for this long was lost.
         self.consumer(COORDINATOR, "answer.*", Duration::from_secs(5)).await
@@ -223,6 +226,7 @@ impl BatchStream {
         }
     }
 
+    /// The newest stored message of a subject.
     pub async fn last(&self, subject: &str) -> Result<Option<StreamMessage>> {
         none_if_missing(self.stream.get_last_raw_message_by_subject(&self.subject(subject)).await)
     }
@@ -273,7 +277,7 @@ impl BatchStream {
         (self.server.client.max_payload() / 2).max(1)
     }
 
-    /// Returns once the server has stored it.
+    /// Publishes a message, in chunks if it is large. Returns once the server has stored it.
     pub async fn send(&self, subject: &str, outgoing: &OutgoingMessage) -> Result<()> {
         self.server.require_connection()?;
         let mut chunks = Vec::new();
@@ -309,7 +313,7 @@ impl BatchStream {
         Ok(())
     }
 
-    /// Gives the message's sequence number.
+    /// Publishes one message that fits the server's limit, and gives its sequence number.
     pub async fn store(&self, subject: &str, message: PublishMessage) -> Result<u64> {
         let sent = self.server.jetstream.send_publish(self.subject(subject), message).await?;
         let error = match sent.await {

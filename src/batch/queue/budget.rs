@@ -1,8 +1,9 @@
-//! One budget for all the workers. The balance is a message in the stream, and a worker replaces it
-//! only if no other has done so since it read it.
+//! One budget for all the workers. The balance is a message in the stream, which a worker updates by
+//! compare-and-swap: it replaces the message only if no other has done so since it read it.
 //!
-//! It holds what has been spent, and what each worker has reserved for its requests in flight. A
-//! worker keeps renewing its reservation, so that the others stop waiting for one that has died.
+//! The balance holds what has been spent, and a *lease* for each worker: what it has reserved for its
+//! requests in flight. A worker keeps renewing its lease, so that the others stop waiting for one
+//! that has died.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};

@@ -1,4 +1,7 @@
 //! `fa batch run --queue`: hands rows to the workers, and saves their answers.
+//!
+//! A [`Coordinator`] holds the settings. Each time it is run, a [`Dispatcher`] takes over or creates
+//! the stream, keeps a window of rows in it until all are answered, and then deletes it.
 
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
@@ -40,6 +43,7 @@ pub struct Coordinator<'a> {
     pub spec: BatchSpec,
     /// The most rows that may run at once, on all the workers together.
     pub parallel: usize,
+    /// Take up the stream that an earlier execution left, instead of deleting it.
     pub resume: bool,
     /// Steps that were cut off in an earlier execution, with an unknown outcome, run again.
     pub rerun_unknown: bool,
@@ -177,6 +181,7 @@ impl Dispatcher<'_, '_> {
             self.delete(&batch_stream).await?;
             return Ok(HashSet::new());
         }
+        // This matches `row.KEY` and `answer.KEY`.
         let mut keys = batch_stream.keys("*.*").await?;
         for planned in plan.items(numbers)? {
             if let Ok(request) = planned.request.clone()
@@ -281,6 +286,7 @@ impl Dispatcher<'_, '_> {
         self.pending.values().filter(|row| row.is_sent).count()
     }
 
+    /// Sends as many of the unsent rows as the throttle allows.
     async fn send(&mut self, batch_stream: &BatchStream) -> Result<()> {
         let room = self.throttle.max_rows().saturating_sub(self.rows_in_stream());
         let unsent = self.pending.iter_mut().filter(|(_, row)| !row.is_sent).take(room);
@@ -349,7 +355,8 @@ impl Dispatcher<'_, '_> {
         Ok(Ok(()))
     }
 
-    /// `journal` is the row's in the stream, unless the row has succeeded.
+    /// Saves an answer, or leaves its row pending to be sent again. `journal` is the row's journal
+    /// in the stream, and is empty if the row has succeeded.
     fn accept(&mut self, key: &str, answer: RowAnswer, journal: &[u8]) -> Result<()> {
         let RowAnswer { outcome, mut spend, journaled, refused } = answer;
         // A second answer to a row that was delivered twice.

@@ -4,6 +4,12 @@
 //! keeps a few rows ahead of the workers in it, and deletes it at the end. Workers find the
 //! streams by their names.
 //!
+//! | Side | Modules |
+//! |---|---|
+//! | Coordinator | `coordinator`, with `pending_row`, `receiver`, `registry`, `outage`, `throttle`, `saved_journal` and `stream_marker` |
+//! | Worker | `worker` has the settings, `discovery` finds batches, `batch_worker` pulls one batch's rows, and `row_runner` runs each |
+//! | Both | `server`, `batch_stream`, `messages`, `limits`, `budget` and `row_journal` |
+//!
 //! Invariants:
 //! - A worker stores a row's answer before it acknowledges the row, and the coordinator saves the
 //!   answer before it acknowledges that. So an unsaved row is always in the stream, in one form or

@@ -66,6 +66,7 @@ impl PendingRow {
         Ok(self.saved_journal.spend()?.beyond(counted))
     }
 
+    /// Has the row sent again, as a new message that the server will not drop as a duplicate.
     pub fn mark_unsent(&mut self) {
         self.outgoing.renew();
         self.is_sent = false;

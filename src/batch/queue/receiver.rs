@@ -14,6 +14,7 @@ use super::messages::{HEARTBEAT_INTERVAL, Heartbeat};
 /// A large answer comes in chunks afterwards, so these take little memory.
 const ANSWERS_AT_ONCE: usize = 32;
 
+/// The coordinator's subscriptions to one batch.
 pub struct BatchReceiver {
     pub batch_stream: BatchStream,
     answers: PullConsumer,

@@ -34,8 +34,10 @@ pub enum UploadError {
 }
 
 impl<'a> RowJournal<'a> {
+    /// The journal of the row with this key. It need not exist.
     pub fn of(batch_stream: &'a BatchStream, key: &str) -> Self {
-        // With three words, no release takes it for a row or an answer.
+        // The subject has three words, so the `*.*` by which a coordinator lists
+        // rows and answers misses it.
         Self { batch_stream, subject: format!("journal.row.{key}"), last: 0 }
     }
 

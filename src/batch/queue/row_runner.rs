@@ -27,7 +27,7 @@ use crate::runtime::{
 use crate::session::question::{OpenQuestion, QuestionKind};
 use crate::session::{Session, SessionState};
 
-/// Where a step cannot wait for a person, and why.
+/// Ends the sentence "a step cannot wait for a person …".
 pub const ON_THE_QUEUE: &str = "on the queue";
 
 /// Why a worker leaves a batch to others.
@@ -148,7 +148,7 @@ impl<'a> RowRunner<'a> {
         Ok(row)
     }
 
-    /// `None` if another worker has taken the row over.
+    /// Runs the row, and gives the answer to publish. `None` if another worker has taken it over.
     pub async fn run(&self, key: &str, row: RowRequest) -> Result<Option<RowAnswer>> {
         let task = match self.with_inputs(row) {
             Ok(row) => row.into_task(self.schema.as_ref()),

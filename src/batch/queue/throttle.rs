@@ -1,4 +1,4 @@
-//! How many rows may be in a stream at once, on a server that is short of room.
+//! Backpressure: how many rows may be in a stream at once, on a server that is short of room.
 //!
 //! A row leaves the stream only once its answer is in it, so a store that is full of rows would
 //! stay full.

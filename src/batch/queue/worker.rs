@@ -53,7 +53,8 @@ pub(super) struct WorkerContext<'a> {
 }
 
 impl Worker<'_> {
-    /// A variable's value is never expanded, so an instruction that arrives as one reads no file.
+    /// The built-in agent's instruction on a worker: a placeholder, which a batch's own instruction
+    /// fills. A variable's value is never expanded, so an instruction from the queue reads no file.
     pub const INSTRUCTION: &'static str = "{{batch instruction}}";
 }
 

@@ -10,7 +10,7 @@ pub fn field<'a>(fields: &'a JsonObject, name: &str) -> Option<&'a Value> {
     entry(fields, name).map(|(_, value)| value)
 }
 
-/// The same, with the field's name as the file spells it.
+/// Like [`field`], but also gives the name as the file spells it.
 pub fn entry<'a>(fields: &'a JsonObject, name: &str) -> Option<(&'a String, &'a Value)> {
     let normalize = |name: &str| {
         name.to_lowercase()
@@ -39,7 +39,8 @@ pub struct FieldMatch<'a> {
     inside: Option<&'a str>,
 }
 
-/// A column that has dots in its own name comes before a way into another.
+/// Finds the column in which `path` begins. The longest name wins, so a column named `a.b` comes
+/// before the field `b` inside the column `a`.
 pub fn field_at_path<'a>(fields: &'a JsonObject, path: &'a str) -> Option<FieldMatch<'a>> {
     let at_dots = path.rmatch_indices('.').map(|(at, _)| (&path[..at], Some(&path[at + 1..])));
     std::iter::once((path, None)).chain(at_dots).find_map(|(name, inside)| {

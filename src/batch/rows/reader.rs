@@ -16,6 +16,7 @@ use crate::message::JsonObject;
 
 const JSON_EXTENSIONS: [&str; 3] = ["jsonl", "ndjson", "json"];
 
+/// An iterator over the rows of a file, in any of the formats.
 pub struct Rows {
     path: PathBuf,
     is_text: bool,
@@ -94,7 +95,7 @@ impl Rows {
         warnings
     }
 
-    /// Advice for someone who finds that the rows are not those that they meant.
+    /// If fa chose among several sheets of a workbook: which one, and how to choose another.
     pub fn other_sheets_hint(&self) -> Option<String> {
         self.reader.other_sheets_hint()
     }

@@ -43,13 +43,14 @@ impl InvalidRow {
     }
 }
 
+/// The rows of a file in one format.
 pub trait RowReader: Iterator<Item = Result<JsonObject, InvalidRow>> {
     /// What was guessed or left out of the rows that have been read.
     fn warnings(&self) -> Vec<String> {
         Vec::new()
     }
 
-    /// Advice for someone who finds that the rows are not those that they meant.
+    /// If fa chose among several sheets of a workbook: which one, and how to choose another.
     fn other_sheets_hint(&self) -> Option<String> {
         None
     }
