@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::{Value, json};
 
-use super::run_check::{routes_in, tools_called};
+use super::spans::{routes_in, tools_called};
 use crate::environment::card::{Member, as_text};
 use crate::environment::{Diagnostic, Diagnostics, Environment};
 use crate::message::{JsonObject, Media, Role};

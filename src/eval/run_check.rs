@@ -2,8 +2,9 @@
 
 use std::fmt;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
+use super::spans::{Call, all_within, calls_in, find_step, latency_ms, routes_in};
 use crate::environment::fields::{Fields, FromNode, Problems};
 use crate::environment::policy::Glob;
 use crate::environment::yaml::Node;
@@ -50,11 +51,6 @@ pub struct Subject<'a> {
     pub spans: &'a [&'a Span],
     /// What its calls that the response cache answered would have cost.
     pub saved: Spend,
-}
-
-struct Call {
-    name: String,
-    arguments: JsonObject,
 }
 
 /// Reads the name of a card or a step, and reports one that does not exist.
@@ -201,70 +197,6 @@ fn missing_call(spans: &[&Span], patterns: &[CallPattern]) -> Option<String> {
         }
     };
     Some(format!("the calls were: {}", listed(&Vec::from_iter(calls.iter().map(describe)))))
-}
-
-/// The spans and all those beneath them, each before its children.
-pub fn all_within<'a>(spans: &[&'a Span]) -> Vec<&'a Span> {
-    let mut found = Vec::new();
-    let mut waiting: Vec<&Span> = spans.iter().rev().copied().collect();
-    while let Some(span) = waiting.pop() {
-        found.push(span);
-        waiting.extend(span.children.iter().rev());
-    }
-    found
-}
-
-pub fn latency_ms(spans: &[&Span]) -> u64 {
-    spans.iter().filter_map(|span| span.elapsed_ms).sum()
-}
-
-/// The last run of the card or the step with this name. A loop counts as one run, not its rounds.
-pub fn find_step<'a>(spans: &[&'a Span], name: &str) -> Option<&'a Span> {
-    spans.iter().rev().find_map(|span| {
-        if is_step(span) && span.name == name {
-            return Some(*span);
-        }
-        find_step(&Vec::from_iter(&span.children), name)
-    })
-}
-
-/// Whether it is a card's or a chain's step, rather than a call of a model or a tool.
-fn is_step(span: &Span) -> bool {
-    span.kind != "model" && span.input.is_some()
-}
-
-/// The agents that routers chose.
-pub fn routes_in(spans: &[&Span]) -> Vec<String> {
-    let routers = all_within(spans).into_iter().filter(|span| span.kind == "router");
-    let members = routers.flat_map(|router| &router.children).filter(|child| is_step(child));
-    members.map(|member| member.name.clone()).collect()
-}
-
-/// The names of the tools that were called, in order.
-pub fn tools_called(spans: &[&Span]) -> Vec<String> {
-    calls_in(spans).into_iter().map(|call| call.name).collect()
-}
-
-/// An agent that another calls counts as its tool `agent__NAME`.
-fn calls_in(spans: &[&Span]) -> Vec<Call> {
-    fn collect(span: &Span, caller: &str, calls: &mut Vec<Call>) {
-        if span.kind == "tool" {
-            let name = span.tool.as_ref().unwrap_or(&span.name).clone();
-            let arguments = span.arguments.as_ref().and_then(Value::as_object).cloned();
-            calls.push(Call { name, arguments: arguments.unwrap_or_default() });
-        } else if is_step(span) && ["agent", "smart"].contains(&caller) {
-            let arguments = JsonObject::from_iter([("message".into(), json!(span.input))]);
-            calls.push(Call { name: format!("agent__{}", span.name), arguments });
-        }
-        for child in &span.children {
-            collect(child, &span.kind, calls);
-        }
-    }
-    let mut calls = Vec::new();
-    for span in spans {
-        collect(span, "", &mut calls);
-    }
-    calls
 }
 
 fn listed(names: &[String]) -> String {

@@ -1,31 +1,17 @@
-//! Runs a suite's cases, and records how each attempt went.
+//! The results of an eval. An [`Attempt`] is one run of a case on one model, a [`ScoredCase`] has
+//! all the repeats of that, and [`Scores`] has every case on every model.
 
-use std::cell::{Cell, OnceCell};
-use std::sync::Arc;
-
-use futures::StreamExt;
 use indexmap::IndexSet;
 use serde::Serialize;
 
-use super::batched::BatchedEval;
 use super::case::Case;
-use super::case_run::{CaseRun, CheckResult, Findings, spans_at};
-use super::run_check::{all_within, latency_ms};
+use super::findings::{CheckResult, Findings};
+use super::spans::{all_within, latency_ms, spans_at};
 use super::statistics::Tally;
 use crate::message::Spend;
-use crate::runtime::{Conversation, Failure, FailureKind, Outcome, RunControl, Task, unused};
+use crate::runtime::{Conversation, Failure, FailureKind, Outcome, unused};
 use crate::session::record::Refusal;
 use crate::session::trace::{Span, Trace};
-
-/// How a suite's cases are run.
-pub struct Scorer<'a> {
-    /// A conversation for each model that is scored.
-    pub models: &'a [Conversation],
-    pub repeat: usize,
-    pub parallel: usize,
-    pub batched: Option<&'a BatchedEval>,
-    pub control: &'a RunControl,
-}
 
 pub struct Scores {
     /// All of one model's cases, and then the next model's.
@@ -91,13 +77,6 @@ pub struct Attempt {
     pub spend: Spend,
 }
 
-/// What the attempts of one eval share.
-#[derive(Default)]
-struct Progress {
-    stopped: OnceCell<Failure>,
-    spend: Cell<Spend>,
-}
-
 pub fn label(case: &str, model: Option<&str>) -> String {
     match model {
         Some(model) => format!("{case} [{model}]"),
@@ -112,7 +91,7 @@ impl Scores {
 }
 
 impl ScoredCase {
-    fn new(case: &Case, model: &Conversation, runs: Vec<Attempt>) -> Self {
+    pub(super) fn new(case: &Case, model: &Conversation, runs: Vec<Attempt>) -> Self {
         let answered: IndexSet<_> = runs.iter().flat_map(|run| run.models.clone()).collect();
         Self {
             number: case.number,
@@ -169,7 +148,7 @@ impl Attempt {
         all_within(turns).into_iter().find(|span| span.step == *key)
     }
 
-    fn new(conversation: &Conversation, outcome: Outcome, findings: Findings) -> Self {
+    pub(super) fn new(conversation: &Conversation, outcome: Outcome, findings: Findings) -> Self {
         let root = Trace::of(conversation.session()).runs.pop().unwrap_or_default();
         let turns = spans_at(&root, &findings.turns);
         let secrets = conversation.session().secrets();
@@ -210,101 +189,6 @@ impl Attempt {
             attempt.failure = Some(attempt.problems().join("\n"));
         }
         attempt
-    }
-}
-
-impl Scorer<'_> {
-    /// Runs each case on each model. `report` is told how many runs have ended. Fails if a case
-    /// cannot even begin.
-    pub async fn run(
-        &self,
-        cases: &[Arc<Case>],
-        report: impl Fn(usize),
-    ) -> Result<Scores, Failure> {
-        let progress = Progress::default();
-        // The models take turns, so that an eval which stops early has still compared them.
-        let jobs = cases.iter().enumerate().flat_map(|(index, case)| {
-            let models = move |repeat| (0..self.models.len()).map(move |model| (model, repeat));
-            (0..self.repeat)
-                .flat_map(models)
-                .map(move |(model, repeat)| (index, case, model, repeat))
-        });
-        let jobs = jobs.map(|(index, case, model, repeat)| {
-            let attempt = self.attempt(&self.models[model], case, repeat, &progress);
-            async move { (model * cases.len() + index, attempt.await) }
-        });
-        let most_running = self.batched.map_or(self.parallel, |it| it.batcher.most_runs());
-        let mut running = futures::stream::iter(jobs).buffered(most_running);
-        let mut attempts: Vec<Vec<Attempt>> = Vec::new();
-        attempts.resize_with(self.models.len() * cases.len(), Vec::new);
-        let mut ended = 0;
-        while let Some((pair, attempt)) = running.next().await {
-            if let Some(attempt) = attempt? {
-                attempts[pair].push(attempt);
-                ended += 1;
-                report(ended);
-            }
-        }
-
-        let mut scores = Scores {
-            cases: Vec::new(),
-            not_run: Vec::new(),
-            stopped: progress.stopped.get().cloned(),
-            spend: progress.spend.get(),
-        };
-        let pairs =
-            self.models.iter().flat_map(|model| cases.iter().map(move |case| (model, case)));
-        for ((model, case), runs) in pairs.zip(attempts) {
-            if runs.len() < self.repeat {
-                let name = case.name.clone();
-                let model = model.settings().model.clone();
-                scores.not_run.push(NotRun { name, model, runs: self.repeat - runs.len() });
-            }
-            if !runs.is_empty() {
-                scores.cases.push(ScoredCase::new(case, model, runs));
-            }
-        }
-        Ok(scores)
-    }
-
-    /// `None` if the eval has been stopped.
-    async fn attempt(
-        &self,
-        model: &Conversation,
-        case: &Arc<Case>,
-        repeat: usize,
-        progress: &Progress,
-    ) -> Result<Option<Attempt>, Failure> {
-        if progress.stopped.get().is_some() {
-            return Ok(None);
-        }
-        let mut conversation = match self.batched {
-            Some(batched) => batched.conversation(model, case, repeat).await?,
-            None => model.with_session(model.runtime().new_session()),
-        };
-        conversation.set_repeat(repeat);
-        if case.turns.len() == 1 {
-            conversation.expect_one_message();
-        }
-        let run = CaseRun::new(case.clone(), &conversation).await?;
-        conversation.set_card_types(run.card_types());
-        let task = Task::new(&case.turns[0].input).with_inputs(case.inputs.clone());
-        let outcome = conversation.send_once(&case.card_name(), task, self.control).await;
-        progress.spend.set([progress.spend.get(), outcome.spend].into_iter().sum());
-        if let Err(failure) = &outcome.answer {
-            // With no flag, the budget is the config's, which is for each run.
-            let has_budget = !model.settings().budget.is_unlimited();
-            if failure.kind == FailureKind::Interrupted
-                || (has_budget && failure.is_the_runs_budget())
-            {
-                progress.stopped.get_or_init(|| failure.clone());
-                return Ok(None);
-            }
-            if !outcome.began {
-                return Err(failure.clone());
-            }
-        }
-        Ok(Some(Attempt::new(&conversation, outcome, run.take_findings())))
     }
 }
 

@@ -9,7 +9,7 @@ use super::{ModelSummary, Report, describe_interval, percent};
 use crate::environment::card::as_text;
 use crate::eval::Suite;
 use crate::eval::case::Case;
-use crate::eval::case_run::CheckResult;
+use crate::eval::findings::CheckResult;
 use crate::eval::score::{Attempt, ScoredCase};
 use crate::message::display::dollars;
 use crate::session::Secrets;
