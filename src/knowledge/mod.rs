@@ -13,6 +13,7 @@ mod exclusions;
 mod html;
 mod index;
 mod indexing;
+mod keyword;
 mod memory;
 pub mod models;
 mod outline;

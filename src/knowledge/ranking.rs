@@ -4,7 +4,8 @@ use std::collections::{HashMap, HashSet};
 
 use indexmap::IndexMap;
 
-use super::index::{KeywordMatch, PassageId, SearchHit};
+use super::index::{PassageId, SearchHit};
+use super::keyword::KeywordMatch;
 use super::query;
 
 /// The least Jaccard similarity of two near-duplicates' word pairs.
