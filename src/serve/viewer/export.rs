@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 use super::details::Details;
 use super::outline::{Outline, Row};
 use super::overview::Overview;
-use super::{assets, cards, plain};
+use super::{assets, cards, noscript};
 use crate::environment::Options;
 use crate::environment::template::fill;
 use crate::session::{Session, SessionState};
@@ -32,7 +32,7 @@ pub fn page(session: &Session, options: &Options) -> String {
         let outlines = runs.map(|run| (run.start.run, Outline::of(state, run))).collect();
         (
             data_of(&session.id, state, &outlines, options),
-            plain::body(&session.id, state, &outlines),
+            noscript::body(&session.id, state, &outlines),
         )
     });
     let script = assets::exported_script();

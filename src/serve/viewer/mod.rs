@@ -6,21 +6,21 @@
 //! Two rules hold throughout. A journal is only read, and never locked: a reply is journaled by the
 //! `fa --resume` that the viewer starts. And no text of a user, a model or a tool becomes markup.
 
+mod access;
 mod assets;
 mod cards;
 mod compare;
 mod details;
 mod export;
-mod guard;
 mod index;
 mod listing;
 mod markdown;
-mod open;
+mod noscript;
 mod outline;
 mod overview;
-mod plain;
 mod reply;
 mod routes;
+mod session_cache;
 
 pub use export::page;
 pub use reply::ResumeCommand;

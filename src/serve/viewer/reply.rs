@@ -16,7 +16,7 @@ use tempfile::NamedTempFile;
 use tokio::process::{Child, Command};
 
 use super::cards::environment_of;
-use super::open::OpenSessions;
+use super::session_cache::OpenSessions;
 use crate::environment::trust::{self, Trust, TrustStatus};
 use crate::environment::{Diagnostics, Options};
 use crate::session::question::Reply;

@@ -18,10 +18,10 @@ use tokio::net::TcpListener;
 use super::details::Details;
 use super::index::Index;
 use super::listing::{self, Filter};
-use super::open::OpenSessions;
 use super::outline::Outline;
 use super::reply::{Replies, ReplyError, ReplyRequest, ResumeCommand};
-use super::{assets, cards, compare, guard};
+use super::session_cache::OpenSessions;
+use super::{access, assets, cards, compare};
 use crate::encoding::INPUT_LIMIT;
 use crate::environment::Options;
 use crate::environment::paths::Paths;
@@ -78,12 +78,12 @@ impl Viewer {
             .route("/spend", get(spend))
             .route("/cards", get(catalogue))
             .layer(DefaultBodyLimit::max(INPUT_LIMIT))
-            .layer(middleware::from_fn_with_state(self.token, guard::require_token))
+            .layer(middleware::from_fn_with_state(self.token, access::require_token))
             .with_state(self.shared);
         let routes = Router::new()
             .nest("/api", data)
             .fallback(get(asset))
-            .layer(middleware::from_fn(guard::refuse_other_sites));
+            .layer(middleware::from_fn(access::refuse_other_sites));
         let listener = self.listener.tap_io(|stream| {
             stream.set_nodelay(true).ok();
         });
