@@ -237,11 +237,11 @@ pub fn is_url(source: &str) -> bool {
 }
 
 fn read_weight(fields: &Fields) -> f64 {
-    const HEAVIEST: f64 = 1e9;
+    const MAX_WEIGHT: f64 = 1e9;
     let Some(Spanned { value, location }) = fields.get::<Spanned<f64>>("weight") else {
         return 1.0;
     };
-    if !(0.0..=HEAVIEST).contains(&value) {
+    if !(0.0..=MAX_WEIGHT).contains(&value) {
         fields.problems.add(location.error("`weight` is a number from 0 to a billion"));
     }
     value

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use super::case::{Case, Expectation, Test, Turn};
 use super::findings::{CheckResult, Findings};
-use super::run_check::Subject;
+use super::run_check::CheckedSpans;
 use super::spans::{find_step, spans_at};
 use super::suite::CASE_CARD_TYPE;
 use crate::Locked;
@@ -25,9 +25,9 @@ pub struct CaseRun {
 }
 
 /// What some expectations are checked against.
-struct Exchange<'a> {
+struct CheckTarget<'a> {
     /// The conversation up to the answer, for a judge.
-    question: Task,
+    task: Task,
     answer: &'a str,
     /// The steps of the turns that are meant.
     turns: &'a [StepKey],
@@ -65,13 +65,13 @@ impl CaseRun {
     /// Gives the last answer if the case passes.
     async fn run(&self, step: &Step) -> Result<String, Failure> {
         let members: Vec<&Member> = step.card().members().into_iter().map(|(_, it)| it).collect();
-        let [agent, holder] = members[..] else {
+        let [agent, checks_card] = members[..] else {
             return Err(step.failure(FailureKind::Config, "it is not the card of a case"));
         };
-        let checks = holder.checks();
+        let checks = checks_card.checks();
         let mut transcript = Vec::new();
         // How much of the transcript the agent has been sent, or has written.
-        let mut known = 0;
+        let mut seen_by_agent = 0;
         let mut keys = Vec::new();
         for (number, (turn, message)) in (1..).zip(self.case.turns.iter().zip(&self.messages)) {
             transcript.push(message.clone());
@@ -83,19 +83,20 @@ impl CaseRun {
             let key = position.key().clone();
             keys.push(key.clone());
             self.findings.locked().turns.push(key.clone());
-            let answer = position.run(agent, Task::of(transcript[known..].to_vec())).await?;
+            let answer =
+                position.run(agent, Task::of(transcript[seen_by_agent..].to_vec())).await?;
             self.findings.locked().answers.push(answer.to_string());
 
-            let question = self.question(&transcript);
-            let mut exchange =
-                Exchange { question, answer: &answer, turns: &[key], turn_number: Some(number) };
-            self.check_all(step, &turn.expect, &checks, &exchange).await?;
+            let task = self.task_for_judge(&transcript);
+            let mut target =
+                CheckTarget { task, answer: &answer, turns: &[key], turn_number: Some(number) };
+            self.check_all(step, &turn.expect, &checks, &target).await?;
             if number == self.case.turns.len() {
-                exchange = Exchange { turns: &keys, turn_number: None, ..exchange };
-                self.check_all(step, &self.case.expect, &checks, &exchange).await?;
+                target = CheckTarget { turns: &keys, turn_number: None, ..target };
+                self.check_all(step, &self.case.expect, &checks, &target).await?;
             }
             transcript.push(Message::assistant(&*answer));
-            known = transcript.len();
+            seen_by_agent = transcript.len();
         }
 
         let mut findings = self.findings.locked();
@@ -108,7 +109,7 @@ impl CaseRun {
     }
 
     /// All that the agent had been told when it answered the last of these messages.
-    fn question(&self, transcript: &[Message]) -> Task {
+    fn task_for_judge(&self, transcript: &[Message]) -> Task {
         let given = self.case.inputs.iter().filter(|(_, value)| !value.is_null());
         let mut texts: Vec<_> =
             given.map(|(name, value)| format!("{name}: {}", as_text(value))).collect();
@@ -129,17 +130,17 @@ impl CaseRun {
         step: &Step,
         expectations: &[Expectation],
         checks: &[&Check],
-        exchange: &Exchange<'_>,
+        target: &CheckTarget<'_>,
     ) -> Result<(), Failure> {
         if expectations.is_empty() {
             return Ok(());
         }
         let root = step.session().read(|state| run_span(state, state.last_run()?));
         let root = root.unwrap_or_default();
-        let turns = spans_at(&root, exchange.turns);
+        let turns = spans_at(&root, target.turns);
         for expectation in expectations {
             let Verdict { passed, reason } =
-                check_one(step, expectation, checks, exchange, &turns).await?;
+                check_one(step, expectation, checks, target, &turns).await?;
             let check = match &expectation.test {
                 Test::Answer(index) => checks[*index].to_string(),
                 Test::Run(check) => check.to_string(),
@@ -155,7 +156,7 @@ impl CaseRun {
                 step: expectation.step.clone(),
                 step_answer: step_answer.map(|text| secrets.mask(text).into_owned()),
                 step_key: named.map(|span| span.step.clone()),
-                turn: exchange.turn_number,
+                turn: target.turn_number,
             });
         }
         Ok(())
@@ -166,7 +167,7 @@ async fn check_one(
     step: &Step,
     expectation: &Expectation,
     checks: &[&Check],
-    exchange: &Exchange<'_>,
+    target: &CheckTarget<'_>,
     turns: &[&Span],
 ) -> Result<Verdict, Failure> {
     let named = match &expectation.step {
@@ -181,27 +182,27 @@ async fn check_one(
         Test::Run(check) => {
             let spans = if named.is_some() { named.as_slice() } else { turns };
             let saved = step.session().read(|state| saved_by_cache(state, spans));
-            return Ok(check.verdict(&Subject { spans, saved }));
+            return Ok(check.verdict(&CheckedSpans { spans, saved }));
         }
     };
-    let mut question = exchange.question.clone();
-    let mut text = exchange.answer;
+    let mut task = target.task.clone();
+    let mut text = target.answer;
     if let Some(span) = named {
         if span.has_failed() {
             let why = span.error.as_deref().unwrap_or(&span.status);
             return Ok(Verdict::failed(format!("the step failed: {why}")));
         }
         text = span.output.as_deref().unwrap_or_default();
-        question = question.reworded(format!(
+        task = task.reworded(format!(
             "{}\n\nTo answer that, a workflow ran its step `{}`, which wrote the text. The step was \
              given:\n\n{}",
-            question.text(),
+            task.text(),
             span.name,
             span.input.as_deref().unwrap_or_default()
         ));
     }
     let judge_key = step.upcoming().key().clone();
-    match verdict(step, check, Some(&question), text, OnFailure::EndRun).await {
+    match verdict(step, check, Some(&task), text, OnFailure::EndRun).await {
         Err(failure) if failure.is_local_to(&judge_key) => {
             Ok(Verdict::failed(format!("the check could not be made: {}", failure.message)))
         }

@@ -7,7 +7,7 @@ use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
 use super::score::ScoredCase;
-use super::statistics::{Difference, Tally};
+use super::statistics::{Difference, PassCount};
 use crate::environment::{Diagnostic, yaml};
 use crate::text::count;
 
@@ -87,19 +87,19 @@ impl Baseline {
         }
     }
 
-    fn tally_of(&self, case: &ScoredCase) -> Option<Tally> {
+    fn pass_count_of(&self, case: &ScoredCase) -> Option<PassCount> {
         let earlier = self.find(case)?;
         if earlier.runs.is_empty() {
-            return Some(Tally::of([earlier.passed]));
+            return Some(PassCount::of([earlier.passed]));
         }
-        Some(Tally::of(earlier.runs.iter().map(|run| run.passed)))
+        Some(PassCount::of(earlier.runs.iter().map(|run| run.passed)))
     }
 }
 
 impl Comparison {
     /// `None` if they have no case in common.
     pub fn with_baseline(model: &str, cases: &[ScoredCase], baseline: &Baseline) -> Option<Self> {
-        Self::of(model, "the baseline", cases, |case| baseline.tally_of(case))
+        Self::of(model, "the baseline", cases, |case| baseline.pass_count_of(case))
     }
 
     pub fn with_model(
@@ -108,17 +108,19 @@ impl Comparison {
         other_model: &str,
         other_cases: &[ScoredCase],
     ) -> Option<Self> {
-        let tallies: HashMap<_, _> = other_cases.iter().map(|it| (it.number, it.tally())).collect();
-        Self::of(model, other_model, cases, |case| tallies.get(&case.number).copied())
+        let pass_counts: HashMap<_, _> =
+            other_cases.iter().map(|it| (it.number, it.pass_count())).collect();
+        Self::of(model, other_model, cases, |case| pass_counts.get(&case.number).copied())
     }
 
     fn of(
         model: &str,
         against: &str,
         cases: &[ScoredCase],
-        other: impl Fn(&ScoredCase) -> Option<Tally>,
+        other: impl Fn(&ScoredCase) -> Option<PassCount>,
     ) -> Option<Self> {
-        let pairs: Vec<_> = cases.iter().filter_map(|it| Some((it.tally(), other(it)?))).collect();
+        let pairs: Vec<_> =
+            cases.iter().filter_map(|it| Some((it.pass_count(), other(it)?))).collect();
         if pairs.is_empty() {
             return None;
         }

@@ -25,7 +25,7 @@ pub struct Dataset {
     pub cases: Vec<Node>,
     pub warnings: Vec<Diagnostic>,
     /// An error about its unused columns, for when nothing else checks its cases.
-    pub if_unchecked: Option<Diagnostic>,
+    pub error_if_unchecked: Option<Diagnostic>,
 }
 
 impl Dataset {
@@ -56,11 +56,11 @@ impl Dataset {
             let expect = expectations(&fields);
             has_checks |= !expect.is_empty();
             let case = json!({
-                "name": given(&fields, "name"),
-                "input": given(&fields, "input"),
-                "tags": listed(&fields, "tags"),
+                "name": filled_field(&fields, "name"),
+                "input": filled_field(&fields, "input"),
+                "tags": items_of(&fields, "tags"),
                 "attachments": attachments(&fields, &path),
-                "min_score": given(&fields, "min_score"),
+                "min_score": filled_field(&fields, "min_score"),
                 "inputs": values,
                 "expect": expect,
             });
@@ -75,28 +75,28 @@ impl Dataset {
             let message = format!("the column `{column}` of {file} is not a check");
             node.location.error(message).help(advice_on(column))
         };
-        let if_unchecked = if has_checks { None } else { unused.first().map(about) };
+        let error_if_unchecked = if has_checks { None } else { unused.first().map(about) };
         warnings.extend(unused.iter().map(|column| about(column).into_warning()));
-        Ok(Self { cases, warnings, if_unchecked })
+        Ok(Self { cases, warnings, error_if_unchecked })
     }
 }
 
-fn kinds() -> impl Iterator<Item = &'static str> {
+fn check_kinds() -> impl Iterator<Item = &'static str> {
     Check::KINDS.into_iter().chain(RUN_CHECK_KINDS)
 }
 
 fn known_columns() -> impl Iterator<Item = &'static str> {
-    ["name", "input", "tags", "attachments", "min_score", "expect"].into_iter().chain(kinds())
+    ["name", "input", "tags", "attachments", "min_score", "expect"].into_iter().chain(check_kinds())
 }
 
 /// The field, unless it is missing or empty.
-fn given<'a>(fields: &'a JsonObject, name: &str) -> Option<&'a Value> {
+fn filled_field<'a>(fields: &'a JsonObject, name: &str) -> Option<&'a Value> {
     field(fields, name).filter(|value| !text_of(value).is_empty())
 }
 
 /// The items of a field that may hold one or several. A sheet's cell holds its JSON as text.
-fn listed(fields: &JsonObject, name: &str) -> Vec<Value> {
-    let value = match given(fields, name) {
+fn items_of(fields: &JsonObject, name: &str) -> Vec<Value> {
+    let value = match filled_field(fields, name) {
         Some(Value::String(text)) if text.trim_start().starts_with(['[', '{']) => {
             Some(serde_json::from_str(text).unwrap_or_else(|_| json!(text)))
         }
@@ -118,13 +118,13 @@ fn attachments(fields: &JsonObject, dataset: &Path) -> Vec<String> {
             paths::resolve(folder, source).to_string_lossy().into()
         }
     };
-    listed(fields, "attachments").iter().map(text_of).map(locate).collect()
+    items_of(fields, "attachments").iter().map(text_of).map(locate).collect()
 }
 
 fn expectations(fields: &JsonObject) -> Vec<Value> {
-    let mut all = listed(fields, "expect");
-    for kind in kinds() {
-        if let Some(value) = given(fields, kind) {
+    let mut all = items_of(fields, "expect");
+    for kind in check_kinds() {
+        if let Some(value) = filled_field(fields, kind) {
             all.push(json!({kind: value}));
         }
     }
@@ -140,7 +140,7 @@ fn unused_columns(fields: &JsonObject) -> Vec<String> {
 }
 
 fn advice_on(column: &str) -> String {
-    match nearest(column, kinds()) {
+    match nearest(column, check_kinds()) {
         Some(near) => format!("did you mean `{near}`?"),
         None => format!("to check answers with it, name it one of: {}", Check::KINDS.join(", ")),
     }

@@ -34,9 +34,10 @@ impl Suite {
         let cards = &first.environment().cards;
         let mut judges: Vec<Member> = Vec::new();
         for case in &self.cases {
-            let holder = cards.get(&case.card_name())?.reachable();
-            let holder = holder.iter().filter(|card| card.name.starts_with(&case.card_name()));
-            for judge in holder.flat_map(|card| card.checks()).filter_map(Check::judge) {
+            let checks_card = cards.get(&case.card_name())?.reachable();
+            let checks_card =
+                checks_card.iter().filter(|card| card.name.starts_with(&case.card_name()));
+            for judge in checks_card.flat_map(|card| card.checks()).filter_map(Check::judge) {
                 for card in judge.reachable().into_iter().filter(|card| card.agent().is_some()) {
                     if judges.iter().all(|known| known.name != card.name) {
                         judges.push(card);

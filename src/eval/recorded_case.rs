@@ -32,18 +32,18 @@ pub struct RecordedCase {
     pub warnings: Vec<String>,
 }
 
-fn is_of_an_eval(run: &RunState) -> bool {
+fn is_eval_run(run: &RunState) -> bool {
     run.start.agent.starts_with("eval-case-")
 }
 
 impl RecordedCase {
     /// The newest session that no eval made.
     pub fn latest_session(store: &Store) -> Option<String> {
-        let is_an_evals = |saved: &SavedSession| {
+        let is_eval_session = |saved: &SavedSession| {
             let Ok(session) = saved.read() else { return false };
-            session.read(|state| state.last_run().is_some_and(is_of_an_eval))
+            session.read(|state| state.last_run().is_some_and(is_eval_run))
         };
-        store.all().into_iter().find(|saved| !is_an_evals(saved)).map(|saved| saved.id)
+        store.all().into_iter().find(|saved| !is_eval_session(saved)).map(|saved| saved.id)
     }
 
     /// Each message to the session's last agent is a turn.
@@ -56,7 +56,7 @@ impl RecordedCase {
                 let error = Diagnostic::new(format!("the session {} has no run", session.id));
                 return Err(error.help("`fa session list` shows the others").into());
             };
-            if is_of_an_eval(last) {
+            if is_eval_run(last) {
                 let error = Diagnostic::new(format!("the session {} is an eval's own", session.id));
                 return Err(error.help("name another; `fa session list` shows them").into());
             }

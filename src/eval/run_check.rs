@@ -47,7 +47,7 @@ pub struct CallPattern {
 }
 
 /// The part of a run that a check looks at: its turns, one of them, or one step.
-pub struct Subject<'a> {
+pub struct CheckedSpans<'a> {
     pub spans: &'a [&'a Span],
     /// What its calls that the response cache answered would have cost.
     pub saved: Spend,
@@ -94,8 +94,8 @@ impl RunCheck {
         patterns.iter().map(|pattern| &pattern.name)
     }
 
-    pub fn verdict(&self, subject: &Subject) -> Verdict {
-        let Subject { spans, saved } = subject;
+    pub fn verdict(&self, checked: &CheckedSpans) -> Verdict {
+        let CheckedSpans { spans, saved } = checked;
         let failure = match self {
             Self::RoutedTo(agent) => {
                 let routes = routes_in(spans);
@@ -112,10 +112,10 @@ impl RunCheck {
                 let call = calls_in(spans).into_iter().find(|call| pattern.matches(call));
                 call.map(|call| format!("{} was called", call.name))
             }
-            Self::MaxCost(most) => {
+            Self::MaxCost(limit) => {
                 let spend: Spend = spans.iter().map(|span| span.spend).chain([*saved]).sum();
                 match spend.cost_usd() {
-                    Some(cost) if cost > *most => Some(format!("it cost {cost}")),
+                    Some(cost) if cost > *limit => Some(format!("it cost {cost}")),
                     Some(_) => None,
                     None => Some("the model's price is unknown".into()),
                 }
@@ -123,9 +123,9 @@ impl RunCheck {
             Self::MaxLatency(_) if all_within(spans).iter().any(|span| span.cached) => {
                 Some("the response cache answered, so it was not timed; use --no-cache".into())
             }
-            Self::MaxLatency(most) => {
+            Self::MaxLatency(limit) => {
                 let elapsed = latency_ms(spans);
-                (elapsed > *most).then(|| format!("it took {elapsed} ms"))
+                (elapsed > *limit).then(|| format!("it took {elapsed} ms"))
             }
         };
         match failure {
@@ -147,8 +147,8 @@ impl fmt::Display for RunCheck {
                 let patterns: Vec<_> = patterns.iter().map(ToString::to_string).collect();
                 write!(f, "calls_in_order: {}", patterns.join(", "))
             }
-            Self::MaxCost(most) => write!(f, "max_cost_usd: {most}"),
-            Self::MaxLatency(most) => write!(f, "max_latency_ms: {most}"),
+            Self::MaxCost(limit) => write!(f, "max_cost_usd: {limit}"),
+            Self::MaxLatency(limit) => write!(f, "max_latency_ms: {limit}"),
         }
     }
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::case::Case;
 use super::findings::{CheckResult, Findings};
 use super::spans::{all_within, latency_ms, spans_at};
-use super::statistics::Tally;
+use super::statistics::PassCount;
 use crate::message::Spend;
 use crate::runtime::{Conversation, Failure, FailureKind, Outcome, unused};
 use crate::session::record::Refusal;
@@ -108,8 +108,8 @@ impl ScoredCase {
         label(&self.name, self.model.as_deref())
     }
 
-    pub fn tally(&self) -> Tally {
-        Tally::of(self.runs.iter().map(|run| run.passed))
+    pub fn pass_count(&self) -> PassCount {
+        PassCount::of(self.runs.iter().map(|run| run.passed))
     }
 
     pub fn score(&self) -> f64 {
@@ -133,7 +133,7 @@ impl Attempt {
     }
 
     /// Whether the two failed the same checks, whatever the reasons.
-    pub fn fails_as(&self, other: &Self) -> bool {
+    pub fn fails_like(&self, other: &Self) -> bool {
         let verdicts = |run: &Self| Vec::from_iter(run.checks.iter().map(|check| check.passed));
         self.error == other.error && verdicts(self) == verdicts(other)
     }

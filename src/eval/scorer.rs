@@ -24,7 +24,7 @@ pub struct Scorer<'a> {
 
 /// What the attempts of one eval share.
 #[derive(Default)]
-struct Progress {
+struct SharedState {
     stopped: OnceCell<Failure>,
     spend: Cell<Spend>,
 }
@@ -37,7 +37,7 @@ impl Scorer<'_> {
         cases: &[Arc<Case>],
         report: impl Fn(usize),
     ) -> Result<Scores, Failure> {
-        let progress = Progress::default();
+        let shared = SharedState::default();
         // The models take turns, so that an eval which stops early has still compared them.
         let jobs = cases.iter().enumerate().flat_map(|(index, case)| {
             let models = move |repeat| (0..self.models.len()).map(move |model| (model, repeat));
@@ -46,11 +46,11 @@ impl Scorer<'_> {
                 .map(move |(model, repeat)| (index, case, model, repeat))
         });
         let jobs = jobs.map(|(index, case, model, repeat)| {
-            let attempt = self.attempt(&self.models[model], case, repeat, &progress);
+            let attempt = self.attempt(&self.models[model], case, repeat, &shared);
             async move { (model * cases.len() + index, attempt.await) }
         });
-        let most_running = self.batched.map_or(self.parallel, |it| it.batcher.most_runs());
-        let mut running = futures::stream::iter(jobs).buffered(most_running);
+        let max_running = self.batched.map_or(self.parallel, |it| it.batcher.most_runs());
+        let mut running = futures::stream::iter(jobs).buffered(max_running);
         let mut attempts: Vec<Vec<Attempt>> = Vec::new();
         attempts.resize_with(self.models.len() * cases.len(), Vec::new);
         let mut ended = 0;
@@ -65,8 +65,8 @@ impl Scorer<'_> {
         let mut scores = Scores {
             cases: Vec::new(),
             not_run: Vec::new(),
-            stopped: progress.stopped.get().cloned(),
-            spend: progress.spend.get(),
+            stopped: shared.stopped.get().cloned(),
+            spend: shared.spend.get(),
         };
         let pairs =
             self.models.iter().flat_map(|model| cases.iter().map(move |case| (model, case)));
@@ -89,9 +89,9 @@ impl Scorer<'_> {
         model: &Conversation,
         case: &Arc<Case>,
         repeat: usize,
-        progress: &Progress,
+        shared: &SharedState,
     ) -> Result<Option<Attempt>, Failure> {
-        if progress.stopped.get().is_some() {
+        if shared.stopped.get().is_some() {
             return Ok(None);
         }
         let mut conversation = match self.batched {
@@ -106,14 +106,14 @@ impl Scorer<'_> {
         conversation.set_card_types(run.card_types());
         let task = Task::new(&case.turns[0].input).with_inputs(case.inputs.clone());
         let outcome = conversation.send_once(&case.card_name(), task, self.control).await;
-        progress.spend.set([progress.spend.get(), outcome.spend].into_iter().sum());
+        shared.spend.set([shared.spend.get(), outcome.spend].into_iter().sum());
         if let Err(failure) = &outcome.answer {
             // With no flag, the budget is the config's, which is for each run.
             let has_budget = !model.settings().budget.is_unlimited();
             if failure.kind == FailureKind::Interrupted
                 || (has_budget && failure.is_the_runs_budget())
             {
-                progress.stopped.get_or_init(|| failure.clone());
+                shared.stopped.get_or_init(|| failure.clone());
                 return Ok(None);
             }
             if !outcome.began {

@@ -10,12 +10,12 @@ const SIGNIFICANCE: f64 = 0.05;
 
 /// How many of some runs passed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
-pub struct Tally {
+pub struct PassCount {
     pub passed: usize,
     pub runs: usize,
 }
 
-impl Tally {
+impl PassCount {
     pub fn of(outcomes: impl IntoIterator<Item = bool>) -> Self {
         outcomes.into_iter().map(|passed| Self { passed: passed.into(), runs: 1 }).sum()
     }
@@ -37,11 +37,11 @@ impl Tally {
     }
 }
 
-impl std::iter::Sum for Tally {
-    fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
-        tallies.fold(Self::default(), |sum, tally| Self {
-            passed: sum.passed + tally.passed,
-            runs: sum.runs + tally.runs,
+impl std::iter::Sum for PassCount {
+    fn sum<I: Iterator<Item = Self>>(pass_counts: I) -> Self {
+        pass_counts.fold(Self::default(), |sum, pass_count| Self {
+            passed: sum.passed + pass_count.passed,
+            runs: sum.runs + pass_count.runs,
         })
     }
 }
@@ -60,11 +60,11 @@ pub struct Difference {
 }
 
 impl Difference {
-    /// Each pair has one case's tally in the runs of interest, and then in those to compare with.
+    /// Each pair has one case's count in the runs of interest, and then in those to compare with.
     ///
     /// The test is exact: if the two did not differ, any of a case's runs could as well have been
     /// in either. With one run on each side that is the sign test, and with one case Fisher's.
-    pub fn of(pairs: &[(Tally, Tally)]) -> Self {
+    pub fn of(pairs: &[(PassCount, PassCount)]) -> Self {
         // The chance of each number of passes beyond the fewest possible, in the runs of interest.
         let mut chances = vec![1.0];
         let mut observed = 0;

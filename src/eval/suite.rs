@@ -62,7 +62,7 @@ impl Suite {
                     nodes.extend(dataset.cases);
                     warnings.extend(dataset.warnings);
                     if shared.is_empty() {
-                        problems.extend(dataset.if_unchecked);
+                        problems.extend(dataset.error_if_unchecked);
                     }
                 }
             }
@@ -78,8 +78,8 @@ impl Suite {
             for (number, node) in (1..).zip(&nodes) {
                 cases.push(Arc::new(Fields::read(node, &problems, |it| reader.read(it, number))));
             }
-            warnings.extend(unchecked(&cases));
-            warnings.extend(named_alike(&cases));
+            warnings.extend(unchecked_cases_warning(&cases));
+            warnings.extend(duplicate_names_warning(&cases));
             let names = cases.iter().map(|case| case.name.clone()).collect();
             let judge_model = fields.get("judge_model");
             Self { agent: agent.value, inputs, cases, names, judge_model, warnings }
@@ -104,11 +104,11 @@ impl Suite {
             // commands shown when trust is asked for, as any card's are.
             let checks: Vec<Value> = case.checks.iter().map(|it| it.to_json(JUDGE_CARD)).collect();
             let step = json!({"agent": self.agent, "require": checks});
-            let holder = json!({"type": "chain", "tool_only": true, "sequence": [step]});
-            let holder_name = format!("{}-checks", case.card_name());
-            let agents = [&self.agent, &holder_name];
+            let checks_card = json!({"type": "chain", "tool_only": true, "sequence": [step]});
+            let checks_card_name = format!("{}-checks", case.card_name());
+            let agents = [&self.agent, &checks_card_name];
             let card = json!({"type": CASE_CARD_TYPE, "tool_only": true, "inputs": inputs, "agents": agents});
-            options.inline_cards.push((holder_name, holder));
+            options.inline_cards.push((checks_card_name, checks_card));
             options.inline_cards.push((case.card_name(), card));
         }
     }
@@ -151,7 +151,7 @@ fn as_errors(problems: Problems) -> Result<(), Diagnostics> {
 }
 
 /// A warning for the cases that any answer passes.
-fn unchecked(cases: &[Arc<Case>]) -> Option<Diagnostic> {
+fn unchecked_cases_warning(cases: &[Arc<Case>]) -> Option<Diagnostic> {
     let names: Vec<_> =
         cases.iter().filter(|case| !case.is_checked()).map(|case| &*case.name).collect();
     if names.is_empty() {
@@ -165,7 +165,7 @@ fn unchecked(cases: &[Arc<Case>]) -> Option<Diagnostic> {
     Some(Diagnostic::new(message).help("give each an `expect`").into_warning())
 }
 
-fn named_alike(cases: &[Arc<Case>]) -> Option<Diagnostic> {
+fn duplicate_names_warning(cases: &[Arc<Case>]) -> Option<Diagnostic> {
     let mut seen = HashSet::new();
     let names = cases.iter().map(|case| &*case.name);
     let repeated: IndexSet<_> = names.filter(|name| !seen.insert(*name)).collect();

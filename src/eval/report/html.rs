@@ -16,8 +16,8 @@ use crate::session::Secrets;
 use crate::text::{count, escape_markup, printable};
 
 /// Longer text is folded.
-const MOST_SHOWN: usize = 500;
-const MOST_LINES_SHOWN: usize = 8;
+const MAX_SHOWN_LENGTH: usize = 500;
+const MAX_SHOWN_LINES: usize = 8;
 
 impl Report {
     /// `stylesheet` is the viewer's, to which the grid's own rules are added.
@@ -38,7 +38,7 @@ impl Report {
         for warning in warnings {
             notices += &notice("stopped", warning);
         }
-        let headings: String = summaries.iter().map(|model| self.heading(model)).collect();
+        let headings: String = summaries.iter().map(|model| self.model_heading(model)).collect();
         let columns: Vec<HashMap<_, _>> = summaries
             .iter()
             .map(|model| model.cases.iter().map(|case| (case.number, case)).collect())
@@ -49,7 +49,7 @@ impl Report {
             let has_passed = scored.iter().all(|it| it.is_some_and(|case| case.passed));
             let cells: String = scored.into_iter().map(|case| self.cell(case)).collect();
             let class = if has_passed { "all-passed" } else { "" };
-            rows += &format!("<tr class=\"{class}\">{}{cells}</tr>\n", question(case, secrets));
+            rows += &format!("<tr class=\"{class}\">{}{cells}</tr>\n", case_heading(case, secrets));
         }
         let about = [count(suite.cases.len(), "case")].into_iter().chain(self.footnotes());
         let about = escape(&Vec::from_iter(about).join(" · "));
@@ -80,13 +80,15 @@ impl Report {
         )
     }
 
-    fn heading(&self, summary: &ModelSummary) -> String {
-        let ModelSummary { model, tally, pass_rate, interval, score, latency_ms, spend, .. } =
-            summary;
+    fn model_heading(&self, summary: &ModelSummary) -> String {
+        let ModelSummary {
+            model, pass_count, pass_rate, interval, score, latency_ms, spend, ..
+        } = summary;
         let mut figures = vec![describe_interval(*interval)];
         figures.extend(self.has_partial_scores().then(|| format!("score {score:.2}")));
         figures.extend([format!("{latency_ms} ms a run"), dollars(spend)]);
-        let passed = badge(tally.passed == tally.runs, &format!("{} passed", percent(*pass_rate)));
+        let passed =
+            badge(pass_count.passed == pass_count.runs, &format!("{} passed", percent(*pass_rate)));
         format!(
             "<th scope=\"col\"><div class=\"title-line\">{}{passed}</div><div class=\"muted\">{}</div></th>",
             escape(model),
@@ -96,11 +98,11 @@ impl Report {
 
     fn cell(&self, case: Option<&ScoredCase>) -> String {
         let Some(case) = case else { return "<td class=\"muted\">Not run</td>".into() };
-        let tally = case.tally();
-        let verdict = match (tally.runs, case.passed) {
+        let pass_count = case.pass_count();
+        let verdict = match (pass_count.runs, case.passed) {
             (1, true) => "passed".into(),
             (1, false) => "failed".into(),
-            _ => format!("{} of {} passed", tally.passed, tally.runs),
+            _ => format!("{} of {} passed", pass_count.passed, pass_count.runs),
         };
         let mut figures =
             Vec::from_iter(self.has_partial_scores().then(|| format!("score {:.2}", case.score())));
@@ -114,9 +116,9 @@ impl Report {
         if let [only] = &case.runs[..] {
             return html + &attempt(only) + "</td>";
         }
-        let most_telling = case.runs.iter().position(|run| !run.passed).unwrap_or_default();
+        let first_failure = case.runs.iter().position(|run| !run.passed).unwrap_or_default();
         for (index, run) in case.runs.iter().enumerate() {
-            let open = if index == most_telling { " open" } else { "" };
+            let open = if index == first_failure { " open" } else { "" };
             let summary = format!("{} Run {}", mark(run.passed), index + 1);
             html +=
                 &format!("<details{open}><summary>{summary}</summary>{}</details>", attempt(run));
@@ -125,7 +127,7 @@ impl Report {
     }
 }
 
-fn question(case: &Case, secrets: &Secrets) -> String {
+fn case_heading(case: &Case, secrets: &Secrets) -> String {
     let tags: String = case.tags.iter().map(|name| tag(name)).collect();
     let mut html =
         format!("<th scope=\"row\"><div class=\"title-line\">{}{tags}</div>", escape(&case.name));
@@ -179,11 +181,11 @@ fn text_block(class: &str, text: &str) -> String {
         return String::new();
     }
     let whole = format!("<pre class=\"{class}\">{}</pre>", escape(text));
-    let first_lines: Vec<_> = text.lines().take(MOST_LINES_SHOWN).collect();
-    if text.len() <= MOST_SHOWN && text.lines().count() == first_lines.len() {
+    let first_lines: Vec<_> = text.lines().take(MAX_SHOWN_LINES).collect();
+    if text.len() <= MAX_SHOWN_LENGTH && text.lines().count() == first_lines.len() {
         return whole;
     }
-    let start: String = first_lines.join("\n").chars().take(MOST_SHOWN).collect();
+    let start: String = first_lines.join("\n").chars().take(MAX_SHOWN_LENGTH).collect();
     let start = format!("<pre class=\"{class}\">{}…</pre>", escape(&start));
     format!("<details class=\"long\"><summary>{start}</summary>{whole}</details>")
 }

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::comparison::{Baseline, Comparison};
 use super::score::{ScoredCase, Scores};
-use super::statistics::Tally;
+use super::statistics::PassCount;
 use crate::message::Spend;
 use crate::text::{count, excerpt};
 
@@ -32,7 +32,7 @@ struct ModelSummary<'a> {
     #[serde(skip)]
     cases: &'a [ScoredCase],
     #[serde(flatten)]
-    tally: Tally,
+    pass_count: PassCount,
     pass_rate: f64,
     interval: [f64; 2],
     score: f64,
@@ -56,7 +56,7 @@ struct CaseJson<'a> {
 
 impl Report {
     pub fn pass_rate(&self) -> f64 {
-        self.scores.cases.iter().map(ScoredCase::tally).sum::<Tally>().rate()
+        self.scores.cases.iter().map(ScoredCase::pass_count).sum::<PassCount>().rate()
     }
 
     /// What makes the scores mean less than they seem to. `names` are those of the suite's cases.
@@ -104,14 +104,14 @@ impl Report {
         let models: IndexSet<_> = cases.iter().filter_map(|case| case.model.as_deref()).collect();
         let model =
             if models.is_empty() { self.agent.clone() } else { Vec::from_iter(models).join(" + ") };
-        let tally: Tally = cases.iter().map(ScoredCase::tally).sum();
+        let pass_count: PassCount = cases.iter().map(ScoredCase::pass_count).sum();
         let spend: Spend = cases.iter().map(ScoredCase::spend).sum();
         ModelSummary {
             model,
             cases,
-            tally,
-            pass_rate: tally.rate(),
-            interval: tally.interval(),
+            pass_count,
+            pass_rate: pass_count.rate(),
+            interval: pass_count.interval(),
             score: cases.iter().map(ScoredCase::score).sum::<f64>() / cases.len() as f64,
             latency_ms: cases.iter().map(ScoredCase::latency_ms).sum::<u64>() / cases.len() as u64,
             cost_usd: spend.cost_usd(),
@@ -150,7 +150,7 @@ impl Report {
     pub fn json(&self) -> Value {
         let cases = self.scores.cases.iter().map(|case| CaseJson {
             case,
-            pass_rate: case.tally().rate(),
+            pass_rate: case.pass_count().rate(),
             score: case.score(),
             latency_ms: case.latency_ms(),
             cost_usd: case.spend().cost_usd(),

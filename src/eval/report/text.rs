@@ -17,8 +17,8 @@ impl Report {
         headings.extend(["Latency", "Cost"]);
         headings.extend(has_baseline.then_some("Change"));
         let row = |case: &ScoredCase| {
-            let tally = case.tally();
-            let passes = format!("{} {}/{}", mark(case.passed), tally.passed, tally.runs);
+            let pass_count = case.pass_count();
+            let passes = format!("{} {}/{}", mark(case.passed), pass_count.passed, pass_count.runs);
             let mut cells = vec![case.label(), passes];
             cells.extend(has_scores.then(|| format!("{:.2}", case.score())));
             cells.extend([format!("{} ms", case.latency_ms()), dollars(&case.spend())]);
@@ -77,13 +77,13 @@ fn failures_of(case: &ScoredCase) -> Vec<String> {
     let mut shown: Vec<&Attempt> = Vec::new();
     for (number, run) in (1..).zip(&case.runs) {
         let problems = run.problems();
-        if problems.is_empty() || shown.iter().any(|earlier| earlier.fails_as(run)) {
+        if problems.is_empty() || shown.iter().any(|earlier| earlier.fails_like(run)) {
             continue;
         }
         shown.push(run);
         let mut heading = format!("\n{} {}", mark(run.passed), case.label());
         if case.runs.len() > 1 {
-            let alike = case.runs.iter().filter(|other| other.fails_as(run)).count();
+            let alike = case.runs.iter().filter(|other| other.fails_like(run)).count();
             heading += &format!(", run {number}");
             if alike > 1 {
                 heading += &format!(" and {} more like it", alike - 1);
