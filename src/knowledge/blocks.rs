@@ -50,7 +50,7 @@ impl Index {
     }
 
     /// The `limit` different texts that seem nearest to the query, each as its first passage.
-    pub fn roughly_nearest(
+    pub fn approximate_nearest(
         &self,
         space: &str,
         query: &[f32],

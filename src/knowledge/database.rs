@@ -44,9 +44,9 @@ fn is_damaged(error: &rusqlite::Error) -> bool {
 }
 
 /// A database that is used on another thread, so that other agents go on while it works or waits.
-pub struct Background<T>(Arc<Mutex<T>>);
+pub struct BackgroundDatabase<T>(Arc<Mutex<T>>);
 
-impl<T: Send + 'static> Background<T> {
+impl<T: Send + 'static> BackgroundDatabase<T> {
     pub fn new(database: T) -> Self {
         Self(Arc::new(Mutex::new(database)))
     }

@@ -129,7 +129,7 @@ impl Index {
                 Err(error) => Some(format!("{name} is left out: {error}")),
             };
             let Extracted { title, passages, skipped, .. } = content.unwrap_or_default();
-            let file = params![name, stamp, warning, skipped.map(|skip| skip.reason())];
+            let file = params![name, stamp, warning, skipped.map(|reason| reason.label())];
             transaction.execute("INSERT INTO files VALUES (?, ?, ?, ?)", file)?;
             let title = query::searchable(&format!("{name} {title}"));
             for passage in passages {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 use super::Knowledge;
-use super::database::Background;
+use super::database::BackgroundDatabase;
 use super::documents::Listing;
 use super::index::{self, FileUpdate, Index};
 use super::models::Progress;
@@ -18,7 +18,7 @@ const FILES_PER_TRANSACTION: usize = 32;
 /// An index that is up to date.
 pub struct Indexed {
     pub(super) knowledge: Knowledge,
-    pub(super) index: Background<Index>,
+    pub(super) index: BackgroundDatabase<Index>,
     /// How many documents there are.
     pub files: usize,
     /// How many of them were new or had changed.
@@ -29,14 +29,14 @@ pub struct Indexed {
 impl Indexed {
     /// What a search cannot find, or may have misread. The files that are no documents share a line.
     pub async fn warnings(&self) -> Result<Vec<String>> {
-        let mut warnings = self.faults().await?;
+        let mut warnings = self.document_warnings().await?;
         warnings.extend(self.summary_of_skipped().await?);
         Ok(warnings)
     }
 
     /// The same, with a line for each file.
     pub async fn every_warning(&self) -> Result<Vec<String>> {
-        let mut warnings = self.faults().await?;
+        let mut warnings = self.document_warnings().await?;
         let skipped = self.index.run(|index| index.skipped_files()).await?;
         warnings.extend(skipped.iter().map(|file| file.warning()));
         Ok(warnings)
@@ -54,7 +54,7 @@ impl Indexed {
         })
     }
 
-    async fn faults(&self) -> Result<Vec<String>> {
+    async fn document_warnings(&self) -> Result<Vec<String>> {
         let mut warnings = self.listing_warnings.clone();
         warnings.extend(self.index.run(|index| index.warnings()).await?);
         Ok(warnings)
@@ -109,7 +109,7 @@ impl Knowledge {
         }
         Ok(Indexed {
             knowledge: self,
-            index: Background::new(index),
+            index: BackgroundDatabase::new(index),
             files: documents.len(),
             changed: changed.len(),
             listing_warnings: warnings,

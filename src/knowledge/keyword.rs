@@ -34,8 +34,8 @@ struct TermCount<'a> {
 
 impl Index {
     /// Passages with any of the terms, best first by BM25.
-    pub fn search(&self, terms: &[String], limit: usize) -> Result<Vec<KeywordMatch>> {
-        let terms = self.rarest(terms)?;
+    pub fn keyword_search(&self, terms: &[String], limit: usize) -> Result<Vec<KeywordMatch>> {
+        let terms = self.rarest_terms(terms)?;
         if terms.is_empty() {
             return Ok(Vec::new());
         }
@@ -66,10 +66,10 @@ impl Index {
     }
 
     /// The terms that are worth their time, rarest first.
-    fn rarest<'a>(&self, terms: &'a [String]) -> Result<Vec<&'a str>> {
+    fn rarest_terms<'a>(&self, terms: &'a [String]) -> Result<Vec<&'a str>> {
         let mut chosen = Vec::new();
         let mut matches = 0;
-        for TermCount { term, passages } in self.uncommon(terms)? {
+        for TermCount { term, passages } in self.uncommon_terms(terms)? {
             matches += passages;
             if matches > MAX_MATCHES {
                 break;
@@ -80,7 +80,7 @@ impl Index {
     }
 
     /// Drops the common terms if rarer ones remain.
-    fn uncommon<'a>(&self, terms: &'a [String]) -> Result<Vec<TermCount<'a>>> {
+    fn uncommon_terms<'a>(&self, terms: &'a [String]) -> Result<Vec<TermCount<'a>>> {
         // Counting a common term is slow too, so a long query is first counted only a little way.
         if terms.len() > 2 * ENOUGH_RARE_TERMS {
             let mut counts = self.count_up_to(RARE, terms)?;
@@ -125,7 +125,7 @@ fn very_common_terms_give_way_to_rarer_ones_but_still_match() {
         .unwrap();
     let search = |text: &str| -> Vec<_> {
         index
-            .search(&super::query::terms(text), 3)
+            .keyword_search(&super::query::terms(text), 3)
             .unwrap()
             .iter()
             .map(|found| found.passage)

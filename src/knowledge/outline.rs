@@ -33,9 +33,9 @@ impl<'a> Outline<'a> {
                 fence = fence.filter(|_| !start.starts_with(open));
             } else if start.starts_with("```") || start.starts_with("~~~") {
                 fence = Some(&start[..3]);
-            } else if let Some((level, text)) = marked_heading(line) {
+            } else if let Some((level, text)) = atx_heading(line) {
                 outline.add(offset, level, text);
-            } else if let Some(level) = underline_level(line)
+            } else if let Some(level) = setext_level(line)
                 && previous.starts_with(char::is_alphanumeric)
             {
                 outline.add(offset - previous.len(), level, previous);
@@ -51,12 +51,12 @@ impl<'a> Outline<'a> {
 
     fn add(&mut self, offset: usize, level: usize, text: &'a str) {
         let last = self.headings.len().checked_sub(1);
-        let parent = self.lineage(last).find(|at| self.headings[*at].level < level);
+        let parent = self.ancestors(last).find(|at| self.headings[*at].level < level);
         self.headings.push(Heading { offset, level, text: shortened(text), parent });
     }
 
     /// A heading's position, then those of the headings above it.
-    fn lineage(&self, position: Option<usize>) -> impl Iterator<Item = usize> {
+    fn ancestors(&self, position: Option<usize>) -> impl Iterator<Item = usize> {
         std::iter::successors(position, |at| self.headings[*at].parent)
     }
 
@@ -73,7 +73,7 @@ impl<'a> Outline<'a> {
     /// The headings that a part of the text comes under, and those inside it, one a line.
     pub fn headings_of(&self, part: Range<usize>) -> String {
         let current = self.position_at(part.start);
-        let above = self.lineage(current).map(|at| &self.headings[at]);
+        let above = self.ancestors(current).map(|at| &self.headings[at]);
         let later = &self.headings[current.map_or(0, |at| at + 1)..];
         let inside = later.iter().take_while(|heading| heading.offset < part.end);
         above.chain(inside).map(|heading| heading.text).collect::<Vec<_>>().join("\n")
@@ -87,13 +87,15 @@ fn front_matter(markdown: &str) -> &str {
     &markdown[..length.map_or(0, |length| length + 1 + 2 * FENCE.len())]
 }
 
-fn marked_heading(line: &str) -> Option<(usize, &str)> {
+/// The level and the text of a line such as `## Title`.
+fn atx_heading(line: &str) -> Option<(usize, &str)> {
     let text = line.trim_start_matches('#');
     let level = line.len() - text.len();
     ((1..=6).contains(&level) && text.starts_with(' ')).then_some((level, text))
 }
 
-fn underline_level(line: &str) -> Option<usize> {
+/// The level that a line of `===` or `---` gives the line above it.
+fn setext_level(line: &str) -> Option<usize> {
     let is_all = |mark| line.trim_end().len() >= 3 && line.trim_end().chars().all(|it| it == mark);
     ['=', '-'].into_iter().position(is_all).map(|position| position + 1)
 }

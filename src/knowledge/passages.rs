@@ -10,7 +10,7 @@ use text_splitter::{MarkdownSplitter, TextSplitter};
 
 use super::html::ConvertedHtml;
 use super::outline::Outline;
-use super::skipped::Skip;
+use super::skipped::SkipReason;
 use crate::document::{self, Format, Section, SheetText};
 use crate::encoding::{INPUT_LIMIT, decode, encoding_warning, read_bytes};
 use crate::environment::paths::has_extension;
@@ -42,11 +42,11 @@ pub struct Extracted {
     /// What was guessed or left out.
     pub warning: Option<String>,
     /// Why it has no passages, if it is no document.
-    pub skipped: Option<Skip>,
+    pub skipped: Option<SkipReason>,
 }
 
-impl From<Skip> for Extracted {
-    fn from(reason: Skip) -> Self {
+impl From<SkipReason> for Extracted {
+    fn from(reason: SkipReason) -> Self {
         Self { skipped: Some(reason), ..Self::default() }
     }
 }
@@ -60,7 +60,7 @@ pub fn extract(path: &Path, is_named: bool) -> Result<Extracted> {
     let named_pdf = has_extension(path, &["pdf"]).then_some(Format::Pdf);
     let may_be_document = Format::is_container(&head) || Format::of(&head).or(named_pdf).is_some();
     if !may_be_document && head.contains(&0) && decode(&head).contains('\0') {
-        return Ok(Skip::NotText.into());
+        return Ok(SkipReason::NotText.into());
     }
     file.rewind()?;
     let bytes = read_bytes(file, INPUT_LIMIT)?;
@@ -69,9 +69,9 @@ pub fn extract(path: &Path, is_named: bool) -> Result<Extracted> {
     }
     let text = decode(&bytes);
     if text.contains('\0') {
-        return Ok(Skip::NotText.into());
+        return Ok(SkipReason::NotText.into());
     }
-    if !is_named && let Some(reason) = Skip::of_text(path, &text) {
+    if !is_named && let Some(reason) = SkipReason::of_text(path, &text) {
         return Ok(reason.into());
     }
     let extracted = if has_extension(path, &["html", "htm", "xhtml"]) {

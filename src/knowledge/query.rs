@@ -30,7 +30,7 @@ fn fold(text: &str) -> String {
     if text.is_ascii() {
         return text.to_ascii_lowercase();
     }
-    let plain = text.chars().filter_map(|letter| match letter {
+    let visible = text.chars().filter_map(|letter| match letter {
         // A soft hyphen, and the joiners, are invisible inside a word.
         '\u{ad}' | '\u{200c}' | '\u{200d}' | '\u{2060}' | '\u{feff}' => None,
         // A trade mark and a footnote's number would become letters of the word before them.
@@ -38,7 +38,7 @@ fn fold(text: &str) -> String {
         _ => Some(letter),
     });
     let mut folded = String::with_capacity(text.len());
-    for letter in plain.nfkc().flat_map(char::to_lowercase) {
+    for letter in visible.nfkc().flat_map(char::to_lowercase) {
         match letter {
             'ß' => folded.push_str("ss"),
             'œ' => folded.push_str("oe"),

@@ -46,7 +46,7 @@ impl Indexed {
             return Ok(Results::default());
         }
         let candidates = limit.max(CANDIDATES);
-        let matches = self.index.run(move |index| index.search(&terms, candidates)).await?;
+        let matches = self.index.run(move |index| index.keyword_search(&terms, candidates)).await?;
         let mut ranked = ranking::diversify(matches);
 
         let sent_query: String = secrets.mask(text).chars().take(passages::SIZE.end).collect();

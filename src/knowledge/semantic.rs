@@ -10,7 +10,7 @@ use futures::future::join_all;
 
 use super::Indexed;
 use super::blocks::Block;
-use super::database::Background;
+use super::database::BackgroundDatabase;
 use super::index::{PassageId, TextHash};
 use super::models::{Embedded, Embedder, Progress};
 use super::vectors::{Vector, VectorStore};
@@ -26,7 +26,7 @@ const CONCURRENT_BATCHES: usize = 4;
 const SHORT_TEXT_BYTES: usize = 200;
 /// How many passages that the sketches put forward are compared by their full vectors. In an index
 /// of no more than this, the search is exact.
-const RESCORED: usize = 2000;
+const RESCORED_CANDIDATES: usize = 2000;
 
 /// What bringing the vectors up to date took.
 #[derive(Clone, Copy, Default)]
@@ -53,7 +53,7 @@ pub struct SemanticSearch<'a> {
     embedder: &'a dyn Embedder,
     progress: Progress<'a>,
     file: PathBuf,
-    vectors: Background<VectorStore>,
+    vectors: BackgroundDatabase<VectorStore>,
     dimensions: usize,
     /// What the index calls this model's vectors.
     space: String,
@@ -87,7 +87,7 @@ impl<'a> SemanticSearch<'a> {
             progress,
             file,
             space: store.space_name.clone(),
-            vectors: Background::new(store),
+            vectors: BackgroundDatabase::new(store),
             dimensions,
             query: rest.first().map(|query| Vector::new(query)),
             stats: Mutex::new(EmbeddingStats { tokens, ..EmbeddingStats::default() }),
@@ -99,9 +99,11 @@ impl<'a> SemanticSearch<'a> {
         let query = self.query.context("the query has no vector")?;
         let space = self.space;
         let values = query.values();
-        let rescored = RESCORED.max(limit);
-        let estimating =
-            self.indexed.index.run(move |index| index.roughly_nearest(&space, &values, rescored));
+        let rescored = RESCORED_CANDIDATES.max(limit);
+        let estimating = self
+            .indexed
+            .index
+            .run(move |index| index.approximate_nearest(&space, &values, rescored));
         let candidates = estimating.await?;
         self.vectors.run(move |vectors| vectors.nearest(&query, &candidates, limit)).await
     }

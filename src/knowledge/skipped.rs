@@ -18,18 +18,18 @@ const MINIFIABLE: [&str; 5] = ["js", "mjs", "cjs", "css", "svg"];
 /// A generator says so at the top.
 const HEADER_LINES: usize = 5;
 const LONG_LINE_BYTES: usize = 500;
-const NAMED_OF_EACH_KIND: usize = 2;
+const MAX_NAMED_FOR_EACH_REASON: usize = 2;
 
 #[derive(Clone, Copy)]
-pub enum Skip {
+pub enum SkipReason {
     NotText,
     Minified,
     Generated,
 }
 
-impl Skip {
+impl SkipReason {
     /// It follows "it is", and a count.
-    pub fn reason(self) -> &'static str {
+    pub fn label(self) -> &'static str {
         match self {
             Self::NotText => "not text",
             Self::Minified => "minified",
@@ -88,8 +88,8 @@ pub fn summary(files: &[SkippedFile]) -> Option<String> {
     let mut kinds = Vec::new();
     for (reason, mut names) in by_reason {
         let total = names.len();
-        if total > NAMED_OF_EACH_KIND {
-            names.truncate(NAMED_OF_EACH_KIND);
+        if total > MAX_NAMED_FOR_EACH_REASON {
+            names.truncate(MAX_NAMED_FOR_EACH_REASON);
             names.push("…");
         }
         kinds.push(format!("{total} {reason} ({})", names.join(", ")));
