@@ -14,7 +14,7 @@ pub struct AnswerStream {
     /// That step's card, or the chain that it is a part of.
     card: Member,
     /// In a chain, the rest of the way down to the card that answers, the next step last.
-    path: Vec<Descent>,
+    path: Vec<PathSegment>,
     /// The names of the steps that this step has started or skipped.
     started: Vec<String>,
     /// The answer will be cut out of the reply to fit a schema, so the reply is not streamed.
@@ -29,7 +29,7 @@ pub struct AnswerStream {
 }
 
 /// One step down through a chain, towards its answer.
-struct Descent {
+struct PathSegment {
     label: String,
     /// How many of its siblings have that label, itself included. It is the last of them.
     occurrence: usize,
@@ -38,7 +38,7 @@ struct Descent {
 }
 
 /// The way to the card that gives a chain's answer. `None` if it is no chain, or none is sure to.
-fn path_to_answer(card: &Member) -> Option<Vec<Descent>> {
+fn path_to_answer(card: &Member) -> Option<Vec<PathSegment>> {
     let Kind::Chain(chain) = &card.kind else { return None };
     let answering = chain.final_step().filter(|_| !chain.cumulative)?.card()?;
     let members = card.members();
@@ -53,16 +53,16 @@ fn path_to_answer(card: &Member) -> Option<Vec<Descent>> {
         }
         let occurrence = steps.iter().filter(|step| step.label() == label).count();
         if let Action::Sequence(inner) = &last.action {
-            path.push(Descent { label, occurrence, card: None });
+            path.push(PathSegment { label, occurrence, card: None });
             steps = inner;
             continue;
         }
         let card = Some(answering.clone());
         if label == answering.name {
-            path.push(Descent { label, occurrence, card });
+            path.push(PathSegment { label, occurrence, card });
         } else {
-            path.push(Descent { label, occurrence, card: None });
-            path.push(Descent { label: answering.name.clone(), occurrence: 1, card });
+            path.push(PathSegment { label, occurrence, card: None });
+            path.push(PathSegment { label: answering.name.clone(), occurrence: 1, card });
         }
         path.reverse();
         return Some(path);
@@ -120,11 +120,11 @@ impl AnswerStream {
     pub fn feed(&mut self, event: &Event) -> Option<AnswerDelta> {
         match event {
             Event::StepStarted { step, agent, instance: false, .. } => self.enter(step, agent),
-            Event::StepSkipped { step, agent } if self.is_own(step) => {
+            Event::StepSkipped { step, agent } if self.is_child(step) => {
                 self.started.push(agent.clone())
             }
             Event::ModelStarted { step, aside: false, .. }
-                if self.is_own(step) && self.call.as_ref() != Some(step) =>
+                if self.is_child(step) && self.call.as_ref() != Some(step) =>
             {
                 self.has_preamble |= !self.sent.is_empty();
                 self.sent.clear();
@@ -159,19 +159,20 @@ impl AnswerStream {
     }
 
     /// Whether `child` is directly beneath the answering step.
-    fn is_own(&self, child: &StepKey) -> bool {
+    fn is_child(&self, child: &StepKey) -> bool {
         self.step.is_some() && child.parent() == self.step
     }
 
     fn enter(&mut self, step: &StepKey, agent: &str) {
         if step.depth() == 0 {
             self.step = Some(step.clone());
-        } else if self.is_own(step) {
+        } else if self.is_child(step) {
             self.started.push(agent.into());
-            let turns = self.turns_of(agent);
-            let is_next = |next: &mut Descent| next.label == agent && next.occurrence == turns;
+            let occurrence = self.times_started(agent);
+            let is_next =
+                |next: &mut PathSegment| next.label == agent && next.occurrence == occurrence;
             let member = match self.path.pop_if(is_next) {
-                Some(descent) => descent.card,
+                Some(segment) => segment.card,
                 None => match self.answering_member(agent) {
                     Some(member) => Some(member),
                     None => return,
@@ -186,7 +187,7 @@ impl AnswerStream {
         }
     }
 
-    fn turns_of(&self, name: &str) -> usize {
+    fn times_started(&self, name: &str) -> usize {
         self.started.iter().filter(|started| *started == name).count()
     }
 
@@ -201,11 +202,11 @@ impl AnswerStream {
             _ => return None,
         };
         // The same card may also have had earlier roles.
-        (last.name == name && self.turns_of(name) == roles.count()).then(|| last.clone())
+        (last.name == name && self.times_started(name) == roles.count()).then(|| last.clone())
     }
 
     fn may_stream(&self) -> bool {
-        let is_said_as_written = match &self.card.kind {
+        let answers_verbatim = match &self.card.kind {
             Kind::Agent(agent) => {
                 agent.output_schema.is_none()
                     && agent.tool_result_mode != ToolResultMode::Passthrough
@@ -214,7 +215,7 @@ impl AnswerStream {
             // A remote agent may replace what it has sent.
             _ => false,
         };
-        is_said_as_written && !self.has_schema && !self.is_retrying
+        answers_verbatim && !self.has_schema && !self.is_retrying
     }
 }
 

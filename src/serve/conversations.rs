@@ -9,7 +9,7 @@ use crate::Locked;
 use crate::runtime::Conversation;
 
 /// How many idle conversations stay in memory, each with its journal open.
-const KEPT: usize = 1000;
+const MAX_CACHED: usize = 1000;
 
 /// Whose messages an agent remembers.
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
@@ -54,7 +54,7 @@ impl ConversationCache {
         name: &str,
         open: impl FnOnce() -> SharedConversation,
     ) -> SharedConversation {
-        let Ok(shared) = self.get_or_try(name, || Ok::<_, std::convert::Infallible>(open()));
+        let Ok(shared) = self.get_or_try_open(name, || Ok::<_, std::convert::Infallible>(open()));
         shared
     }
 
@@ -63,7 +63,7 @@ impl ConversationCache {
         self.0.locked().retain(|name, _| !name.starts_with(prefix));
     }
 
-    pub fn get_or_try<E>(
+    pub fn get_or_try_open<E>(
         &self,
         name: &str,
         open: impl FnOnce() -> Result<SharedConversation, E>,
@@ -74,7 +74,7 @@ impl ConversationCache {
             None => open()?,
         };
         conversations.insert(name.into(), shared.clone());
-        if conversations.len() > KEPT
+        if conversations.len() > MAX_CACHED
             && let Some(oldest) = conversations.values().position(SharedConversation::is_idle)
         {
             conversations.shift_remove_index(oldest);

@@ -60,7 +60,7 @@ impl HttpListener {
             .fallback(not_found)
             .layer(DefaultBodyLimit::disable())
             .layer(middleware::from_fn_with_state(Arc::new(access), access::check))
-            .layer(middleware::map_response_with_state(service.runs, count));
+            .layer(middleware::map_response_with_state(service.runs, count_response));
         // Each piece of an answer leaves as soon as it is written.
         let listener = self.listener.tap_io(|stream| {
             stream.set_nodelay(true).ok();
@@ -81,7 +81,7 @@ async fn metrics(State(runs): State<Arc<RunPool>>) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], runs.metrics.render(runs.active()))
 }
 
-async fn count(State(runs): State<Arc<RunPool>>, response: Response) -> Response {
+async fn count_response(State(runs): State<Arc<RunPool>>, response: Response) -> Response {
     runs.metrics.count_response(response.status().as_str());
     response
 }

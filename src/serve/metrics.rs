@@ -39,7 +39,11 @@ impl Metrics {
             Event::ModelFinished { model, usage, cost_usd, elapsed_ms, reused: false, .. } => {
                 let model = ("model", model.as_str());
                 self.add("fa_model_calls_total", &[model], 1.0);
-                self.time("fa_model_call_duration_seconds", model, *elapsed_ms as f64 / 1000.0);
+                self.observe_duration(
+                    "fa_model_call_duration_seconds",
+                    model,
+                    *elapsed_ms as f64 / 1000.0,
+                );
                 match cost_usd {
                     Some(usd) => self.add("fa_cost_usd_total", &[model], *usd),
                     None => self.add("fa_unpriced_model_calls_total", &[model], 1.0),
@@ -68,7 +72,7 @@ impl Metrics {
             None => "ok",
         };
         self.add("fa_runs_total", &[("agent", agent), ("status", status)], 1.0);
-        self.time("fa_run_duration_seconds", ("agent", agent), elapsed.as_secs_f64());
+        self.observe_duration("fa_run_duration_seconds", ("agent", agent), elapsed.as_secs_f64());
         if failure.is_some_and(|kind| kind != FailureKind::Interrupted) {
             self.add("fa_errors_total", &[("kind", status)], 1.0);
         }
@@ -96,7 +100,7 @@ impl Metrics {
     }
 
     /// Adds a sample to a histogram.
-    fn time(&self, family: &'static str, label: (&str, &str), seconds: f64) {
+    fn observe_duration(&self, family: &'static str, label: (&str, &str), seconds: f64) {
         for bound in BUCKETS {
             let is_within = f64::from(seconds <= bound);
             self.add_to(family, "_bucket", &[label, ("le", &bound.to_string())], is_within);

@@ -190,16 +190,16 @@ impl RunPool {
         sender: &coalescing::Sender<RunUpdate>,
     ) -> (Outcome, Option<String>) {
         let waiting = control.cancel.run_until_cancelled(shared.conversation.lock());
-        let mut turn = match timeout(control.timeout.unwrap_or(Duration::MAX), waiting).await {
-            Ok(Some(turn)) => turn,
+        let mut locked = match timeout(control.timeout.unwrap_or(Duration::MAX), waiting).await {
+            Ok(Some(locked)) => locked,
             Ok(None) => return (Failure::interrupted().into(), None),
             Err(_) => {
                 let why = "the conversation was still busy with an earlier message at the timeout";
                 return (Failure::new(FailureKind::Timeout, why).into(), None);
             }
         };
-        turn.set_runtime(shared.served.runtime());
-        let mut conversation = Conversation::clone(&turn);
+        locked.set_runtime(shared.served.runtime());
+        let mut conversation = Conversation::clone(&locked);
         conversation.set_observer(Some(self.observer(sender.clone())));
         conversation.set_human(None);
         if is_attended {
@@ -225,7 +225,7 @@ impl RunPool {
             let questions = notice(&outcome.waiting, command.as_deref());
             let message = format!("{failure}, who can answer where the server runs\n{questions}");
             failure.message = conversation.session().secrets().mask(&message).into_owned();
-            leave_session(&mut turn);
+            leave_session(&mut locked);
         }
         (outcome, session)
     }

@@ -184,8 +184,8 @@ impl A2aService {
         let work = Work::Send(Task::of([Message::new(Role::User, parts)]));
         let run_request = RunRequest { agent: card.name.clone(), work, is_attended: false };
         let mut running = self.service.runs.start(self.conversation_for(&context)?, run_request)?;
-        for doubt in message.parts.iter().filter_map(a2a_content::encoding_warning) {
-            let warning = format!("a caller's file: {doubt}");
+        for problem in message.parts.iter().filter_map(a2a_content::encoding_warning) {
+            let warning = format!("a caller's file: {problem}");
             running.add_warning(&warning);
             self.service.runs.warn(warning);
         }
@@ -206,8 +206,8 @@ impl A2aService {
             Ok(SharedConversation::new(served, served.conversation(session)))
         };
         let shared = match self.service.scope {
-            InstanceScope::Shared => self.contexts.get_or_try("", fresh),
-            InstanceScope::Connection => self.contexts.get_or_try(&name, reopen),
+            InstanceScope::Shared => self.contexts.get_or_try_open("", fresh),
+            InstanceScope::Connection => self.contexts.get_or_try_open(&name, reopen),
             InstanceScope::Request => fresh(),
         };
         shared.map_err(|why: SessionError| A2AError::internal(why.to_string()))

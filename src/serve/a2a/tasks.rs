@@ -19,7 +19,7 @@ use crate::serve::runs::RunHandle;
 use crate::serve::updates::RunUpdate;
 
 /// How many tasks are remembered after they end.
-const KEPT: usize = 1000;
+const MAX_TASKS: usize = 1000;
 
 /// By id, oldest first.
 #[derive(Default)]
@@ -64,7 +64,7 @@ impl Tasks {
         let tracked = Arc::new(TrackedTask { state, cancel: running.cancel.clone() });
         let mut all = self.0.locked();
         all.insert(id, tracked.clone());
-        if all.len() > KEPT
+        if all.len() > MAX_TASKS
             && let Some(oldest) = all.values().position(|it| it.has_ended())
         {
             all.shift_remove_index(oldest);
@@ -119,12 +119,14 @@ impl TrackedTask {
                 RunUpdate::Done(outcome) => return state.end(&outcome, &running.warnings()),
                 RunUpdate::Event(event) => {
                     match (answer_stream.feed(&event), progress_line(&event)) {
-                        (Some(AnswerDelta::Text(text)), _) => state.write(&text, Chunk::Partial),
+                        (Some(AnswerDelta::Text(text)), _) => {
+                            state.append_answer(&text, Chunk::Partial)
+                        }
                         (Some(AnswerDelta::AfterToolCall(text)), _) => {
                             state.task.artifacts = None;
-                            state.write(&text, Chunk::Partial);
+                            state.append_answer(&text, Chunk::Partial);
                         }
-                        (_, Some(line)) => state.set(TaskState::Working, Some(line)),
+                        (_, Some(line)) => state.set_status(TaskState::Working, Some(line)),
                         _ => {}
                     }
                 }
@@ -152,39 +154,39 @@ impl TaskRecord {
         self.task.metadata = Some(metadata.collect());
         match answer {
             Ok(text) => {
-                self.write_last(text);
-                self.set(TaskState::Completed, None);
+                self.finish_answer(text);
+                self.set_status(TaskState::Completed, None);
             }
             Err(failure) => {
                 if let Some(answer) = failure.partial() {
-                    self.write_last(answer);
+                    self.finish_answer(answer);
                 }
                 let state = match failure.kind {
                     FailureKind::Interrupted => TaskState::Canceled,
                     FailureKind::Refused => TaskState::Rejected,
                     _ => TaskState::Failed,
                 };
-                self.set(state, Some(failure.brief()));
+                self.set_status(state, Some(failure.brief()));
             }
         }
         self.subscribers.clear();
     }
 
     /// The text of the answer so far.
-    fn written(&mut self) -> Option<&mut String> {
+    fn answer_so_far(&mut self) -> Option<&mut String> {
         text_of(self.task.artifacts.as_mut()?.first_mut()?)
     }
 
     /// An artifact can be replaced, so the task ends with exactly the answer, whatever streamed.
-    fn write_last(&mut self, answer: &str) {
-        let tail = self.written().and_then(|written| answer.strip_prefix(written.as_str()));
+    fn finish_answer(&mut self, answer: &str) {
+        let tail = self.answer_so_far().and_then(|written| answer.strip_prefix(written.as_str()));
         if tail.is_none() {
             self.task.artifacts = None;
         }
-        self.write(tail.unwrap_or(answer), Chunk::Last);
+        self.append_answer(tail.unwrap_or(answer), Chunk::Last);
     }
 
-    fn write(&mut self, text: &str, chunk: Chunk) {
+    fn append_answer(&mut self, text: &str, chunk: Chunk) {
         let artifact = Artifact {
             artifact_id: "answer".into(),
             name: Some("answer".into()),
@@ -193,7 +195,7 @@ impl TaskRecord {
             metadata: None,
             extensions: None,
         };
-        let is_more = match self.written() {
+        let is_appended = match self.answer_so_far() {
             Some(written) => {
                 written.push_str(text);
                 true
@@ -207,13 +209,13 @@ impl TaskRecord {
             task_id: self.task.id.clone(),
             context_id: self.task.context_id.clone(),
             artifact,
-            append: Some(is_more),
+            append: Some(is_appended),
             last_chunk: Some(chunk == Chunk::Last),
             metadata: None,
         }));
     }
 
-    fn set(&mut self, state: TaskState, remark: Option<String>) {
+    fn set_status(&mut self, state: TaskState, remark: Option<String>) {
         let task_id = self.task.id.clone();
         let context_id = self.task.context_id.clone();
         let message = remark.map(|text| Message {
@@ -277,10 +279,10 @@ async fn a_slow_subscriber_gets_the_whole_answer_from_a_short_backlog() {
     };
     let mut record = TaskRecord { task, subscribers: vec![subscriber] };
     for _ in 0..10_000 {
-        record.write("a", Chunk::Partial);
+        record.append_answer("a", Chunk::Partial);
     }
     let answer = "a".repeat(10_000) + ".";
-    record.write_last(&answer);
+    record.finish_answer(&answer);
     drop(record);
 
     let mut read = String::new();

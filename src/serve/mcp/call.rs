@@ -204,7 +204,7 @@ pub fn failed(why: String) -> CallToolResponse {
     CallToolResult::error(vec![ContentBlock::text(why)]).into()
 }
 
-/// A run that waits while its client fetches an answer and calls again, with its ticket.
+/// A run that waits while its client fetches an answer and calls again, with its `requestState`.
 pub struct ParkedCall {
     call: PendingCall,
     question: Question,
@@ -218,29 +218,32 @@ impl ParkedCall {
         question: Question,
         request: ElicitRequest,
     ) -> CallToolResponse {
-        let ticket = uuid::Uuid::new_v4().to_string();
+        let request_state = uuid::Uuid::new_v4().to_string();
         let expiry = tokio::spawn({
             let parked_calls = parked_calls.clone();
-            let ticket = ticket.clone();
+            let request_state = request_state.clone();
             let cancel = call.running.cancel.clone();
             async move {
                 tokio::time::timeout(PARKED_TIMEOUT, cancel.cancelled()).await.ok();
-                parked_calls.locked().remove(&ticket);
+                parked_calls.locked().remove(&request_state);
             }
         });
         let parked = Self { call, question, _expiry: AbortOnDropHandle::new(expiry) };
-        parked_calls.locked().insert(ticket.clone(), parked);
+        parked_calls.locked().insert(request_state.clone(), parked);
         let requests = [(QUESTION_KEY.into(), InputRequest::Elicitation(request))].into();
-        CallToolResponse::InputRequired(InputRequiredResult::new(Some(requests), Some(ticket)))
+        CallToolResponse::InputRequired(InputRequiredResult::new(
+            Some(requests),
+            Some(request_state),
+        ))
     }
 
     /// Gives the run its answer, and the call back to whoever will follow it.
     pub fn take(
         parked_calls: &ParkedCalls,
-        ticket: &str,
+        request_state: &str,
         answers: Option<InputResponses>,
     ) -> Result<PendingCall, CallError> {
-        let parked = parked_calls.locked().remove(ticket);
+        let parked = parked_calls.locked().remove(request_state);
         let Self { call, question, .. } = parked.ok_or(CallError::Expired)?;
         question.answer(&json!(answers)[QUESTION_KEY]);
         Ok(call)

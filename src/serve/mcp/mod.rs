@@ -166,7 +166,9 @@ impl ServerHandler for Connection {
     ) -> Result<CallToolResponse, ErrorData> {
         let client = call::CallContext::new(context);
         let call = match &request.request_state {
-            Some(ticket) => ParkedCall::take(&self.server.parked, ticket, request.input_responses),
+            Some(request_state) => {
+                ParkedCall::take(&self.server.parked, request_state, request.input_responses)
+            }
             None => {
                 let tool = self.server.tools().find(|(name, _)| *name == request.name);
                 let Some((_, card)) = tool else {

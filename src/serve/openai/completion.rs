@@ -20,7 +20,7 @@ const FIRST_CHUNK_WAIT: std::time::Duration = std::time::Duration::from_secs(10)
 /// A run that is being turned into a response.
 pub struct Completion {
     /// The fields that the answer, or each chunk of it, begins with.
-    pub head: Value,
+    pub common_fields: Value,
     pub running: RunHandle,
     pub answer_stream: AnswerStream,
     pub wants_usage_chunk: bool,
@@ -147,7 +147,7 @@ impl Completion {
     }
 
     fn with_choice(&self, field: &str, content: Value, reason: Option<&str>) -> Value {
-        let mut body = self.head.clone();
+        let mut body = self.common_fields.clone();
         body["choices"] = json!([{"index": 0, field: content, "finish_reason": reason}]);
         body
     }

@@ -68,7 +68,7 @@ async fn complete(State(service): State<Service>, body: Bytes) -> Result<Respons
             service.runs.warn(warning);
         }
     }
-    let head = json!({
+    let common_fields = json!({
         "id": format!("chatcmpl-{}", conversation.session().id),
         "object": if is_streamed { "chat.completion.chunk" } else { "chat.completion" },
         "created": jiff::Timestamp::now().as_second(),
@@ -86,7 +86,7 @@ async fn complete(State(service): State<Service>, body: Bytes) -> Result<Respons
         running.add_warning(&warning);
         service.runs.warn(warning);
     }
-    let completion = Completion { head, running, answer_stream, wants_usage_chunk };
+    let completion = Completion { common_fields, running, answer_stream, wants_usage_chunk };
     let response = if is_streamed { completion.stream().await } else { completion.whole().await }?;
     if ignored.is_empty() {
         return Ok(response);

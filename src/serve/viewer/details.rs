@@ -10,7 +10,7 @@ use super::outline::{Outline, Step};
 use crate::message::Usage;
 
 /// The page shows this many of an agent's calls with the agent itself.
-const MOST_CALLS: usize = 100;
+const MAX_CALLS: usize = 100;
 
 /// Some steps' details. Each text is held once, since many steps share an instruction or an answer.
 #[derive(Default, Serialize)]
@@ -27,7 +27,7 @@ type TextId = usize;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Style {
     Plain,
-    Prose,
+    Markdown,
 }
 
 #[derive(Serialize)]
@@ -51,7 +51,7 @@ impl<'a> Details<'a> {
         let mut details = Self::default();
         details.add(step);
         let calls = outline.children_of(step).into_iter().filter(|child| child.is_call());
-        for call in calls.take(MOST_CALLS) {
+        for call in calls.take(MAX_CALLS) {
             details.add(call);
         }
         details
@@ -61,13 +61,13 @@ impl<'a> Details<'a> {
         let span = &step.span;
         let (input_style, output_style) = match span.kind.as_str() {
             "tool" | "run" => (Style::Plain, Style::Plain),
-            "approve" | "ask" => (Style::Prose, Style::Prose),
-            _ => (Style::Plain, Style::Prose),
+            "approve" | "ask" => (Style::Markdown, Style::Markdown),
+            _ => (Style::Plain, Style::Markdown),
         };
         let detail = Detail {
             instruction: self.intern(&span.instruction, Style::Plain),
             input: self.intern(&span.input, input_style),
-            reasoning: self.intern(&span.reasoning, Style::Prose),
+            reasoning: self.intern(&span.reasoning, Style::Markdown),
             output: self.intern(&span.output, output_style),
             tool: span.tool.as_deref(),
             arguments: span.arguments.as_ref(),
@@ -84,7 +84,7 @@ impl<'a> Details<'a> {
         let id = self.known.entry((text, style)).or_insert_with(|| {
             self.texts.push(match style {
                 Style::Plain => Text::plain(text),
-                Style::Prose => Text::prose(text),
+                Style::Markdown => Text::markdown(text),
             });
             self.texts.len() - 1
         });

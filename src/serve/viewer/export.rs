@@ -18,7 +18,7 @@ use crate::text::escape_markup;
 
 /// All that the served page would ask for.
 #[derive(Serialize)]
-struct Data<'a> {
+struct PageData<'a> {
     overview: Overview<'a>,
     rows: BTreeMap<u32, Vec<Row<'a>>>,
     plans: BTreeMap<u32, Value>,
@@ -27,7 +27,7 @@ struct Data<'a> {
 
 /// `options` find the cards, which tell the paths that a run did not take.
 pub fn page(session: &Session, options: &Options) -> String {
-    let (data, plain) = session.read(|state| {
+    let (data, noscript) = session.read(|state| {
         let runs = state.unreplaced_runs();
         let outlines = runs.map(|run| (run.start.run, Outline::of(state, run))).collect();
         (
@@ -42,7 +42,7 @@ pub fn page(session: &Session, options: &Options) -> String {
             ("session", &escape_markup(&session.id)),
             ("script_hash", &BASE64_STANDARD.encode(Sha256::digest(&script))),
             ("style", &assets::exported_style()),
-            ("plain", &plain),
+            ("plain", &noscript),
             // With no `<` in it, the data cannot end its element.
             ("data", &data.replace('<', "\\u003c")),
             ("script", &script),
@@ -63,7 +63,7 @@ fn data_of(
         details.add(step);
     }
     let rows = outlines.iter().map(|(run, outline)| (*run, outline.rows())).collect();
-    let data = Data { overview, rows, plans: plans_of(state, options), details };
+    let data = PageData { overview, rows, plans: plans_of(state, options), details };
     serde_json::to_string(&data).unwrap_or_default()
 }
 

@@ -19,7 +19,7 @@ use crate::text::excerpt;
 use crate::{Locked, os};
 
 /// How long after a scan's start a request still waits for its end.
-const PATIENCE: Duration = Duration::from_millis(300);
+const MAX_SCAN_WAIT: Duration = Duration::from_millis(300);
 /// Typing a search sends many requests, which need no scan each.
 const PAUSE_BETWEEN_SCANS: Duration = Duration::from_millis(500);
 /// This many of the newest sessions are read before the unfinished ones are looked for.
@@ -27,16 +27,16 @@ const NEWEST: usize = 100;
 /// The search knows the messages of this many of a session's runs.
 const SEARCHED_RUNS: usize = 50;
 
-pub struct Index {
+pub struct SessionIndex {
     store: Store,
     time_zone: TimeZone,
-    known: Mutex<Known>,
+    contents: Mutex<IndexContents>,
     scan_ended: Condvar,
 }
 
 #[derive(Default)]
-struct Known {
-    entries: HashMap<String, Arc<Entry>>,
+struct IndexContents {
+    summaries: HashMap<String, Arc<SessionSummary>>,
     /// How many sessions there are, read or not. `None` until the folder has been listed.
     total: Option<usize>,
     scan: Option<Scan>,
@@ -50,12 +50,12 @@ enum Scan {
 
 /// The sessions that have been read.
 pub struct Snapshot {
-    pub entries: Vec<Arc<Entry>>,
+    pub summaries: Vec<Arc<SessionSummary>>,
     /// How many are still to be read. `None` if even that is not known yet.
     pub unread: Option<usize>,
 }
 
-pub struct Entry {
+pub struct SessionSummary {
     pub saved: SavedSession,
     pub agent: String,
     /// As in `fa session list`.
@@ -66,28 +66,28 @@ pub struct Entry {
     pub questions: usize,
     pub first_question: Option<String>,
     /// The failed steps that the last run went on without.
-    pub left_out: usize,
+    pub tolerated_failures: usize,
     /// All that a search looks in, in lower case.
     pub keywords: String,
-    pub payments: Vec<Payment>,
+    pub daily_spend: Vec<DailySpend>,
 }
 
 /// What one agent paid for one model on one day.
-pub struct Payment {
+pub struct DailySpend {
     pub day: Date,
     pub model: String,
     pub agent: String,
     pub spend: Spend,
 }
 
-impl Index {
+impl SessionIndex {
     /// Begins the first scan.
     pub fn start(store: Store) -> Arc<Self> {
         let time_zone = os::clock::now().time_zone().clone();
         let index = Arc::new(Self {
             store,
             time_zone,
-            known: Mutex::default(),
+            contents: Mutex::default(),
             scan_ended: Condvar::new(),
         });
         index.scan_if_due();
@@ -97,15 +97,15 @@ impl Index {
     /// Looks for changes, and waits a moment for them.
     pub fn snapshot(self: &Arc<Self>) -> Snapshot {
         self.scan_if_due();
-        let mut known = self.known.locked();
-        if let Some(Scan::Started(started)) = known.scan {
-            let wait = PATIENCE.saturating_sub(started.elapsed());
-            let waited = self.scan_ended.wait_timeout(known, wait);
-            (known, _) = waited.unwrap_or_else(std::sync::PoisonError::into_inner);
+        let mut contents = self.contents.locked();
+        if let Some(Scan::Started(started)) = contents.scan {
+            let wait = MAX_SCAN_WAIT.saturating_sub(started.elapsed());
+            let waited = self.scan_ended.wait_timeout(contents, wait);
+            (contents, _) = waited.unwrap_or_else(std::sync::PoisonError::into_inner);
         }
         Snapshot {
-            entries: known.entries.values().cloned().collect(),
-            unread: known.total.map(|total| total.saturating_sub(known.entries.len())),
+            summaries: contents.summaries.values().cloned().collect(),
+            unread: contents.total.map(|total| total.saturating_sub(contents.summaries.len())),
         }
     }
 
@@ -115,8 +115,8 @@ impl Index {
     }
 
     fn scan_if_due(self: &Arc<Self>) {
-        let mut known = self.known.locked();
-        let is_due = match known.scan {
+        let mut contents = self.contents.locked();
+        let is_due = match contents.scan {
             None => true,
             Some(Scan::Started(_)) => false,
             Some(Scan::Ended(ended)) => ended.elapsed() >= PAUSE_BETWEEN_SCANS,
@@ -124,11 +124,11 @@ impl Index {
         if !is_due {
             return;
         }
-        known.scan = Some(Scan::Started(Instant::now()));
+        contents.scan = Some(Scan::Started(Instant::now()));
         let index = self.clone();
         std::thread::spawn(move || {
             index.scan();
-            index.known.locked().scan = Some(Scan::Ended(Instant::now()));
+            index.contents.locked().scan = Some(Scan::Ended(Instant::now()));
             index.scan_ended.notify_all();
         });
     }
@@ -155,54 +155,57 @@ impl Index {
     /// Forgets the deleted sessions, and returns the new and changed ones, newest first.
     fn changed_sessions(&self) -> Vec<SavedSession> {
         let mut all = self.store.all();
-        let mut known = self.known.locked();
+        let mut contents = self.contents.locked();
         let ids: HashSet<_> = all.iter().map(|saved| saved.id.as_str()).collect();
-        known.entries.retain(|id, _| ids.contains(id.as_str()));
-        known.total = Some(all.len());
-        all.retain(|saved| known.entries.get(&saved.id).is_none_or(|entry| entry.saved != *saved));
+        contents.summaries.retain(|id, _| ids.contains(id.as_str()));
+        contents.total = Some(all.len());
+        all.retain(|saved| {
+            contents.summaries.get(&saved.id).is_none_or(|summary| summary.saved != *saved)
+        });
         all
     }
 
     fn read(&self, saved: SavedSession) {
         let session = saved.read();
-        let mut entry = Entry::unreadable(saved);
+        let mut summary = SessionSummary::unreadable(saved);
         match session {
-            Ok(session) => session.read(|state| self.describe(state, &mut entry)),
-            Err(error) => entry.title = error.to_string(),
+            Ok(session) => session.read(|state| self.describe(state, &mut summary)),
+            Err(error) => summary.title = error.to_string(),
         }
-        let own_words = [&entry.saved.id, &entry.agent, &entry.status, &entry.title];
+        let own_words = [&summary.saved.id, &summary.agent, &summary.status, &summary.title];
         let own_words = own_words.map(String::as_str).join(" ");
-        entry.keywords = format!("{own_words} {}", entry.keywords).to_lowercase();
-        self.known.locked().entries.insert(entry.saved.id.clone(), Arc::new(entry));
+        summary.keywords = format!("{own_words} {}", summary.keywords).to_lowercase();
+        self.contents.locked().summaries.insert(summary.saved.id.clone(), Arc::new(summary));
     }
 
-    fn describe(&self, state: &SessionState, entry: &mut Entry) {
-        entry.agent = state.last_agent().unwrap_or_default().into();
-        entry.status = entry.saved.status_in(state).into();
-        entry.runs = state.standing_runs().count();
-        entry.spend = state.spend();
-        entry.left_out = state.last_run().map_or(0, |run| run.latest.standing_failures().count());
-        entry.payments = self.payments_in(state);
+    fn describe(&self, state: &SessionState, summary: &mut SessionSummary) {
+        summary.agent = state.last_agent().unwrap_or_default().into();
+        summary.status = summary.saved.status_in(state).into();
+        summary.runs = state.standing_runs().count();
+        summary.spend = state.spend();
+        summary.tolerated_failures =
+            state.last_run().map_or(0, |run| run.latest.standing_failures().count());
+        summary.daily_spend = self.daily_spend_in(state);
 
         let questions = state.open_questions();
-        entry.questions = questions.len();
-        entry.first_question =
+        summary.questions = questions.len();
+        summary.first_question =
             questions.first().map(|open| excerpt(&open.question.text, TITLE_LENGTH));
 
         let titles: Vec<_> = state.runs.values().take(SEARCHED_RUNS).map(title_of).collect();
-        entry.title = match titles.first() {
+        summary.title = match titles.first() {
             Some(title) => title.clone(),
-            None => first_in_history(state, &entry.agent).unwrap_or_default(),
+            None => first_in_history(state, &summary.agent).unwrap_or_default(),
         };
         let mut keywords: Vec<&str> = titles.iter().skip(1).map(String::as_str).collect();
-        keywords.extend(entry.first_question.as_deref());
-        for payment in &entry.payments {
-            keywords.extend([payment.model.as_str(), payment.agent.as_str()]);
+        keywords.extend(summary.first_question.as_deref());
+        for daily in &summary.daily_spend {
+            keywords.extend([daily.model.as_str(), daily.agent.as_str()]);
         }
-        entry.keywords = keywords.join(" ");
+        summary.keywords = keywords.join(" ");
     }
 
-    fn payments_in(&self, state: &SessionState) -> Vec<Payment> {
+    fn daily_spend_in(&self, state: &SessionState) -> Vec<DailySpend> {
         // A fork begins with a copy of its source's records, which the source has paid for.
         let fork = state.header.as_ref().filter(|header| header.from.is_some());
         let own_since = fork.map_or(Millis::MIN, |header| header.at);
@@ -219,11 +222,11 @@ impl Index {
                 }
             }
         }
-        let mut payments = Vec::new();
+        let mut daily_spend = Vec::new();
         for ((day, model, agent), spend) in sums {
-            payments.push(Payment { day, model: model.into(), agent: agent.into(), spend });
+            daily_spend.push(DailySpend { day, model: model.into(), agent: agent.into(), spend });
         }
-        payments
+        daily_spend
     }
 }
 
@@ -233,7 +236,7 @@ fn first_in_history(state: &SessionState, agent: &str) -> Option<String> {
     Some(excerpt(&message.text(), TITLE_LENGTH))
 }
 
-impl Entry {
+impl SessionSummary {
     fn unreadable(saved: SavedSession) -> Self {
         Self {
             saved,
@@ -244,9 +247,9 @@ impl Entry {
             spend: Spend::default(),
             questions: 0,
             first_question: None,
-            left_out: 0,
+            tolerated_failures: 0,
             keywords: String::new(),
-            payments: Vec::new(),
+            daily_spend: Vec::new(),
         }
     }
 

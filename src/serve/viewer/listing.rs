@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
-use super::index::{Entry, Index, Snapshot};
+use super::index::{SessionIndex, SessionSummary, Snapshot};
 use super::outline::Cost;
 use crate::message::Spend;
 use crate::os::locks::Locks;
@@ -17,7 +17,7 @@ const DAY: Millis = 24 * 60 * 60 * 1000;
 pub struct Filter {
     /// Each of its words must occur.
     pub search: String,
-    /// The name of a [`Group`].
+    /// The name of a [`StatusGroup`].
     pub group: String,
     pub agent: String,
     /// Used within this many days.
@@ -27,14 +27,14 @@ pub struct Filter {
 
 /// The statuses that the page filters by.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Group {
+enum StatusGroup {
     Waiting,
     Running,
     Failed,
     Ok,
 }
 
-impl Group {
+impl StatusGroup {
     fn of(status: &str) -> Self {
         match status {
             "waiting" => Self::Waiting,
@@ -58,32 +58,32 @@ pub fn sessions(snapshot: &Snapshot, filter: &Filter) -> Value {
     let search = filter.search.to_lowercase();
     let words: Vec<_> = search.split_whitespace().collect();
     let since = filter.days.map(|days| record::now() - Millis::from(days) * DAY);
-    let passes = |entry: &Entry| {
-        (filter.agent.is_empty() || entry.agent == filter.agent)
-            && since.is_none_or(|since| entry.updated() >= since)
-            && words.iter().all(|word| entry.keywords.contains(word))
+    let passes = |summary: &SessionSummary| {
+        (filter.agent.is_empty() || summary.agent == filter.agent)
+            && since.is_none_or(|since| summary.updated() >= since)
+            && words.iter().all(|word| summary.keywords.contains(word))
     };
 
     let locks = Locks::default();
     let mut counts = BTreeMap::<&str, usize>::new();
     let mut found = Vec::new();
-    for entry in snapshot.entries.iter().filter(|entry| passes(entry)) {
-        let status = current_status(entry, &locks);
-        let group = Group::of(status);
+    for summary in snapshot.summaries.iter().filter(|summary| passes(summary)) {
+        let status = current_status(summary, &locks);
+        let group = StatusGroup::of(status);
         *counts.entry(group.name()).or_default() += 1;
         if filter.group.is_empty() || filter.group == group.name() {
             // Failed and finished sessions are listed together.
-            found.push((group.min(Group::Failed), &**entry, status));
+            found.push((group.min(StatusGroup::Failed), &**summary, status));
         }
     }
-    found.sort_unstable_by_key(|&(rank, entry, _)| {
-        (rank, Reverse(entry.saved.last_used), &entry.saved.id)
+    found.sort_unstable_by_key(|&(rank, summary, _)| {
+        (rank, Reverse(summary.saved.last_used), &summary.saved.id)
     });
 
     let shown = found.iter().take(filter.limit);
-    let agents: BTreeSet<_> = snapshot.entries.iter().map(|entry| &entry.agent).collect();
+    let agents: BTreeSet<_> = snapshot.summaries.iter().map(|summary| &summary.agent).collect();
     json!({
-        "sessions": shown.map(|(_, entry, status)| describe(entry, status)).collect::<Vec<_>>(),
+        "sessions": shown.map(|(_, summary, status)| describe(summary, status)).collect::<Vec<_>>(),
         "matching": found.len(),
         "counts": counts,
         "agents": agents,
@@ -92,44 +92,44 @@ pub fn sessions(snapshot: &Snapshot, filter: &Filter) -> Value {
 }
 
 /// A journal does not tell a run that is going on from one that crashed, but its lock does.
-fn current_status<'a>(entry: &'a Entry, locks: &Locks) -> &'a str {
-    let saved = &entry.saved;
+fn current_status<'a>(summary: &'a SessionSummary, locks: &Locks) -> &'a str {
+    let saved = &summary.saved;
     let has_grown = || saved.file.metadata().is_ok_and(|file| file.len() != saved.length);
-    if entry.status == "unfinished" && (locks.is_locked(&saved.file) || has_grown()) {
+    if summary.status == "unfinished" && (locks.is_locked(&saved.file) || has_grown()) {
         return "running";
     }
-    &entry.status
+    &summary.status
 }
 
-fn describe(entry: &Entry, status: &str) -> Value {
+fn describe(summary: &SessionSummary, status: &str) -> Value {
     json!({
-        "id": entry.saved.id,
+        "id": summary.saved.id,
         "status": status,
-        "agent": entry.agent,
-        "title": entry.title,
-        "updated": entry.updated(),
-        "runs": entry.runs,
-        "cost": Cost::from(entry.spend),
-        "questions": entry.questions,
-        "question": entry.first_question,
-        "left_out": entry.left_out,
+        "agent": summary.agent,
+        "title": summary.title,
+        "updated": summary.updated(),
+        "runs": summary.runs,
+        "cost": Cost::from(summary.spend),
+        "questions": summary.questions,
+        "question": summary.first_question,
+        "left_out": summary.tolerated_failures,
     })
 }
 
 /// What was paid in the last `days` calendar days, today included, by day, model and agent.
-pub fn spend(index: &Index, snapshot: &Snapshot, days: Option<u32>) -> Value {
+pub fn spend(index: &SessionIndex, snapshot: &Snapshot, days: Option<u32>) -> Value {
     let now = record::now();
     let first_day = days.map(|days| index.day_of(now - (Millis::from(days) - 1) * DAY));
     let mut total = Spend::default();
     let mut by_day = BTreeMap::<_, Spend>::new();
     let mut by_model = BTreeMap::<_, Spend>::new();
     let mut by_agent = BTreeMap::<_, Spend>::new();
-    for payment in snapshot.entries.iter().flat_map(|entry| &entry.payments) {
-        if first_day.is_none_or(|first_day| payment.day >= first_day) {
-            total += payment.spend;
-            *by_day.entry(payment.day).or_default() += payment.spend;
-            *by_model.entry(&payment.model).or_default() += payment.spend;
-            *by_agent.entry(&payment.agent).or_default() += payment.spend;
+    for daily in snapshot.summaries.iter().flat_map(|summary| &summary.daily_spend) {
+        if first_day.is_none_or(|first_day| daily.day >= first_day) {
+            total += daily.spend;
+            *by_day.entry(daily.day).or_default() += daily.spend;
+            *by_model.entry(&daily.model).or_default() += daily.spend;
+            *by_agent.entry(&daily.agent).or_default() += daily.spend;
         }
     }
     json!({

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde::de::IgnoredAny;
 
 /// A longer text is data more likely than prose, and is shown as it is.
-const MOST_BYTES: usize = 200_000;
+const MAX_MARKDOWN_BYTES: usize = 200_000;
 
 /// A text, with its Markdown if it has any.
 #[derive(Serialize)]
@@ -34,8 +34,8 @@ impl<'a> Text<'a> {
         Self { text, markdown: None }
     }
 
-    pub fn prose(text: &'a str) -> Self {
-        if text.len() > MOST_BYTES || serde_json::from_str::<IgnoredAny>(text).is_ok() {
+    pub fn markdown(text: &'a str) -> Self {
+        if text.len() > MAX_MARKDOWN_BYTES || serde_json::from_str::<IgnoredAny>(text).is_ok() {
             return Self::plain(text);
         }
         let tokens = parse(text);

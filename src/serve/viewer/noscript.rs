@@ -10,9 +10,9 @@ use crate::session::trace::Span;
 use crate::text::{count, escape_markup, printable};
 
 /// A step with more children than this starts folded, unless something in it went wrong.
-const MOST_UNFOLDED: usize = 12;
+const MAX_UNFOLDED: usize = 12;
 /// A text that is longer than this is written once, and later steps point to it.
-const LONGEST_REPEATED: usize = 400;
+const MAX_REPEATED_LENGTH: usize = 400;
 
 pub fn body(session: &str, state: &SessionState, outlines: &BTreeMap<u32, Outline>) -> String {
     let spend = state.spend();
@@ -69,7 +69,7 @@ impl<'a> Writer<'a> {
         let span = &step.span;
         let children = self.outline.children_of(step);
         let is_small_workflow =
-            children.len() <= MOST_UNFOLDED && children.iter().any(|child| !child.is_call());
+            children.len() <= MAX_UNFOLDED && children.iter().any(|child| !child.is_call());
         let is_open = span.status != "ok"
             || children.iter().any(|child| child.span.status != "ok")
             || (is_small_workflow && step.item.is_none());
@@ -135,7 +135,7 @@ impl<'a> Writer<'a> {
         if let Some(first) = self.written.get(text.as_str()).copied() {
             return self.write_text(label, &format!("(the same text as in step {first})"));
         }
-        if text.len() > LONGEST_REPEATED {
+        if text.len() > MAX_REPEATED_LENGTH {
             self.written.insert(text, step);
         }
         self.write_text(label, text);

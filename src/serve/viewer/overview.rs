@@ -94,7 +94,7 @@ pub fn title_of(run: &RunState) -> String {
 fn describe_question(open: &OpenQuestion) -> Value {
     let question = &open.question;
     let input = match question.kind {
-        QuestionKind::Approve | QuestionKind::Ask => Text::prose(&question.input),
+        QuestionKind::Approve | QuestionKind::Ask => Text::markdown(&question.input),
         _ => Text::plain(&question.input),
     };
     json!({
@@ -117,7 +117,7 @@ fn describe_history(state: &SessionState) -> Vec<Value> {
         for message in history.messages() {
             let text = message.describe();
             let author = if message.role == Role::User { "user" } else { agent.as_str() };
-            described.push(json!({"author": author, "text": Text::prose(&text)}));
+            described.push(json!({"author": author, "text": Text::markdown(&text)}));
         }
     }
     described

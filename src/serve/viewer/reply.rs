@@ -16,7 +16,7 @@ use tempfile::NamedTempFile;
 use tokio::process::{Child, Command};
 
 use super::cards::environment_of;
-use super::session_cache::OpenSessions;
+use super::session_cache::SessionCache;
 use crate::environment::trust::{self, Trust, TrustStatus};
 use crate::environment::{Diagnostics, Options};
 use crate::session::question::Reply;
@@ -63,16 +63,22 @@ pub enum ReplyError {
 pub struct Replies {
     command: ResumeCommand,
     options: Options,
-    sessions: Arc<OpenSessions>,
+    sessions: Arc<SessionCache>,
     /// By session. A reply waits until the resume before it has ended, since that holds the journal.
-    turns: Mutex<HashMap<String, Arc<tokio::sync::Mutex<()>>>>,
+    resume_locks: Mutex<HashMap<String, Arc<tokio::sync::Mutex<()>>>>,
     /// By session: those of its last resume, which no terminal has shown.
     warnings: Mutex<HashMap<String, Vec<String>>>,
 }
 
 impl Replies {
-    pub fn new(command: ResumeCommand, options: Options, sessions: Arc<OpenSessions>) -> Self {
-        Self { command, options, sessions, turns: Mutex::default(), warnings: Mutex::default() }
+    pub fn new(command: ResumeCommand, options: Options, sessions: Arc<SessionCache>) -> Self {
+        Self {
+            command,
+            options,
+            sessions,
+            resume_locks: Mutex::default(),
+            warnings: Mutex::default(),
+        }
     }
 
     pub fn warnings_of(&self, session: &str) -> Vec<String> {
@@ -85,8 +91,8 @@ impl Replies {
         session: String,
         request: ReplyRequest,
     ) -> Result<(), ReplyError> {
-        let turn = self.turns.locked().entry(session.clone()).or_default().clone();
-        let turn = turn.lock_owned().await;
+        let resume_lock = self.resume_locks.locked().entry(session.clone()).or_default().clone();
+        let resume_lock = resume_lock.lock_owned().await;
         let (step, execution) = {
             let replies = self.clone();
             let session = session.clone();
@@ -111,7 +117,7 @@ impl Replies {
         tokio::spawn(async move {
             resume.child.wait().await.ok();
             self.warnings.locked().insert(session, resume.result().warnings);
-            drop(turn);
+            drop(resume_lock);
         });
         Ok(())
     }

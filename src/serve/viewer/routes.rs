@@ -16,11 +16,11 @@ use serde_json::json;
 use tokio::net::TcpListener;
 
 use super::details::Details;
-use super::index::Index;
+use super::index::SessionIndex;
 use super::listing::{self, Filter};
 use super::outline::Outline;
 use super::reply::{Replies, ReplyError, ReplyRequest, ResumeCommand};
-use super::session_cache::OpenSessions;
+use super::session_cache::SessionCache;
 use super::{access, assets, cards, compare};
 use crate::encoding::INPUT_LIMIT;
 use crate::environment::Options;
@@ -33,13 +33,13 @@ use crate::session::{SessionError, Store};
 pub struct Viewer {
     listener: TcpListener,
     token: Arc<str>,
-    shared: Arc<Shared>,
+    app: Arc<AppState>,
 }
 
-struct Shared {
+struct AppState {
     options: Options,
-    index: Arc<Index>,
-    sessions: Arc<OpenSessions>,
+    index: Arc<SessionIndex>,
+    sessions: Arc<SessionCache>,
     replies: Arc<Replies>,
 }
 
@@ -52,11 +52,12 @@ impl Viewer {
         resume: ResumeCommand,
     ) -> io::Result<Self> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
-        let sessions = Arc::new(OpenSessions::new(store.clone()));
+        let sessions = Arc::new(SessionCache::new(store.clone()));
         let replies = Arc::new(Replies::new(resume, options.clone(), sessions.clone()));
-        let shared = Arc::new(Shared { options, index: Index::start(store), sessions, replies });
+        let app =
+            Arc::new(AppState { options, index: SessionIndex::start(store), sessions, replies });
         let token = uuid::Uuid::new_v4().simple().to_string();
-        Ok(Self { listener, token: token.into(), shared })
+        Ok(Self { listener, token: token.into(), app })
     }
 
     /// The token is in the fragment, which a browser sends to no server.
@@ -79,7 +80,7 @@ impl Viewer {
             .route("/cards", get(catalogue))
             .layer(DefaultBodyLimit::max(INPUT_LIMIT))
             .layer(middleware::from_fn_with_state(self.token, access::require_token))
-            .with_state(self.shared);
+            .with_state(self.app);
         let routes = Router::new()
             .nest("/api", data)
             .fallback(get(asset))
@@ -91,20 +92,20 @@ impl Viewer {
     }
 }
 
-type App = State<Arc<Shared>>;
-type Answer = Result<Response, HttpError>;
+type App = State<Arc<AppState>>;
+type HandlerResult = Result<Response, HttpError>;
 
-async fn asset(uri: Uri) -> Answer {
+async fn asset(uri: Uri) -> HandlerResult {
     let asset = assets::find(uri.path()).ok_or_else(|| not_found(uri.path()))?;
     Ok(([(header::CONTENT_TYPE, asset.content_type())], asset.text).into_response())
 }
 
-async fn about(State(app): App) -> Answer {
+async fn about(State(app): App) -> HandlerResult {
     let workspace = Paths::find(&app.options).map(|paths| paths.workspace).unwrap_or_default();
     to_json(&json!({"workspace": workspace.to_string_lossy()}))
 }
 
-async fn list_sessions(State(app): App, uri: Uri) -> Answer {
+async fn list_sessions(State(app): App, uri: Uri) -> HandlerResult {
     let query = Query::of(&uri);
     let filter = Filter {
         search: query.text("search").into(),
@@ -116,7 +117,7 @@ async fn list_sessions(State(app): App, uri: Uri) -> Answer {
     off_thread(move || to_json(&listing::sessions(&app.index.snapshot(), &filter))).await
 }
 
-async fn spend(State(app): App, uri: Uri) -> Answer {
+async fn spend(State(app): App, uri: Uri) -> HandlerResult {
     let days = Query::of(&uri).number("days")?;
     off_thread(move || to_json(&listing::spend(&app.index, &app.index.snapshot(), days))).await
 }
@@ -126,7 +127,7 @@ async fn catalogue(State(app): App) -> Response {
 }
 
 /// Has no content if the session is still at the `version` that the page gives.
-async fn session(State(app): App, Path(id): Path<String>, uri: Uri) -> Answer {
+async fn session(State(app): App, Path(id): Path<String>, uri: Uri) -> HandlerResult {
     let query = Query::of(&uri);
     let warnings = app.replies.warnings_of(&id);
     let read =
@@ -137,11 +138,11 @@ async fn session(State(app): App, Path(id): Path<String>, uri: Uri) -> Answer {
     })
 }
 
-async fn rows(State(app): App, Path((id, run)): Path<(String, u32)>) -> Answer {
+async fn rows(State(app): App, Path((id, run)): Path<(String, u32)>) -> HandlerResult {
     off_thread(move || to_json(&app.outline(&id, run)?.rows())).await
 }
 
-async fn step(State(app): App, Path((id, run, key)): Path<(String, u32, String)>) -> Answer {
+async fn step(State(app): App, Path((id, run, key)): Path<(String, u32, String)>) -> HandlerResult {
     off_thread(move || {
         let outline = app.outline(&id, run)?;
         let step = outline.find(&key).ok_or_else(|| not_found(&format!("step {key}")))?;
@@ -150,7 +151,7 @@ async fn step(State(app): App, Path((id, run, key)): Path<(String, u32, String)>
     .await
 }
 
-async fn plan(State(app): App, Path((id, run)): Path<(String, u32)>) -> Answer {
+async fn plan(State(app): App, Path((id, run)): Path<(String, u32)>) -> HandlerResult {
     off_thread(move || {
         let start = app.sessions.with(&id, |open| {
             open.read(|state| state.runs.get(&run).map(|run| run.start.clone()))
@@ -163,7 +164,7 @@ async fn plan(State(app): App, Path((id, run)): Path<(String, u32)>) -> Answer {
 
 type TwoRuns = Path<(String, u32, String, u32)>;
 
-async fn compare_runs(State(app): App, Path(runs): TwoRuns) -> Answer {
+async fn compare_runs(State(app): App, Path(runs): TwoRuns) -> HandlerResult {
     off_thread(move || {
         let left = app.outline(&runs.0, runs.1)?;
         let right = app.outline(&runs.2, runs.3)?;
@@ -173,7 +174,7 @@ async fn compare_runs(State(app): App, Path(runs): TwoRuns) -> Answer {
 }
 
 /// The query names a step of each run, or of one.
-async fn compare_steps(State(app): App, Path(runs): TwoRuns, uri: Uri) -> Answer {
+async fn compare_steps(State(app): App, Path(runs): TwoRuns, uri: Uri) -> HandlerResult {
     let query = Query::of(&uri);
     off_thread(move || {
         let left = app.outline(&runs.0, runs.1)?;
@@ -190,7 +191,7 @@ async fn reply(
     State(app): App,
     Path(id): Path<String>,
     Json(request): Json<ReplyRequest>,
-) -> Answer {
+) -> HandlerResult {
     // In a task of its own, a reply that waits for its turn survives the closing of the page.
     let sent = tokio::spawn(app.replies.clone().send(id, request)).await;
     match sent.map_err(internal_error)? {
@@ -200,7 +201,7 @@ async fn reply(
     }
 }
 
-impl Shared {
+impl AppState {
     fn outline(&self, id: &str, run: u32) -> Result<Arc<Outline>, HttpError> {
         let outline = self.sessions.with(id, |open| open.outline(run))?;
         outline.ok_or_else(|| not_found(&format!("run {run} in the session `{id}`")))
@@ -231,7 +232,7 @@ impl Query {
     }
 }
 
-fn to_json(value: &impl Serialize) -> Answer {
+fn to_json(value: &impl Serialize) -> HandlerResult {
     Ok(json_response(serde_json::to_string(value).map_err(internal_error)?))
 }
 

@@ -13,15 +13,15 @@ use crate::os::locks::Locks;
 use crate::session::{Follower, Session, SessionError, SessionState, Store};
 
 /// More than a person has tabs for.
-const MOST_KEPT: usize = 8;
+const MAX_CACHED: usize = 8;
 
-pub struct OpenSessions {
+pub struct SessionCache {
     store: Store,
     /// The least recently used comes first.
-    kept: Mutex<IndexMap<String, Arc<Mutex<OpenSession>>>>,
+    cached: Mutex<IndexMap<String, Arc<Mutex<CachedSession>>>>,
 }
 
-pub struct OpenSession {
+pub struct CachedSession {
     id: String,
     file: PathBuf,
     source: Source,
@@ -35,16 +35,16 @@ enum Source {
     Imported(Box<Session>),
 }
 
-impl OpenSessions {
+impl SessionCache {
     pub fn new(store: Store) -> Self {
-        Self { store, kept: Mutex::default() }
+        Self { store, cached: Mutex::default() }
     }
 
     /// Looks at the session with exactly this id, as it is on disk now. It may block.
     pub fn with<T>(
         &self,
         id: &str,
-        look: impl FnOnce(&mut OpenSession) -> T,
+        look: impl FnOnce(&mut CachedSession) -> T,
     ) -> Result<T, SessionError> {
         let session = self.open(id)?;
         let mut session = session.locked();
@@ -52,13 +52,13 @@ impl OpenSessions {
         Ok(look(&mut session))
     }
 
-    fn open(&self, id: &str) -> Result<Arc<Mutex<OpenSession>>, SessionError> {
+    fn open(&self, id: &str) -> Result<Arc<Mutex<CachedSession>>, SessionError> {
         let is_a_name = !id.contains('/') && !["", ".", ".."].contains(&id);
         let saved = self.store.saved(id).filter(|_| is_a_name);
         let saved = saved.ok_or_else(|| SessionError::NotFound(id.into()))?;
         let keep = |source| {
             let file = saved.file.clone();
-            Arc::new(Mutex::new(OpenSession {
+            Arc::new(Mutex::new(CachedSession {
                 id: id.into(),
                 file,
                 source,
@@ -68,20 +68,20 @@ impl OpenSessions {
         if !saved.has_journal() {
             return Ok(keep(Source::Imported(Box::new(saved.read()?))));
         }
-        let mut kept = self.kept.locked();
-        let session = match kept.shift_remove(id) {
+        let mut cached = self.cached.locked();
+        let session = match cached.shift_remove(id) {
             Some(session) => session,
             None => keep(Source::Journal(Box::new(Follower::new(saved.file.clone())))),
         };
-        if kept.len() >= MOST_KEPT {
-            kept.shift_remove_index(0);
+        if cached.len() >= MAX_CACHED {
+            cached.shift_remove_index(0);
         }
-        kept.insert(id.into(), session.clone());
+        cached.insert(id.into(), session.clone());
         Ok(session)
     }
 }
 
-impl OpenSession {
+impl CachedSession {
     fn catch_up(&mut self) -> Result<(), SessionError> {
         let Source::Journal(follower) = &mut self.source else { return Ok(()) };
         let before = follower.version();
