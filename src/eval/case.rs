@@ -7,12 +7,15 @@ use indexmap::IndexMap;
 use serde_json::Value;
 
 use super::run_check::{RUN_CHECK_KINDS, RunCheck};
-use crate::environment::card::{Check, Inputs, Member};
+use crate::environment::card::{Check, Inputs, Member, as_text};
 use crate::environment::fields::{Fields, FromNode, Problems};
 use crate::environment::yaml::Node;
 use crate::environment::{Environment, Spanned, paths, shorten};
 use crate::message::JsonObject;
 use crate::spelling::suggest;
+
+/// How the names of the cards that run cases begin.
+pub const CASE_CARD_PREFIX: &str = "eval-case-";
 
 pub struct Case {
     /// Its place in the file, from 1, whichever cases are chosen.
@@ -77,9 +80,15 @@ impl Case {
         self.expectations().any(|expectation| expectation.weight > 0.0)
     }
 
+    /// Each input that has a value, as `name: value`.
+    pub fn input_lines(&self) -> Vec<String> {
+        let given = self.inputs.iter().filter(|(_, value)| !value.is_null());
+        given.map(|(name, value)| format!("{name}: {}", as_text(value))).collect()
+    }
+
     /// The name of the card that runs it.
     pub fn card_name(&self) -> String {
-        format!("eval-case-{}", self.number)
+        format!("{CASE_CARD_PREFIX}{}", self.number)
     }
 }
 

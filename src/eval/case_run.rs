@@ -10,7 +10,7 @@ use super::run_check::CheckedSpans;
 use super::spans::{find_step, spans_at};
 use super::suite::CASE_CARD_TYPE;
 use crate::Locked;
-use crate::environment::card::{Check, Member, as_text};
+use crate::environment::card::{Check, Member};
 use crate::message::{Message, Part, Role, Spend};
 use crate::runtime::check::{OnFailure, Verdict, verdict};
 use crate::runtime::{CardTypes, Conversation, Event, Failure, FailureKind, Step, Task, attach};
@@ -110,9 +110,7 @@ impl CaseRun {
 
     /// All that the agent had been told when it answered the last of these messages.
     fn task_for_judge(&self, transcript: &[Message]) -> Task {
-        let given = self.case.inputs.iter().filter(|(_, value)| !value.is_null());
-        let mut texts: Vec<_> =
-            given.map(|(name, value)| format!("{name}: {}", as_text(value))).collect();
+        let mut texts = self.case.input_lines();
         for message in transcript {
             texts.push(match message.role {
                 _ if transcript.len() == 1 => message.text(),

@@ -8,7 +8,7 @@ use indexmap::IndexSet;
 use super::suite::Suite;
 use crate::environment::card::{Check, Member};
 use crate::environment::fields::Problems;
-use crate::environment::{Diagnostic, Diagnostics, Spanned};
+use crate::environment::{Diagnostic, Diagnostics, Environment, Spanned};
 use crate::model::Overrides;
 use crate::runtime::Conversation;
 
@@ -32,25 +32,14 @@ impl Suite {
         };
         let first = conversations[0].clone();
         let cards = &first.environment().cards;
-        let mut judges: Vec<Member> = Vec::new();
-        for case in &self.cases {
-            let checks_card = cards.get(&case.card_name())?.reachable();
-            let checks_card =
-                checks_card.iter().filter(|card| card.name.starts_with(&case.card_name()));
-            for judge in checks_card.flat_map(|card| card.checks()).filter_map(Check::judge) {
-                for card in judge.reachable().into_iter().filter(|card| card.agent().is_some()) {
-                    if judges.iter().all(|known| known.name != card.name) {
-                        judges.push(card);
-                    }
-                }
-            }
-        }
+        let judges = self.judge_agents(first.environment())?;
 
         let is_comparison = conversations.len() > 1;
         let named = flag.or(self.judge_model.as_deref()).map(String::from);
         let chosen = match &named {
+            Some(model) => Some(model.clone()),
             None if is_comparison => usable_default(&first).or(first.settings().model.clone()),
-            named => named.clone(),
+            None => None,
         };
         let scored = cards.get(&self.agent)?.names_within();
         let mut is_used = false;
@@ -85,6 +74,23 @@ impl Suite {
         let models: IndexSet<_> =
             judges.iter().filter_map(model_of).map(|it| it.id.clone()).collect();
         Ok(Judges { models: models.into_iter().collect(), warnings })
+    }
+
+    /// The agents that the cases' `judge` checks can run, once each.
+    fn judge_agents(&self, environment: &Environment) -> Result<Vec<Member>, Diagnostics> {
+        let mut judges: Vec<Member> = Vec::new();
+        for case in &self.cases {
+            let within = environment.cards.get(&case.card_name())?.reachable();
+            let own_cards = within.iter().filter(|card| card.name.starts_with(&case.card_name()));
+            for judge in own_cards.flat_map(|card| card.checks()).filter_map(Check::judge) {
+                for card in judge.reachable().into_iter().filter(|card| card.agent().is_some()) {
+                    if judges.iter().all(|known| known.name != card.name) {
+                        judges.push(card);
+                    }
+                }
+            }
+        }
+        Ok(judges)
     }
 }
 

@@ -6,6 +6,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::{Value, json};
 
+use super::case::CASE_CARD_PREFIX;
 use super::spans::{routes_in, tools_called};
 use crate::environment::card::{Member, as_text};
 use crate::environment::{Diagnostic, Diagnostics, Environment};
@@ -33,7 +34,7 @@ pub struct RecordedCase {
 }
 
 fn is_eval_run(run: &RunState) -> bool {
-    run.start.agent.starts_with("eval-case-")
+    run.start.agent.starts_with(CASE_CARD_PREFIX)
 }
 
 impl RecordedCase {

@@ -22,6 +22,13 @@ pub struct Scorer<'a> {
     pub control: &'a RunControl,
 }
 
+/// An attempt that is to be made. Each field is an index.
+struct Job {
+    case: usize,
+    model: usize,
+    repeat: usize,
+}
+
 /// What the attempts of one eval share.
 #[derive(Default)]
 struct SharedState {
@@ -38,19 +45,13 @@ impl Scorer<'_> {
         report: impl Fn(usize),
     ) -> Result<Scores, Failure> {
         let shared = SharedState::default();
-        // The models take turns, so that an eval which stops early has still compared them.
-        let jobs = cases.iter().enumerate().flat_map(|(index, case)| {
-            let models = move |repeat| (0..self.models.len()).map(move |model| (model, repeat));
-            (0..self.repeat)
-                .flat_map(models)
-                .map(move |(model, repeat)| (index, case, model, repeat))
-        });
-        let jobs = jobs.map(|(index, case, model, repeat)| {
-            let attempt = self.attempt(&self.models[model], case, repeat, &shared);
-            async move { (model * cases.len() + index, attempt.await) }
+        let jobs = self.jobs(cases.len()).map(|Job { case, model, repeat }| {
+            let attempt = self.attempt(&self.models[model], &cases[case], repeat, &shared);
+            async move { (model * cases.len() + case, attempt.await) }
         });
         let max_running = self.batched.map_or(self.parallel, |it| it.batcher.most_runs());
         let mut running = futures::stream::iter(jobs).buffered(max_running);
+        // A list for each pair of a model and a case, with all of one model's cases together.
         let mut attempts: Vec<Vec<Attempt>> = Vec::new();
         attempts.resize_with(self.models.len() * cases.len(), Vec::new);
         let mut ended = 0;
@@ -81,6 +82,15 @@ impl Scorer<'_> {
             }
         }
         Ok(scores)
+    }
+
+    /// The models take turns, so that an eval which stops early has still compared them.
+    fn jobs(&self, case_count: usize) -> impl Iterator<Item = Job> {
+        (0..case_count).flat_map(move |case| {
+            (0..self.repeat).flat_map(move |repeat| {
+                (0..self.models.len()).map(move |model| Job { case, model, repeat })
+            })
+        })
     }
 
     /// `None` if the eval has been stopped.

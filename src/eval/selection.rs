@@ -20,15 +20,12 @@ impl Suite {
     /// Keeps the cases that fit one of the `names` and have one of the `tags`. An empty list leaves
     /// out nothing. A name or a tag that no case has is a mistake.
     pub fn select(&mut self, names: &[String], tags: &[String]) -> Result<(), Diagnostic> {
-        let patterns: Vec<_> = names.iter().map(|name| (name, Glob::new(name).ok())).collect();
-        let fits = |(exact, glob): &(&String, Option<Glob>), name: &str| {
-            *exact == name || glob.as_ref().is_some_and(|glob| glob.matches(name))
-        };
+        let patterns: Vec<_> = names.iter().map(|name| NamePattern::new(name)).collect();
         for pattern in &patterns {
             let known = self.cases.iter().map(|case| case.name.as_str());
-            if !known.clone().any(|name| fits(pattern, name)) {
-                let error = Diagnostic::new(format!("no case is named `{}`", pattern.0));
-                return Err(error.help(suggest(pattern.0, known)));
+            if !known.clone().any(|name| pattern.matches(name)) {
+                let error = Diagnostic::new(format!("no case is named `{}`", pattern.text));
+                return Err(error.help(suggest(pattern.text, known)));
             }
         }
         let known: BTreeSet<_> = self.cases.iter().flat_map(|case| &case.tags).collect();
@@ -37,7 +34,7 @@ impl Suite {
             return Err(error.help(suggest(tag, known.iter().map(|tag| tag.as_str()))));
         }
         self.cases.retain(|case| {
-            let is_named = names.is_empty() || patterns.iter().any(|it| fits(it, &case.name));
+            let is_named = names.is_empty() || patterns.iter().any(|it| it.matches(&case.name));
             is_named && (tags.is_empty() || tags.iter().any(|tag| case.tags.contains(tag)))
         });
         if self.cases.is_empty() {
@@ -61,6 +58,22 @@ impl Suite {
 
     fn has_chosen(&self, name: &str) -> bool {
         self.cases.iter().any(|case| case.name == name)
+    }
+}
+
+/// A value of `--case`. It matches as it is written too, since a name may hold `*` or `[`.
+struct NamePattern<'a> {
+    text: &'a str,
+    glob: Option<Glob>,
+}
+
+impl<'a> NamePattern<'a> {
+    fn new(text: &'a str) -> Self {
+        Self { text, glob: Glob::new(text).ok() }
+    }
+
+    fn matches(&self, name: &str) -> bool {
+        self.text == name || self.glob.as_ref().is_some_and(|glob| glob.matches(name))
     }
 }
 

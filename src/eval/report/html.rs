@@ -6,7 +6,6 @@ use std::collections::HashMap;
 
 use super::text::mark;
 use super::{ModelSummary, Report, describe_interval, percent};
-use crate::environment::card::as_text;
 use crate::eval::Suite;
 use crate::eval::case::Case;
 use crate::eval::findings::CheckResult;
@@ -85,7 +84,9 @@ impl Report {
             model, pass_count, pass_rate, interval, score, latency_ms, spend, ..
         } = summary;
         let mut figures = vec![describe_interval(*interval)];
-        figures.extend(self.has_partial_scores().then(|| format!("score {score:.2}")));
+        if self.has_partial_scores() {
+            figures.push(format!("score {score:.2}"));
+        }
         figures.extend([format!("{latency_ms} ms a run"), dollars(spend)]);
         let passed =
             badge(pass_count.passed == pass_count.runs, &format!("{} passed", percent(*pass_rate)));
@@ -104,8 +105,10 @@ impl Report {
             (1, false) => "failed".into(),
             _ => format!("{} of {} passed", pass_count.passed, pass_count.runs),
         };
-        let mut figures =
-            Vec::from_iter(self.has_partial_scores().then(|| format!("score {:.2}", case.score())));
+        let mut figures = Vec::new();
+        if self.has_partial_scores() {
+            figures.push(format!("score {:.2}", case.score()));
+        }
         figures.extend([format!("{} ms", case.latency_ms()), dollars(&case.spend())]);
         let mut html = format!(
             "<td><div class=\"title-line\">{}{}<span class=\"muted\">{}</span></div>",
@@ -131,9 +134,7 @@ fn case_heading(case: &Case, secrets: &Secrets) -> String {
     let tags: String = case.tags.iter().map(|name| tag(name)).collect();
     let mut html =
         format!("<th scope=\"row\"><div class=\"title-line\">{}{tags}</div>", escape(&case.name));
-    let given = case.inputs.iter().filter(|(_, value)| !value.is_null());
-    let inputs: Vec<_> = given.map(|(name, value)| format!("{name}: {}", as_text(value))).collect();
-    html += &text_block("asked", &secrets.mask(&inputs.join("\n")));
+    html += &text_block("asked", &secrets.mask(&case.input_lines().join("\n")));
     for turn in &case.turns {
         html += &text_block("asked", &secrets.mask(&turn.input));
         for source in &turn.attachments {

@@ -13,16 +13,24 @@ impl Report {
         let has_scores = self.has_partial_scores();
         let has_baseline = self.baseline.is_some();
         let mut headings = vec!["Case", "Passed"];
-        headings.extend(has_scores.then_some("Score"));
+        if has_scores {
+            headings.push("Score");
+        }
         headings.extend(["Latency", "Cost"]);
-        headings.extend(has_baseline.then_some("Change"));
+        if has_baseline {
+            headings.push("Change");
+        }
         let row = |case: &ScoredCase| {
             let pass_count = case.pass_count();
             let passes = format!("{} {}/{}", mark(case.passed), pass_count.passed, pass_count.runs);
             let mut cells = vec![case.label(), passes];
-            cells.extend(has_scores.then(|| format!("{:.2}", case.score())));
+            if has_scores {
+                cells.push(format!("{:.2}", case.score()));
+            }
             cells.extend([format!("{} ms", case.latency_ms()), dollars(&case.spend())]);
-            cells.extend(has_baseline.then(|| self.change_in(case).unwrap_or_default().into()));
+            if has_baseline {
+                cells.push(self.change_in(case).unwrap_or_default().into());
+            }
             cells
         };
         table_of(&headings, self.scores.cases.iter().map(row), "")
