@@ -40,7 +40,10 @@ struct PathSegment {
 /// The way to the card that gives a chain's answer. `None` if it is no chain, or none is sure to.
 fn path_to_answer(card: &Member) -> Option<Vec<PathSegment>> {
     let Kind::Chain(chain) = &card.kind else { return None };
-    let answering = chain.final_step().filter(|_| !chain.cumulative)?.card()?;
+    if chain.cumulative {
+        return None;
+    }
+    let answering = chain.final_step()?.card()?;
     let members = card.members();
     let mut path = Vec::new();
     let mut steps: &[ChainStep] = &chain.steps;
@@ -171,12 +174,12 @@ impl AnswerStream {
             let occurrence = self.times_started(agent);
             let is_next =
                 |next: &mut PathSegment| next.label == agent && next.occurrence == occurrence;
-            let member = match self.path.pop_if(is_next) {
-                Some(segment) => segment.card,
-                None => match self.answering_member(agent) {
-                    Some(member) => Some(member),
-                    None => return,
-                },
+            let member = if let Some(segment) = self.path.pop_if(is_next) {
+                segment.card
+            } else if let Some(member) = self.answering_member(agent) {
+                Some(member)
+            } else {
+                return;
             };
             self.step = Some(step.clone());
             self.started.clear();
@@ -199,7 +202,15 @@ impl AnswerStream {
             Kind::Router(_) => return roles.next().cloned(),
             Kind::Parallel(parallel) => parallel.fan_in.as_ref()?,
             Kind::Map(map) => map.fan_in.as_ref()?,
-            _ => return None,
+            Kind::Agent(_)
+            | Kind::Chain(_)
+            | Kind::Remote(_)
+            | Kind::Refine(_)
+            | Kind::Planner(_)
+            | Kind::Maker(_)
+            | Kind::Debate(_)
+            | Kind::TreeSearch(_)
+            | Kind::Custom(_) => return None,
         };
         // The same card may also have had earlier roles.
         (last.name == name && self.times_started(name) == roles.count()).then(|| last.clone())
@@ -213,7 +224,17 @@ impl AnswerStream {
                     && agent.python.hook("after_llm_call").is_none()
             }
             // A remote agent may replace what it has sent.
-            _ => false,
+            Kind::Remote(_) => false,
+            Kind::Chain(_)
+            | Kind::Parallel(_)
+            | Kind::Router(_)
+            | Kind::Map(_)
+            | Kind::Refine(_)
+            | Kind::Planner(_)
+            | Kind::Maker(_)
+            | Kind::Debate(_)
+            | Kind::TreeSearch(_)
+            | Kind::Custom(_) => false,
         };
         answers_verbatim && !self.has_schema && !self.is_retrying
     }

@@ -18,8 +18,7 @@ use tokio_util::sync::DropGuard;
 
 use super::access::AccessPolicy;
 use super::answer_stream::AnswerStream;
-use super::conversations::InstanceScope;
-use super::conversations::{ConversationCache, SharedConversation};
+use super::conversations::{ConversationCache, InstanceScope, SharedConversation};
 use super::http_error::HttpError;
 use super::runs::{Rejection, RunRequest, Work};
 use super::served::describe;
@@ -141,20 +140,22 @@ impl A2aService {
                 let task = self.start(parse(params)?)?;
                 return Ok(updates(id, &task, Some(task.cancel.clone().drop_guard())));
             }
-            methods::SUBSCRIBE_TO_TASK => match named_task()? {
-                task if task.has_ended() => Err(A2AError::unsupported_operation(HAS_ENDED))?,
-                task => return Ok(updates(id, &task, None)),
-            },
+            methods::SUBSCRIBE_TO_TASK => {
+                let task = named_task()?;
+                if task.has_ended() {
+                    return Err(A2AError::unsupported_operation(HAS_ENDED).into());
+                }
+                return Ok(updates(id, &task, None));
+            }
             methods::GET_TASK => json!(named_task()?.snapshot()),
-            methods::CANCEL_TASK => match named_task()? {
-                task if task.has_ended() => {
-                    Err(A2AError::task_not_cancelable(&task.snapshot().id))?
+            methods::CANCEL_TASK => {
+                let task = named_task()?;
+                if task.has_ended() {
+                    return Err(A2AError::task_not_cancelable(&task.snapshot().id).into());
                 }
-                task => {
-                    task.cancel.cancel();
-                    json!(task.ended().await)
-                }
-            },
+                task.cancel.cancel();
+                json!(task.ended().await)
+            }
             methods::LIST_TASKS => self.list(parse(params)?)?,
             methods::GET_EXTENDED_AGENT_CARD => Err(A2AError::extended_card_not_configured())?,
             other if methods::is_valid(other) => Err(A2AError::push_notification_not_supported())?,

@@ -17,8 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use http::routes;
 
-use super::conversations::InstanceScope;
-use super::conversations::{ConversationCache, SharedConversation};
+use super::conversations::{ConversationCache, InstanceScope, SharedConversation};
 use super::inputs::{task_from_arguments, tool_schema};
 use super::runs::{RunRequest, Work};
 use super::served::describe;

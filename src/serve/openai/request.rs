@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::encoding::Warn;
 use crate::environment::card::Card;
-use crate::environment::schema::Schema;
+use crate::environment::schema::{Schema, SchemaError};
 use crate::message::{JsonObject, Media, Message, Part, Role, attachment};
 use crate::runtime::{Task, Tuning};
 use crate::serve::http_error::HttpError;
@@ -43,7 +43,7 @@ pub enum RequestError {
     #[error("`messages` must end with a message from the user that is not empty")]
     NoUserMessage,
     #[error("`response_format`: {0}")]
-    InvalidSchema(String),
+    InvalidSchema(SchemaError),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -177,7 +177,7 @@ impl ChatRequest {
             _ => None,
         };
         let schema = schema.map(Schema::new).transpose();
-        let schema = schema.map_err(|why| RequestError::InvalidSchema(why.to_string()))?;
+        let schema = schema.map_err(RequestError::InvalidSchema)?;
         Ok(Task::of(messages).with_output_schema(schema.map(Into::into)))
     }
 }

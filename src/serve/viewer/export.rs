@@ -30,10 +30,9 @@ pub fn page(session: &Session, options: &Options) -> String {
     let (data, noscript) = session.read(|state| {
         let runs = state.unreplaced_runs();
         let outlines = runs.map(|run| (run.start.run, Outline::of(state, run))).collect();
-        (
-            data_of(&session.id, state, &outlines, options),
-            noscript::body(&session.id, state, &outlines),
-        )
+        let data = data_of(&session.id, state, &outlines, options);
+        let noscript = noscript::body(&session.id, state, &outlines);
+        (data, noscript)
     });
     let script = assets::exported_script();
     fill(

@@ -73,7 +73,8 @@ pub fn sessions(snapshot: &Snapshot, filter: &Filter) -> Value {
         *counts.entry(group.name()).or_default() += 1;
         if filter.group.is_empty() || filter.group == group.name() {
             // Failed and finished sessions are listed together.
-            found.push((group.min(StatusGroup::Failed), &**summary, status));
+            let rank = group.min(StatusGroup::Failed);
+            found.push((rank, &**summary, status));
         }
     }
     found.sort_unstable_by_key(|&(rank, summary, _)| {

@@ -165,7 +165,7 @@ impl Builder<'_> {
     fn add(&mut self, mut span: Span, depth: usize) -> usize {
         let key = key_of(&span);
         let mut children = std::mem::take(&mut span.children);
-        self.complete(&mut span, &key);
+        self.add_journal_details(&mut span, &key);
         self.drop_repeated_calls(&mut children);
         // An instruction is the agent's, although a model call recorded it.
         if let Some(first) = children.first_mut().filter(|first| first.kind == "model") {
@@ -199,7 +199,7 @@ impl Builder<'_> {
     }
 
     /// Adds what the journal knows of a call, and the trace leaves out.
-    fn complete(&self, span: &mut Span, key: &StepKey) {
+    fn add_journal_details(&self, span: &mut Span, key: &StepKey) {
         if span.arguments.is_none() {
             return;
         }
@@ -217,7 +217,7 @@ impl Builder<'_> {
         if start.refused.is_some() {
             span.status = "refused".into();
         }
-        if let Some(question) = start.question.as_ref().filter(|_| !is_step_of_a_chain) {
+        if !is_step_of_a_chain && let Some(question) = &start.question {
             span.kind = "question".into();
             span.input = Some(question.input.clone());
             span.arguments = Some(serde_json::json!({"question": question.text}));

@@ -162,27 +162,25 @@ async fn plan(State(app): App, Path((id, run)): Path<(String, u32)>) -> HandlerR
     .await
 }
 
-type TwoRuns = Path<(String, u32, String, u32)>;
+/// A session's id and a run's number, for the left side and then for the right.
+type TwoRuns = (String, u32, String, u32);
 
-async fn compare_runs(State(app): App, Path(runs): TwoRuns) -> HandlerResult {
+async fn compare_runs(State(app): App, Path(runs): Path<TwoRuns>) -> HandlerResult {
     off_thread(move || {
-        let left = app.outline(&runs.0, runs.1)?;
-        let right = app.outline(&runs.2, runs.3)?;
+        let [left, right] = app.outlines(runs)?;
         to_json(&compare::pairs(&left, &right))
     })
     .await
 }
 
 /// The query names a step of each run, or of one.
-async fn compare_steps(State(app): App, Path(runs): TwoRuns, uri: Uri) -> HandlerResult {
+async fn compare_steps(State(app): App, Path(runs): Path<TwoRuns>, uri: Uri) -> HandlerResult {
     let query = Query::of(&uri);
     off_thread(move || {
-        let left = app.outline(&runs.0, runs.1)?;
-        let right = app.outline(&runs.2, runs.3)?;
-        to_json(&compare::differences(
-            left.find(query.text("left")),
-            right.find(query.text("right")),
-        ))
+        let [left, right] = app.outlines(runs)?;
+        let left_step = left.find(query.text("left"));
+        let right_step = right.find(query.text("right"));
+        to_json(&compare::differences(left_step, right_step))
     })
     .await
 }
@@ -205,6 +203,11 @@ impl AppState {
     fn outline(&self, id: &str, run: u32) -> Result<Arc<Outline>, HttpError> {
         let outline = self.sessions.with(id, |open| open.outline(run))?;
         outline.ok_or_else(|| not_found(&format!("run {run} in the session `{id}`")))
+    }
+
+    fn outlines(&self, runs: TwoRuns) -> Result<[Arc<Outline>; 2], HttpError> {
+        let (left_id, left_run, right_id, right_run) = runs;
+        Ok([self.outline(&left_id, left_run)?, self.outline(&right_id, right_run)?])
     }
 }
 

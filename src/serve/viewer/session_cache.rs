@@ -54,8 +54,10 @@ impl SessionCache {
 
     fn open(&self, id: &str) -> Result<Arc<Mutex<CachedSession>>, SessionError> {
         let is_a_name = !id.contains('/') && !["", ".", ".."].contains(&id);
-        let saved = self.store.saved(id).filter(|_| is_a_name);
-        let saved = saved.ok_or_else(|| SessionError::NotFound(id.into()))?;
+        let saved = match self.store.saved(id) {
+            Some(saved) if is_a_name => saved,
+            _ => return Err(SessionError::NotFound(id.into())),
+        };
         let keep = |source| {
             let file = saved.file.clone();
             Arc::new(Mutex::new(CachedSession {
