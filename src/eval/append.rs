@@ -15,7 +15,7 @@ pub struct EvalFile<'a> {
 }
 
 impl<'a> EvalFile<'a> {
-    /// A new one is for `agent`.
+    /// Reads the file. If it is missing or empty, begins one for `agent`.
     pub fn open(path: &'a Path, agent: &str) -> Result<Self, Diagnostic> {
         let mut text = if path.exists() { yaml::read_text(path)? } else { String::new() };
         if text.trim().is_empty() {

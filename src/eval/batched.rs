@@ -11,7 +11,7 @@ use crate::session::Digest;
 
 pub struct BatchedEval {
     pub batcher: Arc<Batcher>,
-    /// Is the same when a stopped eval is taken up again, with the same models.
+    /// Names its sessions. It is the same when a stopped eval is taken up again with the same models.
     pub name: Digest,
 }
 

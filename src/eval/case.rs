@@ -26,7 +26,7 @@ pub struct Case {
     pub inputs: JsonObject,
     /// There is at least one, and the agent answers the last.
     pub turns: Vec<Turn>,
-    /// Of the last answer, and of the run of all the turns together.
+    /// What is expected of the last answer, and of the run of all the turns together.
     pub expect: Vec<Expectation>,
     /// All its checks on text, to which [`Test::Answer`] refers.
     pub checks: Vec<Check>,
@@ -34,15 +34,17 @@ pub struct Case {
     pub min_score: Option<f64>,
 }
 
+/// One message from the user, and what is expected of the answer to it.
 pub struct Turn {
     pub input: String,
     /// Absolute paths, and URLs.
     pub attachments: Vec<String>,
-    /// Stands for the agent's answer, so that it is not asked.
+    /// A scripted answer, which goes into the history in place of a call to the agent.
     pub answer: Option<String>,
     pub expect: Vec<Expectation>,
 }
 
+/// One check of an `expect`, with where it applies and how much it counts.
 pub struct Expectation {
     pub test: Test,
     /// The step of a workflow that is checked in place of the whole.
@@ -50,6 +52,7 @@ pub struct Expectation {
     pub weight: f64,
 }
 
+/// What an expectation checks: the text of an answer, or how the run went.
 pub enum Test {
     /// The check at this index of [`Case::checks`].
     Answer(usize),
@@ -102,6 +105,7 @@ pub fn read_min_score(fields: &Fields) -> Option<f64> {
 }
 
 impl CaseReader<'_> {
+    /// `number` is the case's place in the file. Mistakes go to the problems of `fields`.
     pub fn read(&self, fields: &Fields, number: usize) -> Case {
         let name: String = fields.get("name").unwrap_or_else(|| format!("case {number}"));
         let tags: Vec<String> = fields.or_default("tags");
@@ -189,6 +193,7 @@ impl CaseReader<'_> {
         Turn { input: input.unwrap_or_default(), attachments, answer: None, expect: Vec::new() }
     }
 
+    /// Reads the items of an `expect`. Their checks on text are added to `checks`.
     pub fn read_expectations<'n>(
         &self,
         nodes: impl Iterator<Item = &'n Node>,

@@ -17,6 +17,7 @@ use crate::runtime::{CardTypes, Conversation, Event, Failure, FailureKind, Step,
 use crate::session::trace::{Span, run_span};
 use crate::session::{SessionState, StepKey};
 
+/// The workflow that runs one case once. [`Self::take_findings`] gives its results afterwards.
 pub struct CaseRun {
     case: Arc<Case>,
     /// The user's message of each turn.
@@ -65,6 +66,7 @@ impl CaseRun {
     /// Gives the last answer if the case passes.
     async fn run(&self, step: &Step) -> Result<String, Failure> {
         let members: Vec<&Member> = step.card().members().into_iter().map(|(_, it)| it).collect();
+        // `Suite::add_cards_to` gives the case's card these two members.
         let [agent, checks_card] = members[..] else {
             return Err(step.failure(FailureKind::Config, "it is not the card of a case"));
         };
@@ -108,7 +110,8 @@ impl CaseRun {
         Err(Failure::new(FailureKind::CheckFailed, failed.join("\n")))
     }
 
-    /// All that the agent had been told when it answered the last of these messages.
+    /// What a judge is shown: all that the agent had been told when it answered the last of
+    /// these messages.
     fn task_for_judge(&self, transcript: &[Message]) -> Task {
         let mut texts = self.case.input_lines();
         for message in transcript {

@@ -15,6 +15,7 @@ use crate::text::count;
 pub struct Baseline {
     /// A case has an entry for each model, in the order of the report.
     cases: HashMap<String, Vec<EarlierCase>>,
+    /// The names of its cases.
     pub names: IndexSet<String>,
     pub judge_models: Vec<String>,
 }
@@ -40,6 +41,7 @@ struct EarlierRun {
     passed: bool,
 }
 
+/// One model's pass rates against another model's, or against the baseline's.
 #[derive(Serialize)]
 pub struct Comparison {
     pub model: String,
@@ -71,13 +73,14 @@ impl Baseline {
         Ok(Self { cases, names, judge_models })
     }
 
-    /// One that was made with another model still serves, which is how two are compared over time.
+    /// The earlier result of the case on the same model. Failing that, its result on any model, so
+    /// that a new model can be compared with an old report.
     fn find(&self, case: &ScoredCase) -> Option<&EarlierCase> {
         let named = self.cases.get(&case.name)?;
         named.iter().find(|earlier| earlier.model == case.model).or(named.first())
     }
 
-    /// How the case has changed since.
+    /// `new`, `regressed` or `fixed`. `None` if the case has the result that it had before.
     pub fn change_in(&self, case: &ScoredCase) -> Option<&'static str> {
         let Some(earlier) = self.find(case) else { return Some("new") };
         match (earlier.passed, case.passed) {

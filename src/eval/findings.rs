@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use crate::session::StepKey;
 
-/// What a run of a case has come to.
+/// The answers and the check results of one run of a case, so far.
 #[derive(Default)]
 pub struct Findings {
     /// The steps of the turns that the agent was asked.
@@ -15,8 +15,10 @@ pub struct Findings {
     pub is_complete: bool,
 }
 
+/// How one expectation fared.
 #[derive(Serialize)]
 pub struct CheckResult {
+    /// The check as a reader sees it, such as `calls_tool: search`.
     pub check: String,
     pub passed: bool,
     #[serde(skip_serializing_if = "String::is_empty")]
@@ -52,7 +54,7 @@ impl CheckResult {
         text
     }
 
-    /// The same, and why it passed or failed.
+    /// The label, and why the check passed or failed.
     pub fn describe(&self) -> String {
         match self.reason.trim() {
             "" => self.label(),

@@ -20,6 +20,7 @@ const ATTACHMENTS: &str = "attachments";
 /// An answer or a field up to this long is a label or a figure, which should come out the same again.
 const LABEL_LENGTH: usize = 30;
 
+/// A case that repeats a saved session, ready to be written to an eval's file.
 pub struct RecordedCase {
     pub agent: String,
     /// The start of its first message, or of its inputs.

@@ -26,7 +26,7 @@ pub enum RunCheck {
     MaxLatency(u64),
 }
 
-/// Their keys in an `expect`.
+/// The keys of these checks in an `expect`, in the order of the variants of [`RunCheck`].
 pub const RUN_CHECK_KINDS: [&str; 8] = [
     "routed_to",
     "runs_step",

@@ -28,6 +28,7 @@ pub struct Scores {
 pub struct NotRun {
     pub name: String,
     pub model: Option<String>,
+    /// How many runs are missing.
     pub runs: usize,
 }
 
@@ -44,7 +45,7 @@ pub struct ScoredCase {
     /// The model that was asked for.
     #[serde(skip)]
     pub chosen_model: Option<String>,
-    /// Every repeat did.
+    /// Every repeat passed.
     pub passed: bool,
     pub runs: Vec<Attempt>,
 }
@@ -77,6 +78,7 @@ pub struct Attempt {
     pub spend: Spend,
 }
 
+/// How a report names a case on a model.
 pub fn label(case: &str, model: Option<&str>) -> String {
     match model {
         Some(model) => format!("{case} [{model}]"),
@@ -112,14 +114,17 @@ impl ScoredCase {
         PassCount::of(self.runs.iter().map(|run| run.passed))
     }
 
+    /// The mean of its runs.
     pub fn score(&self) -> f64 {
         self.runs.iter().map(|run| run.score).sum::<f64>() / self.runs.len().max(1) as f64
     }
 
+    /// The mean of its runs.
     pub fn latency_ms(&self) -> u64 {
         self.runs.iter().map(|run| run.latency_ms).sum::<u64>() / self.runs.len().max(1) as u64
     }
 
+    /// The total of its runs.
     pub fn spend(&self) -> Spend {
         self.runs.iter().map(|run| run.spend).sum()
     }

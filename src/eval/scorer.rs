@@ -16,6 +16,7 @@ use crate::runtime::{Conversation, Failure, FailureKind, RunControl, Task};
 pub struct Scorer<'a> {
     /// A conversation for each model that is scored.
     pub models: &'a [Conversation],
+    /// How many times each case runs on each model.
     pub repeat: usize,
     pub parallel: usize,
     pub batched: Option<&'a BatchedEval>,

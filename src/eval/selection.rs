@@ -84,6 +84,7 @@ pub struct LastFailures {
 }
 
 impl LastFailures {
+    /// The record for the eval in `file`.
     pub fn of(file: &Path, environment: &Environment) -> Self {
         // The record still applies once the project has been moved, or checked out elsewhere.
         let file = paths::real_path(file);
@@ -126,8 +127,8 @@ impl LastFailures {
         counts.into_iter().map(warning).collect()
     }
 
-    /// A case that was not chosen this time stays as it was. So, in a run of only the failed
-    /// cases, does a failure on a model that did not run.
+    /// Records this run's failures. A case that was not chosen this time stays as it was. With
+    /// `only_failed`, which is `--failed`, so does a failure on a model that did not run.
     pub fn update(
         &self,
         suite: &Suite,

@@ -24,7 +24,7 @@ impl PassCount {
         self.passed as f64 / self.runs.max(1) as f64
     }
 
-    /// Wilson's 95% interval for the rate.
+    /// The 95% confidence interval for the rate: the Wilson score interval.
     pub fn interval(self) -> [f64; 2] {
         const Z: f64 = 1.959_964;
         let runs = self.runs as f64;

@@ -21,11 +21,12 @@ pub(super) const CASE_CARD_TYPE: &str = "eval";
 /// The card of the judge that a check does not name.
 pub(super) const JUDGE_CARD: &str = "eval-judge";
 
+/// The contents of an eval's file, read and checked.
 pub struct Suite {
     pub agent: String,
-    /// Those that the agent's card declares.
+    /// The inputs that the agent's card declares.
     pub inputs: Inputs,
-    /// Those that are to run.
+    /// The cases that are to run.
     pub cases: Vec<Arc<Case>>,
     /// The names of all the file's cases, whether they are to run or not.
     pub names: HashSet<String>,
@@ -113,6 +114,7 @@ impl Suite {
         }
     }
 
+    /// Whether any case has a `max_latency_ms` check.
     pub fn limits_latency(&self) -> bool {
         let mut expectations = self.cases.iter().flat_map(|case| case.expectations());
         expectations.any(|it| matches!(it.test, Test::Run(RunCheck::MaxLatency(_))))
@@ -139,7 +141,8 @@ pub fn check_expectations(
     as_errors(problems)
 }
 
-/// A key that is ignored in an eval would be an expectation that always passes.
+/// Fails on any error, and on any unknown key. Elsewhere such a key is only a warning, but in an
+/// eval it would be an expectation that always passes.
 fn as_errors(problems: Problems) -> Result<(), Diagnostics> {
     let mistakes = problems.into_all().into_iter().map(|problem| {
         match problem.message.strip_suffix(" is ignored") {

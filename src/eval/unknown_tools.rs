@@ -10,7 +10,8 @@ use crate::runtime::{Conversation, inspect};
 use crate::spelling::suggest;
 
 impl Suite {
-    /// A warning for each such name. If any check is on tools, this starts the agents' servers.
+    /// A warning for each tool that a check names and no agent has. If any check is on tools, this
+    /// starts the agents' servers.
     pub async fn unknown_tools(&self, conversation: &Conversation) -> Vec<Diagnostic> {
         let mut globs = IndexMap::new();
         for expectation in self.cases.iter().flat_map(|case| case.expectations()) {

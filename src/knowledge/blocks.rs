@@ -1,7 +1,8 @@
-//! The index's sketches: one for each block of neighbouring passages, and each embedding model.
+//! Stores and searches the index's sketches, which `sketch.rs` explains. A *block* is the passages
+//! whose ids fall in one range of [`BLOCK_SIZE`], and it has a sketch for each embedding model.
 //!
 //! A trigger deletes a block's sketches when any of its passages changes. So a block that has a
-//! sketch needs no embedding, and a search looks at the passages of the other blocks only.
+//! sketch needs no embedding, and a search looks for passages to embed in the other blocks only.
 
 use std::collections::HashSet;
 

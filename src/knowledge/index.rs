@@ -114,6 +114,7 @@ impl Index {
         transaction.commit()
     }
 
+    /// Puts each document's new passages in the place of its old ones, in one transaction.
     pub fn replace(&mut self, updates: Vec<FileUpdate>) -> Result<()> {
         let transaction =
             self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
@@ -139,6 +140,7 @@ impl Index {
         transaction.commit()
     }
 
+    /// The passages with these ids, in the same order.
     pub fn passages(&self, ids: &[PassageId]) -> Result<Vec<SearchHit>> {
         self.read(ids, |row, text| {
             Ok(SearchHit { file: row.get("file")?, location: row.get("place")?, text })

@@ -34,7 +34,7 @@ impl Indexed {
         Ok(warnings)
     }
 
-    /// The same, with a line for each file.
+    /// Like [`Self::warnings`], but with a line for each skipped file.
     pub async fn every_warning(&self) -> Result<Vec<String>> {
         let mut warnings = self.document_warnings().await?;
         let skipped = self.index.run(|index| index.skipped_files()).await?;
@@ -42,7 +42,7 @@ impl Indexed {
         Ok(warnings)
     }
 
-    /// The same in one line: the first warning, and a count of the rest.
+    /// The warnings in one line: the first, and a count of the rest.
     pub async fn brief_warning(&self) -> Result<Option<String>> {
         let warnings = self.warnings().await?;
         Ok(match &warnings[..] {

@@ -11,6 +11,7 @@ use super::{Indexed, passages, query, ranking};
 /// How many passages each kind of search puts forward, and how many the reranker reads.
 const CANDIDATES: usize = 30;
 
+/// What a search found.
 #[derive(Default)]
 pub struct Results {
     /// Best first.

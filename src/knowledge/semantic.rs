@@ -18,7 +18,8 @@ use crate::Locked;
 use crate::session::Digest;
 use crate::text::count;
 
-/// Its vector tells one model from another. A change here would have everything embedded again.
+/// A fixed text whose vector tells whether a model's name still stands for the same model. A change
+/// here would have everything embedded again.
 const PROBE: &str = "A heron stood in the shallow river, and 12 boats went by.";
 const BATCH_SIZE: usize = 32;
 const CONCURRENT_BATCHES: usize = 4;

@@ -1,4 +1,5 @@
-//! Binary quantisation: a small copy of a block of vectors, which tells roughly which are nearest.
+//! Approximate nearest-neighbour search by binary quantisation. A *sketch* is the quantised copy of
+//! a block of vectors, from which their similarity to a query is estimated.
 //!
 //! 100,000 vectors of 1,536 floats are 600 MB, too much to read for each search. A sketch has one
 //! bit for each float: whether it is above the block's mean. Taking the mean off first matters for
@@ -21,13 +22,14 @@ pub struct PassageVector {
     pub values: Vec<f32>,
 }
 
+/// A passage's similarity to a query, as far as its sketch tells.
 pub struct Estimate {
     pub passage: PassageId,
     pub hash: TextHash,
     pub similarity: f32,
 }
 
-/// The vectors must all be of one size.
+/// Makes the sketch of these vectors, which must all be of one size.
 pub fn build(vectors: &[PassageVector]) -> Vec<u8> {
     let mut mean = vec![0.0; vectors.first().map_or(0, |vector| vector.values.len())];
     for vector in vectors {

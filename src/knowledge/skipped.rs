@@ -28,7 +28,7 @@ pub enum SkipReason {
 }
 
 impl SkipReason {
-    /// It follows "it is", and a count.
+    /// It completes both "it is …" and "3 …".
     pub fn label(self) -> &'static str {
         match self {
             Self::NotText => "not text",
@@ -77,6 +77,7 @@ impl SkippedFile {
     }
 }
 
+/// One warning for all the files, which names a few for each reason.
 pub fn summary(files: &[SkippedFile]) -> Option<String> {
     if files.len() <= 1 {
         return files.first().map(SkippedFile::warning);

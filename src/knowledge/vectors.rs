@@ -49,10 +49,11 @@ impl Vector {
     }
 }
 
+/// The file of vectors for one model name, opened at the embedding space of today's model.
 pub struct VectorStore {
     connection: Connection,
-    /// A name may stand for another model tomorrow, and vectors of two models cannot be compared.
-    /// So each model that has answered to this name has a space of its own.
+    /// The embedding space: vectors in one can be compared, and those of two cannot. A model's name
+    /// may stand for another model tomorrow, so each that has answered to it has a space of its own.
     space: i64,
     /// Names the space among those of all files, including any that had this file's name before.
     pub space_name: String,

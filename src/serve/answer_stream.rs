@@ -153,6 +153,7 @@ impl AnswerStream {
         None
     }
 
+    /// Compares the whole answer with what has been streamed of it.
     pub fn finish(&self, answer: &str) -> Remainder {
         match answer.strip_prefix(&self.sent) {
             Some(tail) if self.has_preamble => Remainder::Tail(format!("\n\n{tail}")),
@@ -166,6 +167,7 @@ impl AnswerStream {
         self.step.is_some() && child.parent() == self.step
     }
 
+    /// Notes that a step has started, and moves down to it if its answer will be the run's.
     fn enter(&mut self, step: &StepKey, agent: &str) {
         if step.depth() == 0 {
             self.step = Some(step.clone());

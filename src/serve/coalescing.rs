@@ -14,6 +14,7 @@ use crate::Locked;
 /// Until this many items wait, each is delivered just as it was sent.
 pub const MERGE_AFTER: usize = 256;
 
+/// An item that can be merged with those that are waiting.
 pub trait Coalesce: Sized {
     /// Merges `self` into an item of `backlog` if that loses nothing, and otherwise appends it.
     fn add_to(self, backlog: &mut VecDeque<Self>);

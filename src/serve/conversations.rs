@@ -63,6 +63,7 @@ impl ConversationCache {
         self.0.locked().retain(|name, _| !name.starts_with(prefix));
     }
 
+    /// The conversation with this name, which `open` makes if it is not in the cache.
     pub fn get_or_try_open<E>(
         &self,
         name: &str,

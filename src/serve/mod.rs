@@ -1,4 +1,7 @@
-//! fa as a server. Each protocol here only translates: into a run, and back from its events.
+//! fa as a server: MCP, OpenAI's Chat Completions, A2A and ACP, and the [`viewer`].
+//!
+//! Each protocol's module only translates. It turns a request into a `RunRequest` for the [`RunPool`],
+//! and the run's `RunUpdate`s into its own messages. The cards come from a [`ServedEnvironment`].
 
 mod a2a;
 mod access;

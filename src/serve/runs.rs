@@ -78,6 +78,7 @@ pub struct RunHandle {
 }
 
 impl RunHandle {
+    /// The run's next update. `Done` is the last.
     pub async fn next(&mut self) -> RunUpdate {
         let Some(update) = self.updates.recv().await else {
             let failure = Failure::new(FailureKind::Workflow, "the run ended without a result");
@@ -123,6 +124,7 @@ impl RunPool {
         })
     }
 
+    /// How many runs are in flight.
     pub fn active(&self) -> usize {
         self.limit - self.slots.available_permits()
     }
@@ -142,6 +144,7 @@ impl RunPool {
         Ok(())
     }
 
+    /// Spawns the run, unless the server is full or draining.
     pub(super) fn start(
         self: &Arc<Self>,
         shared: SharedConversation,
@@ -181,7 +184,7 @@ impl RunPool {
         RunControl { cancel: self.cancel_all.child_token(), timeout: self.timeout }
     }
 
-    /// Waits for the conversation's turn, and runs. Also gives the session's id, if it is saved.
+    /// Waits for the conversation's lock, and runs. Also gives the session's id, if it is saved.
     async fn perform(
         self: &Arc<Self>,
         shared: &SharedConversation,

@@ -1,4 +1,5 @@
-//! The environment that is served, and which of its cards callers can reach.
+//! The environment that a server exposes: which of its cards callers can reach, and reloading it
+//! when its files change.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -16,7 +17,8 @@ use crate::spelling::suggest;
 pub enum Consent {
     /// By a flag or a variable.
     Given,
-    /// A person is at the terminal, so they must have agreed.
+    /// The server was started at a terminal, so the folder must be trusted: at the start the
+    /// person is asked, and a reload is refused until they have run `fa trust`.
     Deferred,
     /// A person is asked, through their editor, before each run.
     Asked,
@@ -117,7 +119,7 @@ impl ServedEnvironment {
         &self.settings
     }
 
-    /// It shares no history and no approval with any other.
+    /// A conversation on `session`, which shares no history and no approval with any other.
     pub fn conversation(&self, session: Session) -> Conversation {
         let mut conversation = Conversation::new(self.runtime(), session, self.settings.clone());
         conversation.set_front_end(self.front_end);
@@ -164,6 +166,7 @@ impl ServedEnvironment {
         Err(UnknownCard { name: name.into(), suggestion })
     }
 
+    /// The one card that A2A serves, and that an editor's session begins with.
     pub fn default_card(&self) -> Result<Member, Diagnostics> {
         let runtime = self.runtime();
         let environment = runtime.environment();

@@ -8,7 +8,7 @@ use crate::message::display::{dollars, table_of};
 use crate::text::{count, excerpt};
 
 impl Report {
-    /// In Markdown.
+    /// A Markdown table with a row for each case on each model.
     pub fn table(&self) -> String {
         let has_scores = self.has_partial_scores();
         let has_baseline = self.baseline.is_some();

@@ -1,4 +1,4 @@
-//! One card as an A2A agent, over the protocol's JSON-RPC binding.
+//! One card as an A2A (Agent2Agent) agent, over the protocol's JSON-RPC binding.
 
 mod tasks;
 

@@ -25,6 +25,7 @@ const MAX_TASKS: usize = 1000;
 #[derive(Default)]
 pub struct Tasks(Mutex<IndexMap<String, Arc<TrackedTask>>>);
 
+/// A task whose run updates it, with the streams that follow it.
 pub struct TrackedTask {
     state: Mutex<TaskRecord>,
     pub cancel: CancellationToken,
@@ -105,6 +106,7 @@ impl TrackedTask {
         updates
     }
 
+    /// Waits for the task to end.
     pub async fn ended(&self) -> Task {
         let mut updates = self.subscribe();
         while updates.recv().await.is_some() {}

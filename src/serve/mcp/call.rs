@@ -33,7 +33,7 @@ const PARKED_TIMEOUT: Duration = Duration::from_secs(600);
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 const QUESTION_KEY: &str = "question";
 
-/// By the `requestState` that each client was given.
+/// The calls that wait for their clients to answer, by the `requestState` that each was given.
 pub type ParkedCalls = Arc<Mutex<HashMap<String, ParkedCall>>>;
 
 /// Why a call starts no run. The client gets it as the tool's result.

@@ -1,4 +1,4 @@
-//! An MCP server with a tool for each card.
+//! An MCP (Model Context Protocol) server with a tool for each card.
 
 mod call;
 mod http;
@@ -69,6 +69,7 @@ impl McpService {
     }
 }
 
+/// One MCP client. Its conversations are forgotten when it goes.
 struct Connection {
     server: Arc<McpService>,
     /// The prefix of the names of this connection's conversations.

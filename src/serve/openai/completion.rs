@@ -14,7 +14,7 @@ use crate::serve::runs::RunHandle;
 use crate::serve::sse::event_stream;
 use crate::serve::updates::RunUpdate;
 
-/// How long the response's head waits for the first chunk.
+/// How long the response's status and headers wait for the first chunk.
 const FIRST_CHUNK_WAIT: std::time::Duration = std::time::Duration::from_secs(10);
 
 /// A run that is being turned into a response.
@@ -33,10 +33,11 @@ struct Chunks {
     is_last: bool,
 }
 
-/// How a run ended, when that is something that a completion can say.
+/// The end of a run as a completion states it.
 struct Ending<'a> {
     text: &'a str,
     refusal: Option<&'a str>,
+    /// The `finish_reason`.
     reason: &'static str,
 }
 

@@ -1,4 +1,4 @@
-//! What a request must pass, and the headers that every response carries.
+//! The viewer's access checks, and the security headers (CSP among them) of every response.
 //!
 //! Any page in the browser can send requests to a local port, and any user of the machine can too.
 //! So `Host` must be a loopback name (against DNS rebinding), `Origin` must be the viewer's own,

@@ -70,6 +70,7 @@ pub fn find(path: &str) -> Option<&'static Asset> {
     RUN_VIEW.iter().chain(SERVED_ONLY).find(|asset| asset.name == name)
 }
 
+/// The stylesheets of an exported page, as one.
 pub fn exported_style() -> String {
     concatenate(".css")
 }

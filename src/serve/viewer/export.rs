@@ -25,7 +25,8 @@ struct PageData<'a> {
     details: Details<'a>,
 }
 
-/// `options` find the cards, which tell the paths that a run did not take.
+/// The HTML of the whole session. `options` find the cards, which tell the paths that a run did
+/// not take.
 pub fn page(session: &Session, options: &Options) -> String {
     let (data, noscript) = session.read(|state| {
         let runs = state.unreplaced_runs();

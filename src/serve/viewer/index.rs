@@ -55,6 +55,7 @@ pub struct Snapshot {
     pub unread: Option<usize>,
 }
 
+/// What the list, the search and the spend need of one session.
 pub struct SessionSummary {
     pub saved: SavedSession,
     pub agent: String,
@@ -63,6 +64,7 @@ pub struct SessionSummary {
     pub title: String,
     pub runs: usize,
     pub spend: Spend,
+    /// How many questions wait for an answer.
     pub questions: usize,
     pub first_question: Option<String>,
     /// The failed steps that the last run went on without.

@@ -54,6 +54,7 @@ impl StatusGroup {
     }
 }
 
+/// The sessions that pass the filter: the waiting, the running, and then the rest, each newest first.
 pub fn sessions(snapshot: &Snapshot, filter: &Filter) -> Value {
     let search = filter.search.to_lowercase();
     let words: Vec<_> = search.split_whitespace().collect();

@@ -34,6 +34,7 @@ impl<'a> Text<'a> {
         Self { text, markdown: None }
     }
 
+    /// Parses the text, unless it is JSON or very long. One with no formatting stays plain.
     pub fn markdown(text: &'a str) -> Self {
         if text.len() > MAX_MARKDOWN_BYTES || serde_json::from_str::<IgnoredAny>(text).is_ok() {
             return Self::plain(text);

@@ -1,4 +1,4 @@
-//! What an exported page shows with scripts off: each run as a tree that folds, with every text.
+//! The `<noscript>` body of an exported page: each run as a tree that folds, with every text.
 
 use std::collections::{BTreeMap, HashMap};
 

@@ -22,6 +22,7 @@ pub struct Outline {
     pub steps: Vec<Step>,
 }
 
+/// A span of the trace, with what the page needs beyond it.
 pub struct Step {
     /// Its own `children` are empty.
     pub span: Span,
@@ -58,6 +59,7 @@ impl From<Spend> for Cost {
     }
 }
 
+/// What the page is sent of a [`Step`] to draw one line.
 #[derive(Serialize)]
 pub struct Row<'a> {
     step: &'a str,
@@ -98,6 +100,7 @@ impl Outline {
         self.steps.iter().map(Step::row).collect()
     }
 
+    /// The step with this step key.
     pub fn find(&self, key: &str) -> Option<&Step> {
         self.steps.iter().find(|step| step.span.step == key)
     }
@@ -129,7 +132,8 @@ impl Step {
         }
     }
 
-    /// Whether it is a call that a card made, and no card or part of a chain.
+    /// Whether it is a model call, a tool call, a question or a steering message, and not a card
+    /// or a part of a chain.
     pub fn is_call(&self) -> bool {
         self.span.input.is_none() || ["question", "message"].contains(&self.span.kind.as_str())
     }
@@ -145,7 +149,7 @@ impl Step {
     }
 }
 
-/// A value on one line. Of an object, the values tell more than the names, which its like share.
+/// A value on one line. An object gives only its values, since its siblings have the same names.
 fn summarise(value: &Value) -> String {
     let text = match value {
         Value::Object(fields) => fields.values().map(as_text).collect::<Vec<_>>().join(" · "),

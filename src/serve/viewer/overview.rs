@@ -33,6 +33,7 @@ pub struct Overview<'a> {
     pub version: String,
 }
 
+/// One run in the list of a session's runs.
 #[derive(Serialize)]
 pub struct RunSummary<'a> {
     pub run: u32,
@@ -47,6 +48,7 @@ pub struct RunSummary<'a> {
     /// What the calls that the response cache answered would have cost.
     saved: Cost,
     redo: Option<&'a Redo>,
+    /// A later run has taken its place.
     pub replaced: bool,
 }
 

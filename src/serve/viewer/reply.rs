@@ -29,7 +29,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// How to start the fa that goes on with a session.
 pub struct ResumeCommand {
     pub program: PathBuf,
-    /// Those by which it finds the same environment.
+    /// The flags by which it finds the same environment.
     pub flags: Vec<OsString>,
     /// The viewer was started at a terminal, where `fa --resume` would first ask for trust.
     pub is_attended: bool,
@@ -60,6 +60,7 @@ pub enum ReplyError {
     Refused(String),
 }
 
+/// Passes replies on to their sessions, one at a time for each.
 pub struct Replies {
     command: ResumeCommand,
     options: Options,

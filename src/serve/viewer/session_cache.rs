@@ -1,4 +1,5 @@
-//! The sessions that a page is looking at. Each is read once, and then only as far as it has grown.
+//! An LRU cache of the sessions that a page is looking at. Each journal is read once, and after
+//! that only what has been appended to it.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -21,6 +22,7 @@ pub struct SessionCache {
     cached: Mutex<IndexMap<String, Arc<Mutex<CachedSession>>>>,
 }
 
+/// A session as it was last read, with the outlines that have been made from it.
 pub struct CachedSession {
     id: String,
     file: PathBuf,
