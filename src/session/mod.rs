@@ -23,6 +23,7 @@ pub mod seen;
 mod shared_content;
 mod state;
 mod store;
+mod title_and_pin;
 pub mod trace;
 
 pub use error::SessionError;

@@ -3,8 +3,6 @@
 //! Wherever a session is named by `which`, that is `latest`, an id, or the start or end of one.
 //! The folder may also hold sessions that fast-agent saved, which are copied and never written to.
 
-mod side_files;
-
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -16,7 +14,7 @@ use super::journal::{self, JOURNAL_FILE, Journal};
 use super::question::OpenQuestion;
 use super::record::Record;
 use super::seen::file_changes;
-use super::{Session, SessionError, SessionState, import, seen};
+use super::{Session, SessionError, SessionState, import, seen, title_and_pin};
 use crate::environment::card::as_text;
 use crate::message::{Message, Part};
 use crate::text::excerpt;
@@ -186,7 +184,7 @@ impl Store {
         let mut pruned = Pruned::default();
         for saved in self.all().into_iter().filter(SavedSession::has_journal).skip(keep) {
             let is_recent = before.is_some_and(|before| saved.last_used >= before);
-            if is_recent || side_files::is_pinned_beside(&saved.file) {
+            if is_recent || title_and_pin::is_pinned_beside(&saved.file) {
                 continue;
             }
             let removed = match journal::is_finished(&saved.file) {
@@ -331,7 +329,7 @@ impl SavedSession {
                 given.map(|(name, value)| format!("{name}={}", as_text(value))).collect();
             summary.title = excerpt(&pairs.join(" "), 60);
         }
-        if let Some(title) = side_files::title_beside(&self.file) {
+        if let Some(title) = title_and_pin::title_beside(&self.file) {
             summary.title = title;
         }
         summary.waiting = state.open_questions();

@@ -2,7 +2,7 @@
 
 mod compact;
 mod delegate;
-mod harness;
+mod get_resource;
 mod long_results;
 mod order;
 mod repetition;
@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 pub use compact::{compact_now, kept_on_request, summary_prompt};
 pub use delegate::{input_schema, task_in};
-pub use harness::read_resource;
+pub use get_resource::read_resource;
 pub use toolbox::{Toolbox, has_tools, system_prompt};
 
 use super::failure::Result;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 
 use super::delegate::Child;
-use super::harness::GetResource;
+use super::get_resource::GetResource;
 
 use crate::environment::card::ShellTool;
 use crate::message::{Arguments, ToolCall, ToolSpec};

@@ -2,14 +2,14 @@
 //! reach the user.
 
 mod extensions;
-mod shared;
+mod runtime;
 
 use std::sync::{Arc, Mutex};
 
 use futures::future::join_all;
 
 pub use extensions::{Closure, ClosureTool, Extensions};
-pub use shared::{Runtime, SERVE_TOKEN};
+pub use runtime::{Runtime, SERVE_TOKEN};
 
 use super::event::{Event, Observer};
 use super::failure::{Failure, FailureKind};

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
-use super::repeat::RepeatChoice;
+use super::unsafe_repeat::RepeatChoice;
 use super::{Account, Answer, ReusableRecords, Step};
 use crate::runtime::failure::{Failure, FailureKind, Result};
 use crate::runtime::prepare::PreparedAgents;

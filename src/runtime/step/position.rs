@@ -7,7 +7,7 @@ use futures::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
 use super::context::with_timer;
-use super::reuse::{Candidate, EnclosingJob, ReuseFrom};
+use super::reusable_records::{Candidate, EnclosingJob, ReuseFrom};
 use super::scope::Scope;
 use super::{Answer, Frame, Meter, RunContext, Step, millis, with_stack};
 use crate::Locked;

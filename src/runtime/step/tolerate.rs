@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::reuse::ReuseFrom;
+use super::reusable_records::ReuseFrom;
 use super::{Step, StepPosition};
 use crate::Locked;
 use crate::environment::card::Member;

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::hooks::{HookContext, HookOutput};
 use super::permission::{Admission, Obstacle};
-use super::repeat::Clearance;
+use super::unsafe_repeat::Clearance;
 use super::{Step, StepPosition, millis, replay};
 use crate::environment::hook::HookEvent;
 use crate::message::{Message, ToolCall, ToolOutput};

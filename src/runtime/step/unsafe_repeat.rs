@@ -11,7 +11,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::branch::FanOutJob;
-use super::reuse::{Candidate, ReusableRecords};
+use super::reusable_records::{Candidate, ReusableRecords};
 use super::{Caller, StepPosition};
 use crate::Locked;
 use crate::message::Arguments;
