@@ -13,6 +13,7 @@ use std::time::Duration;
 use super::journal::{self, Contents, Journal};
 use super::record::{self, FORMAT, Header, HistoryChange, Record};
 use super::remote::{Outbox, RemoteJournal};
+use super::undo_log::{self, FileChanges};
 use super::{
     Change, Digest, Entry, History, MASK, Secrets, SessionError, SessionState, StepKey, seen,
 };
@@ -25,6 +26,7 @@ pub struct Session {
     pub id: String,
     /// Which version of each file the models have read.
     pub seen_files: seen::Log,
+    undo_log: undo_log::Log,
     inner: Mutex<Inner>,
 }
 
@@ -50,6 +52,15 @@ pub(super) fn new_id() -> String {
 }
 
 impl Session {
+    fn new(id: String, inner: Inner) -> Self {
+        Self {
+            id,
+            seen_files: seen::Log::default(),
+            undo_log: undo_log::Log::default(),
+            inner: Mutex::new(inner),
+        }
+    }
+
     /// A session that is never written.
     pub fn in_memory() -> Self {
         Self::start(new_id(), None, None)
@@ -59,7 +70,7 @@ impl Session {
     pub(super) fn start(id: String, journal: Option<Journal>, from: Option<String>) -> Self {
         let mut inner = Inner { journal, ..Inner::default() };
         inner.queue_header(from);
-        Self { id, seen_files: seen::Log::default(), inner: Mutex::new(inner) }
+        Self::new(id, inner)
     }
 
     /// Reads the journal at `path`. Without a locked `journal`, nothing is written back.
@@ -97,7 +108,7 @@ impl Session {
             ));
         }
         let inner = Inner { state, warnings, has_masked_messages, ..inner };
-        Self { id, seen_files: seen::Log::default(), inner: Mutex::new(inner) }
+        Self::new(id, inner)
     }
 
     /// Looks at the state. The session is locked meanwhile, so `look` must not use it.
@@ -259,6 +270,12 @@ impl Session {
     /// The path of a file in the session's folder, unless the session is kept in memory.
     pub fn beside_journal(&self, name: &str) -> Option<PathBuf> {
         Some(self.inner.locked().journal.as_ref()?.path.with_file_name(name))
+    }
+
+    /// The undo log, whose paths are relative to `workspace`.
+    pub fn file_changes(&self, workspace: &Path) -> FileChanges {
+        let folder = self.beside_journal(undo_log::FOLDER_NAME);
+        FileChanges::new(&self.undo_log, folder, self.secrets(), workspace.into())
     }
 
     /// Keeps a long tool output whole, beside the journal or else among the temporary files.

@@ -5,6 +5,7 @@
 //! finds and opens sessions, and a [`Session`] is an open one.
 
 mod error;
+mod file_version;
 mod follow;
 mod handle;
 mod history;
@@ -25,6 +26,7 @@ mod state;
 mod store;
 mod title_and_pin;
 pub mod trace;
+pub mod undo_log;
 
 pub use error::SessionError;
 pub use follow::Follower;

@@ -3,33 +3,19 @@
 //! Every read and write is logged beside the session's journal, which carries it into a
 //! resumed session. The log holds digests, never names of files or their content.
 
-pub mod file_changes;
-
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 
+pub use super::file_version::Version;
+pub use super::undo_log as file_changes;
 use super::{Digest, StepKey};
 use crate::{Locked, os};
 
 /// The log's name in a session's folder.
 pub const FILE_NAME: &str = "seen-files.jsonl";
-
-/// A file's content at some time.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Version {
-    Absent,
-    Content(Digest),
-}
-
-impl Version {
-    pub fn of(bytes: &[u8]) -> Self {
-        Self::Content(Digest::of(bytes))
-    }
-}
 
 /// How a model came to know a version.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -74,7 +60,6 @@ struct FileAccess {
 pub struct Log {
     /// `None` until the saved ones have been read.
     accesses: Arc<Mutex<Option<Vec<FileAccess>>>>,
-    changes: file_changes::Log,
 }
 
 /// The log, from one viewer's side. Its methods may block.

@@ -13,8 +13,7 @@ use super::handle::new_id;
 use super::journal::{self, JOURNAL_FILE, Journal};
 use super::question::OpenQuestion;
 use super::record::Record;
-use super::seen::file_changes;
-use super::{Session, SessionError, SessionState, import, seen, title_and_pin};
+use super::{Session, SessionError, SessionState, import, seen, title_and_pin, undo_log};
 use crate::environment::card::as_text;
 use crate::message::{Message, Part};
 use crate::text::excerpt;
@@ -154,9 +153,9 @@ impl Store {
             std::fs::copy(&seen_files, target)
                 .map_err(|error| SessionError::io("copy", &seen_files, error))?;
         }
-        let changes = saved.file.with_file_name(file_changes::FOLDER_NAME);
-        if let Some(target) = copy.beside_journal(file_changes::FOLDER_NAME) {
-            file_changes::copy_folder(&changes, &target)
+        let changes = saved.file.with_file_name(undo_log::FOLDER_NAME);
+        if let Some(target) = copy.beside_journal(undo_log::FOLDER_NAME) {
+            undo_log::copy_folder(&changes, &target)
                 .map_err(|error| SessionError::io("copy", &changes, error))?;
         }
         Ok(copy.id)

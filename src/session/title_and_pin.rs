@@ -1,13 +1,11 @@
-//! What a session keeps beside its journal: its title, the pin that keeps it from being pruned,
-//! and the log of the files that it changed.
+//! A session's title, and the pin that keeps it from being pruned. Each is a file beside its journal.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use super::Session;
 use crate::environment::paths;
 use crate::os;
-use crate::session::Session;
-use crate::session::seen::file_changes::{self, FileChanges};
 use crate::text::excerpt;
 
 const TITLE_FILE: &str = "title";
@@ -25,11 +23,6 @@ pub(super) fn is_pinned_beside(journal: &Path) -> bool {
 }
 
 impl Session {
-    pub fn file_changes(&self, workspace: &Path) -> FileChanges {
-        let folder = self.beside_journal(file_changes::FOLDER_NAME);
-        FileChanges::new(&self.seen_files, folder, self.secrets(), workspace.into())
-    }
-
     pub fn title(&self) -> Option<String> {
         title_beside(&self.beside_journal(TITLE_FILE)?)
     }

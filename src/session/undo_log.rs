@@ -1,5 +1,5 @@
-//! What the file tools wrote in a session, with each file's earlier content, so that it can be put
-//! back.
+//! The undo log: what the file tools wrote in a session, with each file's earlier content, so that
+//! `/undo` can put it back.
 //!
 //! Invariants:
 //! - A change is logged before it is made, so a logged change may never have happened.
@@ -13,9 +13,9 @@ use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 
-use super::Version;
+use super::file_version::Version;
+use super::{Digest, Secrets};
 use crate::environment::secrets_file::looks_secret;
-use crate::session::{Digest, Secrets};
 use crate::{Locked, os};
 
 /// The folder, in a session's, that holds the log and a file for each content, named by its digest.
@@ -106,13 +106,8 @@ impl ChangeRecorder {
 
 impl FileChanges {
     /// `folder` is the session's own of the name [`FOLDER_NAME`], if the session is saved.
-    pub fn new(
-        log: &super::Log,
-        folder: Option<PathBuf>,
-        secrets: Secrets,
-        workspace: PathBuf,
-    ) -> Self {
-        Self { log: log.changes.clone(), folder, secrets, workspace }
+    pub fn new(log: &Log, folder: Option<PathBuf>, secrets: Secrets, workspace: PathBuf) -> Self {
+        Self { log: log.clone(), folder, secrets, workspace }
     }
 
     /// Oldest first.
@@ -185,7 +180,7 @@ impl FileChanges {
 }
 
 /// Gives a forked session what it needs to undo the turns that it shares with its source.
-pub(in crate::session) fn copy_folder(source: &Path, target: &Path) -> io::Result<()> {
+pub(super) fn copy_folder(source: &Path, target: &Path) -> io::Result<()> {
     if !source.is_dir() {
         return Ok(());
     }
