@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::budget::StepPayer;
-use super::model::Streamed;
+use super::stream::Streamed;
 use super::{Prompt, Step, StepPosition};
 use crate::message::Message;
 use crate::model::batch::{BatchCall, Working};

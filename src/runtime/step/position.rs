@@ -1,4 +1,4 @@
-//! A position in a run's tree: running a card there, and finding its record in the journal.
+//! A position in a run's tree: running a card, or a part of one, there.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,20 +7,17 @@ use futures::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
 use super::context::with_timer;
-use super::reusable_records::{Candidate, EnclosingJob, ReuseFrom};
 use super::scope::Scope;
 use super::{Answer, Frame, Meter, RunContext, Step, millis, with_stack};
-use crate::Locked;
 use crate::environment::card::{ChainStep, Kind, Member};
 use crate::message::{JsonObject, Message};
 use crate::runtime::failure::Result;
 use crate::runtime::prepare::PreparedAgent;
 use crate::runtime::task::OutputSchema;
-
 use crate::runtime::{Event, Failure, FailureKind, PlannedStep, Task, inputs};
 use crate::session::record::{self, Record, StepStart};
 use crate::session::recorded::StepIdentity;
-use crate::session::{Change, Digest, Effect, Entry, SessionState, StepKey};
+use crate::session::{Change, Entry, StepKey};
 
 /// The position for one child of a step.
 pub struct StepPosition {
@@ -68,15 +65,6 @@ impl StepPosition {
 
     pub fn key(&self) -> &StepKey {
         &self.key
-    }
-
-    /// Whether an earlier execution began `card` on this task, here or before an edit moved it.
-    pub fn has_begun(&self, card: &Member, task: &Task) -> bool {
-        let identity = identity_of(card, task);
-        let records = self.parent.run.reusable.locked();
-        let Some(positions) = records.positions_of(identity) else { return false };
-        positions.contains_key(&self.key)
-            || positions.keys().any(|key| !self.parent.is_begun_now(key, identity))
     }
 
     pub fn parent(&self) -> &Step {
@@ -315,111 +303,6 @@ impl StepPosition {
         }
     }
 
-    pub(super) fn reuse_from(&self) -> ReuseFrom {
-        if self.parent.frame.redone { ReuseFrom::OwnRun } else { ReuseFrom::AllRuns }
-    }
-
-    /// The jobs of fan-outs that have begun above this position.
-    pub(super) fn enclosing_jobs(&self) -> Vec<EnclosingJob> {
-        let step = &self.parent;
-        let begun = step.branch.jobs().filter_map(|job| {
-            let frame = step.frame.lineage().find(|frame| frame.key == job.key)?;
-            Some(EnclosingJob { key: job.key.clone(), identity: frame.identity? })
-        });
-        begun.collect()
-    }
-
-    /// Whether the journal has a record of this card's call with this input.
-    pub(super) fn has_record(&self, input: Digest) -> bool {
-        let step = &self.parent;
-        if step.is_replay() {
-            let recorded = step.session().read(|state| state.effect(&self.key).map(Effect::input));
-            return recorded == Some(input);
-        }
-        step.run.reusable.locked().has_effect(
-            &self.key,
-            &self.enclosing_jobs(),
-            &step.card().name,
-            input,
-            self.reuse_from(),
-        )
-    }
-
-    /// Reuses the journal's record of this card's call with this input, if `accept` takes it.
-    pub(super) fn reuse<T>(
-        &self,
-        input: Digest,
-        accept: impl Fn(&Effect) -> Option<T>,
-    ) -> Option<T> {
-        let step = &self.parent;
-        let session = step.session();
-        if step.is_replay() {
-            let found = session.read(|state| accept(state.effect(&self.key)?))?;
-            let key = self.key.clone();
-            session.append_later(Record::Reused { step: key.clone(), from: key, input: None });
-            return Some(found);
-        }
-        let agent = &step.card().name;
-        let jobs = self.enclosing_jobs();
-        let candidate = step.run.reusable.locked().take_effect(
-            &self.key,
-            &jobs,
-            agent,
-            input,
-            self.reuse_from(),
-        )?;
-        // What a harmless step reads may have been changed by the work that was redone before it.
-        let is_outdated = step.run.redo.is_some()
-            && step.frame.part.is_some()
-            && candidate.performed_in < step.branch.built_on()
-            && matches!(&candidate.effect, Effect::Tool { start, .. } if start.repeatable && start.question.is_none());
-        if is_outdated {
-            return None;
-        }
-        self.reuse_candidate(candidate, accept)
-    }
-
-    /// For `--keep`: reuses this card's first reply to the message `last`, whatever its card said.
-    pub(super) fn reuse_kept<T>(
-        &self,
-        last: Option<Digest>,
-        accept: impl Fn(&Effect) -> Option<T>,
-    ) -> Option<T> {
-        let step = &self.parent;
-        let agent = &step.card().name;
-        if step.is_replay() || !step.services().settings.keep.contains(agent) {
-            return None;
-        }
-        let candidate = step.run.reusable.locked().take_first_reply(&self.key, agent, last?)?;
-        self.reuse_candidate(candidate, accept)
-    }
-
-    fn reuse_candidate<T>(
-        &self,
-        candidate: Candidate,
-        accept: impl Fn(&Effect) -> Option<T>,
-    ) -> Option<T> {
-        let step = &self.parent;
-        let found = accept(&candidate.effect)?;
-        if matches!(candidate.effect, Effect::Model { .. })
-            || candidate.effect.is_unsafe_to_repeat()
-        {
-            self.settle_failures();
-        }
-        step.branch.use_effect(candidate.performed_in);
-        step.session().append_later(Record::Reused {
-            step: self.key.clone(),
-            from: candidate.key,
-            input: Some(candidate.effect.input()),
-        });
-        Some(found)
-    }
-
-    /// Notes that what follows is built on an effect that this execution performs.
-    pub(super) fn mark_performed(&self) {
-        self.parent.branch.use_effect(self.parent.session().read(SessionState::execution_number));
-    }
-
     pub(super) fn check_cancelled(&self) -> Result<()> {
         if self.parent.cancel.is_cancelled() { Err(Failure::interrupted()) } else { Ok(()) }
     }
@@ -437,6 +320,6 @@ fn fit_to_schema(step: &Step, answer: Answer, schema: Option<OutputSchema>) -> R
     }
 }
 
-fn identity_of(card: &Member, task: &Task) -> StepIdentity {
+pub(super) fn identity_of(card: &Member, task: &Task) -> StepIdentity {
     StepIdentity::new(&card.name, task.input.iter().map(|entry| entry.id))
 }
