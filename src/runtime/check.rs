@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 
 use super::Task;
 use super::failure::Result;
+use super::output_schema::{OutputSchema, json_values};
 use super::step::{Caller, Invocation, Step};
-use super::task::{OutputSchema, json_values};
 use crate::environment::card::{Check, Member, Phrases};
 use crate::environment::template;
 use crate::message::{Arguments, JsonObject, Message, Part, Role, ToolCall};

@@ -11,6 +11,7 @@
 //!   ways to reach the user.
 
 mod agent;
+mod attachment;
 pub mod check;
 mod conversation;
 mod event;
@@ -21,8 +22,10 @@ mod inputs;
 pub mod inspect;
 mod instruction;
 mod log;
+mod output_schema;
 mod placeholder;
 mod prefix_gate;
+mod preflight;
 mod prepare;
 mod python;
 pub mod recovery;
@@ -42,6 +45,7 @@ mod waiting;
 mod workflow;
 
 pub use agent::{input_schema, kept_on_request, read_resource, summary_prompt, task_in};
+pub use attachment::attach;
 pub use conversation::Conversation;
 pub(crate) use event::PlannedStep;
 pub use event::{Event, Observer};
@@ -50,6 +54,6 @@ pub use run::{Outcome, RunControl, chains_digest};
 pub use services::{ClosureTool, Extensions, FrontEnd, Runtime, SERVE_TOKEN};
 pub use settings::{Settings, Tuning};
 pub use step::{Account, CardTypes, Meter, Step, no_batch_api};
-pub use task::{Task, attach};
+pub use task::Task;
 pub use user_command::CommandResult;
 pub use waiting::answer as answer_question;

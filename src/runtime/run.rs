@@ -18,15 +18,14 @@ use super::step::{
 };
 use super::task::Task;
 use super::waiting::NewReply;
-use super::{agent, inputs, refusals, safeguards, workflow};
-use crate::environment::card::{ChainStep, Kind, Member};
+use super::{agent, inputs, preflight, refusals, safeguards, workflow};
+use crate::environment::card::Member;
 use crate::environment::schema::Schema;
-use crate::environment::{Diagnostic, Diagnostics, credentials, paths};
+use crate::environment::{Diagnostic, credentials, paths};
 use crate::message::Spend;
 use crate::session::question::OpenQuestion;
 use crate::session::record::{self, Record, Redo, Refusal, RunStart};
 use crate::session::{Digest, RunState, SessionState, StepKey};
-use crate::spelling::suggest;
 use crate::tools::mcp::StartingServers;
 
 /// The ways in which the caller stops a run. It then winds up in order, and can be resumed.
@@ -215,14 +214,14 @@ impl Executor<'_> {
                 services.warn(warning.trim_start_matches("warning: ").into());
             }
         }
-        check_task(&card, &spec.task, &agents)?;
+        preflight::check_task(&card, &spec.task, &agents)?;
         if services.uses_cache() && runtime.environment().paths.home.is_none() {
             services.warn_once("with --no-home there is no response cache".into());
         }
         let warn = |note: &str| services.warn(note.into());
         let python = runtime.python().start(runtime.environment(), &cards, warn);
         let (starting, _) = futures::try_join!(services.start_servers(&card), python)?;
-        check_tool_steps(services, &cards).await?;
+        preflight::check_tool_steps(services, &cards).await?;
         Ok((card, agents, starting))
     }
 
@@ -321,95 +320,4 @@ fn without_blanks(mut value: Value) -> Value {
         });
     }
     value
-}
-
-/// Refuses a task that is sure to fail, before it costs anything.
-fn check_task(
-    card: &Member,
-    task: &Task,
-    agents: &PreparedAgents,
-) -> std::result::Result<(), Diagnostic> {
-    if task.output_schema.is_some()
-        && let Some(unmerged) = unmerged_ending(card)
-    {
-        let error = Diagnostic::new(format!(
-            "`{}` has no `fan_in`, so no agent could give its answer the schema's shape",
-            unmerged.name
-        ));
-        return Err(error.help("add a `fan_in` agent"));
-    }
-    for prepared in first_readers(card).into_iter().filter_map(|card| agents.prepared(card)) {
-        for media in task.input.iter().flat_map(|entry| entry.message.media()) {
-            prepared.model.check_attachment(media)?;
-        }
-    }
-    Ok(())
-}
-
-/// Refuses a `tool` step that names no tool, or lacks an argument. Only a running server can tell.
-async fn check_tool_steps(services: &Services, cards: &[Member]) -> Result<()> {
-    let mut mistakes = Vec::new();
-    for action in
-        cards.iter().flat_map(|card| card.steps()).filter_map(ChainStep::tool).collect::<Vec<_>>()
-    {
-        let tools = services.runtime.servers().server(&action.server).tools().await?;
-        let name = &action.name.value;
-        if let Some(tool) = tools.iter().find(|tool| tool.name == *name) {
-            for missing in tool.required_arguments().filter(|it| !action.with.contains_key(*it)) {
-                let message = format!("the tool `{name}` needs the argument `{missing}`");
-                mistakes.push(action.name.location.error(message).help("add it under `with`"));
-            }
-        } else {
-            let message = format!("the server `{}` has no tool named `{name}`", action.server.name);
-            let help = suggest(name, tools.iter().map(|tool| tool.name.as_str()));
-            mistakes.push(action.name.location.error(message).help(help));
-        }
-    }
-    Ok(Diagnostics(mistakes).into_result()?)
-}
-
-/// The workflow that would end a run of `card` with a list of answers instead of one.
-fn unmerged_ending(card: &Member) -> Option<&Member> {
-    match &card.kind {
-        Kind::Parallel(parallel) => unless_merged(parallel.fan_in.as_ref(), card),
-        Kind::Map(map) => unless_merged(map.fan_in.as_ref(), card),
-        Kind::Chain(chain) => unmerged_ending(chain.final_step()?.card()?),
-        Kind::Agent(_)
-        | Kind::Router(_)
-        | Kind::Refine(_)
-        | Kind::Planner(_)
-        | Kind::Maker(_)
-        | Kind::Debate(_)
-        | Kind::TreeSearch(_)
-        | Kind::Remote(_)
-        | Kind::Custom(_) => None,
-    }
-}
-
-fn unless_merged<'a>(fan_in: Option<&'a Member>, card: &'a Member) -> Option<&'a Member> {
-    match fan_in {
-        Some(fan_in) => unmerged_ending(fan_in),
-        None => Some(card),
-    }
-}
-
-/// The agents that are sure to be given the message itself.
-fn first_readers(card: &Member) -> Vec<&Member> {
-    match &card.kind {
-        Kind::Agent(_) => vec![card],
-        Kind::Chain(chain) => {
-            let first = chain.steps.first().filter(|step| step.runs_once() && step.input.is_none());
-            first.and_then(ChainStep::card).map(first_readers).unwrap_or_default()
-        }
-        Kind::Parallel(parallel) => parallel.fan_out.iter().collect(),
-        Kind::Refine(refine) => first_readers(&refine.generator),
-        Kind::Maker(maker) => first_readers(&maker.worker),
-        Kind::Router(_)
-        | Kind::Planner(_)
-        | Kind::Map(_)
-        | Kind::Debate(_)
-        | Kind::TreeSearch(_)
-        | Kind::Remote(_)
-        | Kind::Custom(_) => Vec::new(),
-    }
 }

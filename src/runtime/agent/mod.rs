@@ -17,12 +17,12 @@ pub use get_resource::read_resource;
 pub use toolbox::{Toolbox, has_tools, system_prompt};
 
 use super::failure::Result;
+use super::output_schema::OutputSchema;
 use super::prepare::PreparedAgent;
 use super::step::python_hooks::{self, HookOutcome};
 use super::step::{
     Answer, Caller, Invocation, Obstacle, Prompt, Replied, Step, StepPosition, TurnSteering, hooks,
 };
-use super::task::OutputSchema;
 use super::{Failure, FailureKind, Task};
 use crate::environment::card::ToolResultMode;
 use crate::environment::hook::HookEvent;

@@ -12,8 +12,8 @@ use crate::message::{Message, ToolSpec};
 use crate::model::billing::message_tokens;
 use crate::model::{EncodedHistory, Model, ModelRequest};
 use crate::runtime::instruction::Instruction;
+use crate::runtime::output_schema::OutputSchema;
 use crate::runtime::prepare::PreparedAgent;
-use crate::runtime::task::OutputSchema;
 use crate::session::record::Fingerprint;
 use crate::session::{Digest, History, Session};
 

@@ -4,7 +4,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::environment::card::Member;
-use crate::runtime::task::OutputSchema;
+use crate::runtime::output_schema::OutputSchema;
 use crate::spelling::suggest;
 
 /// What is wrong with a decision. The model is told this, and asked again.

@@ -4,8 +4,8 @@ use indexmap::IndexMap;
 
 use crate::environment::card::{Maker, MatchStrategy};
 use crate::runtime::failure::Result;
+use crate::runtime::output_schema::json_values;
 use crate::runtime::step::{Answer, Step};
-use crate::runtime::task::json_values;
 use crate::runtime::{FailureKind, Task};
 use crate::text::count;
 

@@ -7,8 +7,8 @@ use super::decision::{self, InvalidDecision, find_member, member_schema, object_
 use crate::environment::card::{Member, PlanType, Planner};
 use crate::environment::template::fill;
 use crate::runtime::failure::Result;
+use crate::runtime::output_schema::OutputSchema;
 use crate::runtime::step::{Answer, Step};
-use crate::runtime::task::OutputSchema;
 use crate::runtime::{FailureKind, Task, agent};
 use crate::text::count;
 

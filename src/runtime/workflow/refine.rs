@@ -8,8 +8,8 @@ use crate::environment::card::{Rating, Refine};
 use crate::environment::template::fill;
 use crate::runtime::check::{OnFailure, first_failure};
 use crate::runtime::failure::Result;
+use crate::runtime::output_schema::OutputSchema;
 use crate::runtime::step::{Answer, Step};
-use crate::runtime::task::OutputSchema;
 use crate::runtime::{FailureKind, Task};
 
 #[derive(Deserialize)]

@@ -6,7 +6,7 @@
 use serde_json::Value;
 
 use crate::environment::card::Split;
-use crate::runtime::task::json_values;
+use crate::runtime::output_schema::json_values;
 use crate::spelling::suggest;
 use crate::text::excerpt;
 
