@@ -108,7 +108,7 @@ impl Builder {
     where
         F: Future<Output = std::result::Result<Value, String>> + Send + 'static,
     {
-        self.extensions.hooks.push((event, Arc::new(move |facts| run(facts).boxed())));
+        self.extensions.hooks.push((event, Arc::new(move |payload| run(payload).boxed())));
         self
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::human::Adapter;
+use super::human::HumanAdapter;
 use super::{Budget, CancelHandle, Error, Human, Message, Question, Reply, Result};
 use crate::environment::schema::Schema;
 use crate::message::{Usage, history_json, prompt_file};
@@ -106,7 +106,7 @@ impl Chat {
     /// Sets who approves calls and fills in forms. With nobody, a call that needs approval is
     /// [refused](Answer::refused), and a form is cancelled.
     pub fn set_human(&mut self, human: impl Human) {
-        self.conversation.set_human(Some(Arc::new(Adapter(human))));
+        self.conversation.set_human(Some(Arc::new(HumanAdapter(human))));
     }
 
     /// Approves each call that would be asked about, as `--yes` does. `deny` rules still hold.

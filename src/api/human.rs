@@ -102,9 +102,9 @@ pub enum FormReply {
 }
 
 /// A program's [`Human`], in the shape that the runtime takes.
-pub(super) struct Adapter<H>(pub H);
+pub(super) struct HumanAdapter<H>(pub H);
 
-impl<H: Human> inner::Human for Adapter<H> {
+impl<H: Human> inner::Human for HumanAdapter<H> {
     fn approve(&self, request: inner::Approval) -> BoxFuture<'_, inner::Verdict> {
         let inner::Approval { step, agents, tool, arguments, covers, .. } = request;
         Box::pin(async move {

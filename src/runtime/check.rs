@@ -15,7 +15,7 @@ use crate::text::excerpt;
 use crate::tools::execute::CheckCommand;
 
 /// A check that an answer did not pass.
-pub struct Failed {
+pub struct FailedCheck {
     pub check: String,
     /// What to tell the author of the answer.
     pub feedback: String,
@@ -52,11 +52,11 @@ pub async fn first_failure(
     checks: &[Check],
     text: &str,
     on_failure: OnFailure,
-) -> Result<Option<Failed>> {
+) -> Result<Option<FailedCheck>> {
     for check in checks {
         let Verdict { passed, reason } = verdict(step, check, None, text, on_failure).await?;
         if !passed {
-            return Ok(Some(Failed {
+            return Ok(Some(FailedCheck {
                 check: check.to_string(),
                 feedback: feedback(check, reason),
             }));
@@ -80,10 +80,10 @@ pub async fn verdict(
             if phrases.needs_any {
                 Verdict::of(!found.is_empty())
             } else {
-                unless_any(&missing, "it lacks", phrases)
+                fail_if_any(&missing, "it lacks", phrases)
             }
         }
-        Check::NotContains(phrases) => unless_any(&phrases.find_in(text).0, "it has", phrases),
+        Check::NotContains(phrases) => fail_if_any(&phrases.find_in(text).0, "it has", phrases),
         Check::Matches(regex) => Verdict::of(regex.is_match(text) || regex.is_match(text.trim())),
         Check::JsonSchema(schema) => match OutputSchema::from(schema.clone()).extract(text) {
             Ok(_) => Verdict::of(true),
@@ -125,7 +125,7 @@ fn feedback(check: &Check, reason: String) -> String {
 }
 
 /// Fails if there are `offending` texts, and names them if the check has several.
-fn unless_any(offending: &[&str], what: &str, phrases: &Phrases) -> Verdict {
+fn fail_if_any(offending: &[&str], what: &str, phrases: &Phrases) -> Verdict {
     if offending.is_empty() || phrases.texts.len() == 1 {
         return Verdict::of(offending.is_empty());
     }

@@ -108,7 +108,7 @@ pub struct Failure {
 #[derive(Clone, Debug)]
 pub(crate) enum Detail {
     None,
-    Mistakes(Diagnostics),
+    Diagnostics(Diagnostics),
     /// As much of the answer as there is.
     Partial(String),
     /// The step whose own budget ran out. The run's budget belongs to no step.
@@ -135,7 +135,7 @@ impl Failure {
     /// For someone other than the cards' author: it quotes none of their text.
     pub(crate) fn brief(&self) -> String {
         match self.detail {
-            Detail::Mistakes(_) => self.message.lines().next().unwrap_or_default().into(),
+            Detail::Diagnostics(_) => self.message.lines().next().unwrap_or_default().into(),
             _ => self.message.clone(),
         }
     }
@@ -222,7 +222,7 @@ impl Failure {
     /// The failure as a compiler would show it.
     pub fn diagnostics(&self) -> Diagnostics {
         match &self.detail {
-            Detail::Mistakes(mistakes) => mistakes.clone(),
+            Detail::Diagnostics(diagnostics) => diagnostics.clone(),
             _ => Diagnostic::new(&self.message).into(),
         }
     }
@@ -237,15 +237,15 @@ impl fmt::Display for Failure {
 impl std::error::Error for Failure {}
 
 impl From<Diagnostics> for Failure {
-    fn from(mistakes: Diagnostics) -> Self {
-        Self::new(FailureKind::Config, mistakes.to_string().trim_start_matches("error: "))
-            .with(Detail::Mistakes(mistakes))
+    fn from(diagnostics: Diagnostics) -> Self {
+        Self::new(FailureKind::Config, diagnostics.to_string().trim_start_matches("error: "))
+            .with(Detail::Diagnostics(diagnostics))
     }
 }
 
 impl From<Diagnostic> for Failure {
-    fn from(mistake: Diagnostic) -> Self {
-        Diagnostics::from(mistake).into()
+    fn from(diagnostic: Diagnostic) -> Self {
+        Diagnostics::from(diagnostic).into()
     }
 }
 

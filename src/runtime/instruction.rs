@@ -238,7 +238,7 @@ impl InstructionSources<'_> {
         };
         let members = if has("agents") { "(listed above)" } else { "{{agents}}" };
         let mut add = |text: &str| template.text.extend(["\n\n", text]);
-        if let Some((prompt, _)) = chooser(self.card) {
+        if let Some((prompt, _)) = member_choice_prompt(self.card) {
             add(&template::fill(prompt, &[("members", members)]));
         }
         if self.agent.smart && !has("internal:agent_cards") {
@@ -278,8 +278,8 @@ impl InstructionSources<'_> {
             (_, Some(_)) => return Ok(None),
             ("agentName", _) => Filling::Own(self.card.name.clone()),
             ("agentType", _) => Filling::Own(self.card.type_name().into()),
-            ("agents", _) => match chooser(self.card) {
-                Some((_, members)) => Filling::Included(roster(members)),
+            ("agents", _) => match member_choice_prompt(self.card) {
+                Some((_, members)) => Filling::Included(list_members(members)),
                 None => return Ok(None),
             },
             ("agentSkills", _) => Filling::Included(skills::listing(self.skills)),
@@ -401,7 +401,7 @@ impl InstructionSources<'_> {
 }
 
 /// For a card whose model chooses among members: the prompt that tells it how, and the members.
-fn chooser(card: &Card) -> Option<(&'static str, &[Member])> {
+fn member_choice_prompt(card: &Card) -> Option<(&'static str, &[Member])> {
     match &card.kind {
         Kind::Router(router) => Some((include_str!("workflow/router.md"), &router.members)),
         Kind::Planner(planner) => Some((include_str!("workflow/planner.md"), &planner.members)),
@@ -419,7 +419,7 @@ fn chooser(card: &Card) -> Option<(&'static str, &[Member])> {
 }
 
 /// A list of agents for a model to choose from.
-pub fn roster(members: &[Member]) -> String {
+pub fn list_members(members: &[Member]) -> String {
     members
         .iter()
         .map(|member| format!("- {}: {}", member.name, member.summary()))

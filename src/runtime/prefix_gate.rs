@@ -33,7 +33,7 @@ enum PrefixState {
 }
 
 /// A call's permission to go. Dropping it releases the calls that wait for this one.
-pub struct Pass<'a> {
+pub struct Permit<'a> {
     gate: &'a PrefixGate,
     prefixes: Vec<Digest>,
     written: CancellationToken,
@@ -49,13 +49,13 @@ impl PrefixState {
 }
 
 impl PrefixGate {
-    /// Waits, once and for at most `patience`, if another call is writing one of `prefixes`.
-    pub async fn enter(&self, prefixes: Vec<Digest>, patience: Duration) -> Pass<'_> {
+    /// Waits, once and for at most `max_wait`, if another call is writing one of `prefixes`.
+    pub async fn enter(&self, prefixes: Vec<Digest>, max_wait: Duration) -> Permit<'_> {
         let written = CancellationToken::new();
         if let Some(writer) = self.writer_or_claim(&prefixes, &written) {
-            tokio::time::timeout(patience, writer.cancelled()).await.ok();
+            tokio::time::timeout(max_wait, writer.cancelled()).await.ok();
         }
-        Pass { gate: self, prefixes, written }
+        Permit { gate: self, prefixes, written }
     }
 
     /// The token of a call that is writing one of `prefixes`. If there is none, `written` becomes
@@ -84,7 +84,7 @@ impl PrefixGate {
     }
 }
 
-impl Pass<'_> {
+impl Permit<'_> {
     /// The reply has begun, so the provider has cached the prefixes.
     pub fn mark_cached(self) {
         let mut known = self.gate.prefixes.locked();
@@ -94,7 +94,7 @@ impl Pass<'_> {
     }
 }
 
-impl Drop for Pass<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
         self.written.cancel();
     }

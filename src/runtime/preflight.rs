@@ -15,7 +15,7 @@ pub fn check_task(
     agents: &PreparedAgents,
 ) -> std::result::Result<(), Diagnostic> {
     if task.output_schema.is_some()
-        && let Some(unmerged) = unmerged_ending(card)
+        && let Some(unmerged) = ending_without_fan_in(card)
     {
         let error = Diagnostic::new(format!(
             "`{}` has no `fan_in`, so no agent could give its answer the schema's shape",
@@ -23,7 +23,7 @@ pub fn check_task(
         ));
         return Err(error.help("add a `fan_in` agent"));
     }
-    for prepared in first_readers(card).into_iter().filter_map(|card| agents.prepared(card)) {
+    for prepared in first_recipients(card).into_iter().filter_map(|card| agents.prepared(card)) {
         for media in task.input.iter().flat_map(|entry| entry.message.media()) {
             prepared.model.check_attachment(media)?;
         }
@@ -54,11 +54,11 @@ pub async fn check_tool_steps(services: &Services, cards: &[Member]) -> Result<(
 }
 
 /// The workflow that would end a run of `card` with a list of answers instead of one.
-fn unmerged_ending(card: &Member) -> Option<&Member> {
+fn ending_without_fan_in(card: &Member) -> Option<&Member> {
     match &card.kind {
         Kind::Parallel(parallel) => unless_merged(parallel.fan_in.as_ref(), card),
         Kind::Map(map) => unless_merged(map.fan_in.as_ref(), card),
-        Kind::Chain(chain) => unmerged_ending(chain.final_step()?.card()?),
+        Kind::Chain(chain) => ending_without_fan_in(chain.final_step()?.card()?),
         Kind::Agent(_)
         | Kind::Router(_)
         | Kind::Refine(_)
@@ -73,22 +73,22 @@ fn unmerged_ending(card: &Member) -> Option<&Member> {
 
 fn unless_merged<'a>(fan_in: Option<&'a Member>, card: &'a Member) -> Option<&'a Member> {
     match fan_in {
-        Some(fan_in) => unmerged_ending(fan_in),
+        Some(fan_in) => ending_without_fan_in(fan_in),
         None => Some(card),
     }
 }
 
 /// The agents that are sure to be given the message itself.
-fn first_readers(card: &Member) -> Vec<&Member> {
+fn first_recipients(card: &Member) -> Vec<&Member> {
     match &card.kind {
         Kind::Agent(_) => vec![card],
         Kind::Chain(chain) => {
             let first = chain.steps.first().filter(|step| step.runs_once() && step.input.is_none());
-            first.and_then(ChainStep::card).map(first_readers).unwrap_or_default()
+            first.and_then(ChainStep::card).map(first_recipients).unwrap_or_default()
         }
         Kind::Parallel(parallel) => parallel.fan_out.iter().collect(),
-        Kind::Refine(refine) => first_readers(&refine.generator),
-        Kind::Maker(maker) => first_readers(&maker.worker),
+        Kind::Refine(refine) => first_recipients(&refine.generator),
+        Kind::Maker(maker) => first_recipients(&maker.worker),
         Kind::Router(_)
         | Kind::Planner(_)
         | Kind::Map(_)

@@ -80,7 +80,7 @@ impl PreparedAgents {
         let preparer = Preparer { services, needs, problems, shared_skills: OnceCell::new() };
         let agents = cards
             .iter()
-            .filter_map(|card| Some((address(card), Arc::new(preparer.prepared(card)?))));
+            .filter_map(|card| Some((address(card), Arc::new(preparer.prepare(card)?))));
         Self { agents: agents.collect(), warnings: Vec::new() }
     }
 
@@ -104,13 +104,13 @@ impl PreparedAgents {
                 prepared
                     .models()
                     .filter(|model| model.info.price.is_none())
-                    .map(|model| unpriced(model)),
+                    .map(|model| unknown_price_error(model)),
             );
         }
     }
 }
 
-pub fn unpriced(model: &Model) -> Diagnostic {
+pub fn unknown_price_error(model: &Model) -> Diagnostic {
     Diagnostic::new(format!(
         "a dollar budget cannot be kept, because the price of {} is unknown",
         model.id
@@ -192,7 +192,7 @@ impl Preparer<'_> {
         Some(agent)
     }
 
-    fn prepared(&self, card: &Member) -> Option<PreparedAgent> {
+    fn prepare(&self, card: &Member) -> Option<PreparedAgent> {
         let services = self.services;
         let settings = &services.settings;
         let agent = self.with_settings(card)?;

@@ -97,8 +97,8 @@ impl PythonHost {
             return Ok(Value::Null);
         };
         let histories = HashMap::from([(card.name.clone(), History::default())]);
-        let occasion = Occasion::Hook { hook_type };
-        let payload = payload(environment, &card.name, &histories, Spend::default(), occasion);
+        let trigger = Trigger::Hook { hook_type };
+        let payload = payload(environment, &card.name, &histories, Spend::default(), trigger);
         let outcome = self.process.request("hook", entrypoint, payload, None).await;
         outcome.map_err(|why| {
             Failure::new(FailureKind::Hook, format!("`{}`: {hook_type} failed: {why}", card.name))
@@ -109,7 +109,7 @@ impl PythonHost {
 /// Why a Python function is called.
 #[derive(Serialize)]
 #[serde(untagged)]
-pub enum Occasion<'a> {
+pub enum Trigger<'a> {
     Hook {
         hook_type: &'a str,
     },
@@ -135,7 +135,7 @@ struct Payload<'a> {
     plugin_config: Value,
     default_model: Option<&'a str>,
     #[serde(flatten)]
-    occasion: Occasion<'a>,
+    trigger: Trigger<'a>,
 }
 
 /// What a Python hook or command is given. `histories` must have `agent`'s.
@@ -144,7 +144,7 @@ pub fn payload(
     agent: &str,
     histories: &HashMap<String, History>,
     spend: Spend,
-    occasion: Occasion<'_>,
+    trigger: Trigger<'_>,
 ) -> Value {
     let default_model = match &environment.config.models.default_model {
         Ok(Some(model)) => Some(model.value.as_str()),
@@ -156,7 +156,7 @@ pub fn payload(
         usage: spend.usage,
         plugin_config: json!(environment.config.plugins.settings),
         default_model,
-        occasion,
+        trigger,
     })
 }
 

@@ -129,7 +129,8 @@ impl Executor<'_> {
             let answer = if spec.task.input.is_empty() {
                 let focus = spec.task.inputs.get(COMPACTION_FOCUS).and_then(Value::as_str);
                 let focus = focus.map(String::from);
-                root.maintain(&card, |step| Box::pin(agent::compact_now(step, focus))).await?
+                root.run_without_input(&card, |step| Box::pin(agent::compact_now(step, focus)))
+                    .await?
             } else {
                 root.run(&card, spec.task).await?
             };

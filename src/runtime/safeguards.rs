@@ -33,8 +33,8 @@ impl SettingsFiles {
             files.extend(paths.in_home(folder).into_iter().flat_map(listed).flat_map(listed));
         }
         let stamped = files.into_iter().filter_map(|file| {
-            let facts = file.metadata().ok().filter(|facts| facts.is_file())?;
-            Some((file, os::files::stamp(&facts)))
+            let metadata = file.metadata().ok().filter(|metadata| metadata.is_file())?;
+            Some((file, os::files::stamp(&metadata)))
         });
         Self(stamped.collect())
     }

@@ -27,7 +27,7 @@ impl Task {
     }
 
     /// The same input, for a step whose answer is not the final one.
-    pub fn unshaped(&self) -> Self {
+    pub fn without_schema(&self) -> Self {
         Self { input: self.input.clone(), ..Self::default() }
     }
 

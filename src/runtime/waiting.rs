@@ -21,8 +21,8 @@ pub fn answer(session: &Session, which: Option<&str>, reply: Reply) -> Result<()
     {
         return Ok(());
     }
-    let chosen = choose(&open, which)?;
-    let reply = fit(reply, &chosen.question)?;
+    let chosen = find_question(&open, which)?;
+    let reply = validate_reply(reply, &chosen.question)?;
     let result = session.store(&Entry::new(Message::tool_result(REPLY_ID, reply.to_output())));
     session.append(Record::ToolEnd { step: chosen.step.clone(), result, at: record::now() });
     Ok(())
@@ -99,10 +99,10 @@ fn is_last_reply(state: &SessionState, which: Option<&str>, reply: &Reply) -> bo
         return false;
     };
     let given = reply_in(result);
-    given.is_some() && given == fit(reply.clone(), question).ok()
+    given.is_some() && given == validate_reply(reply.clone(), question).ok()
 }
 
-fn choose<'a>(
+fn find_question<'a>(
     open: &'a [OpenQuestion],
     which: Option<&str>,
 ) -> Result<&'a OpenQuestion, Diagnostic> {
@@ -127,7 +127,7 @@ fn choose<'a>(
 }
 
 /// Refuses a reply that the question cannot take. A form's answer becomes its fields, as JSON.
-fn fit(reply: Reply, question: &Question) -> Result<Reply, Diagnostic> {
+fn validate_reply(reply: Reply, question: &Question) -> Result<Reply, Diagnostic> {
     let refused = |why: &str, help: &str| {
         Diagnostic::new(format!("\"{}\" {why}", excerpt(&question.text, 120))).help(help)
     };

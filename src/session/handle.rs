@@ -279,7 +279,7 @@ impl Session {
     }
 
     /// Keeps a long tool output whole, beside the journal or else among the temporary files.
-    pub fn keep_output(&self, text: &str) -> io::Result<PathBuf> {
+    pub fn save_output(&self, text: &str) -> io::Result<PathBuf> {
         let folder = match self.beside_journal("outputs") {
             Some(folder) if os::files::create_private_folder(&folder).is_ok() => folder,
             _ => std::env::temp_dir(),

@@ -39,7 +39,7 @@ impl Action {
 
 /// The model reply that a tool call belongs to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Viewer {
+pub struct CallOrigin {
     pub agent: String,
     /// Tells apart instances of one agent that run at once.
     pub step: String,
@@ -49,7 +49,8 @@ pub struct Viewer {
 /// One line of the log.
 #[derive(Debug, Serialize, Deserialize)]
 struct FileAccess {
-    viewer: Viewer,
+    #[serde(rename = "viewer")]
+    origin: CallOrigin,
     path: Digest,
     version: Version,
     action: Action,
@@ -62,67 +63,67 @@ pub struct Log {
     accesses: Arc<Mutex<Option<Vec<FileAccess>>>>,
 }
 
-/// The log, from one viewer's side. Its methods may block.
+/// The log, as one tool call uses it. Its methods may block.
 #[derive(Clone)]
 pub struct SeenFiles {
     pub log: Log,
     /// `None` when the session is not saved.
     pub saved_in: Option<PathBuf>,
-    pub viewer: Viewer,
+    pub origin: CallOrigin,
     /// What a model saw in these runs is no longer in its history.
     pub undone_runs: Vec<u32>,
 }
 
 impl SeenFiles {
-    /// If this fails, the event still counts until fa exits.
+    /// If this fails, the access still counts until fa exits.
     pub fn record(&self, path: &Path, version: Version, action: Action) -> io::Result<()> {
-        let event =
-            FileAccess { viewer: self.viewer.clone(), path: path_digest(path), version, action };
+        let access =
+            FileAccess { origin: self.origin.clone(), path: path_digest(path), version, action };
         // The line break comes first, so that a line that a crash cut short spoils no other.
-        let line = format!("\n{}", serde_json::to_string(&event)?);
-        self.with_events(|events| events.push(event))?;
+        let line = format!("\n{}", serde_json::to_string(&access)?);
+        self.with_accesses(|accesses| accesses.push(access))?;
         let Some(file) = &self.saved_in else { return Ok(()) };
         os::files::private().append(true).create(true).open(file)?.write_all(line.as_bytes())
     }
 
-    /// The version that the viewer takes the file to have, if it has ever looked.
+    /// The version that the calling agent takes the file to have, if it has ever looked.
     pub fn known_version(&self, path: &Path) -> io::Result<Option<Version>> {
         let path = path_digest(path);
-        self.with_events(|events| {
+        self.with_accesses(|accesses| {
             let mut seen = KnownVersion::default();
-            let mut has_own_events = false;
-            for event in events.iter().filter(|event| event.path == path) {
-                if event.viewer.agent != self.viewer.agent || self.is_undone(&event.viewer) {
+            let mut has_own_accesses = false;
+            for access in accesses.iter().filter(|access| access.path == path) {
+                if access.origin.agent != self.origin.agent || self.is_undone(&access.origin) {
                     continue;
                 }
                 // Earlier turns count. An instance that runs beside this one does not.
-                let is_own = event.viewer.step == self.viewer.step;
-                has_own_events |= is_own;
+                let is_own = access.origin.step == self.origin.step;
+                has_own_accesses |= is_own;
                 // The model has yet to see the result of a read in the same reply.
                 let is_unseen =
-                    event.viewer == self.viewer && matches!(event.action, Action::Read { .. });
-                if (is_own || !has_own_events) && !is_unseen {
-                    seen.learn(event.version, event.action);
+                    access.origin == self.origin && matches!(access.action, Action::Read { .. });
+                if (is_own || !has_own_accesses) && !is_unseen {
+                    seen.learn(access.version, access.action);
                 }
             }
             seen.known
         })
     }
 
-    fn is_undone(&self, viewer: &Viewer) -> bool {
-        viewer.step.parse::<StepKey>().is_ok_and(|step| self.undone_runs.contains(&step.run()))
+    fn is_undone(&self, origin: &CallOrigin) -> bool {
+        origin.step.parse::<StepKey>().is_ok_and(|step| self.undone_runs.contains(&step.run()))
     }
 
-    fn with_events<T>(&self, work: impl FnOnce(&mut Vec<FileAccess>) -> T) -> io::Result<T> {
+    fn with_accesses<T>(&self, work: impl FnOnce(&mut Vec<FileAccess>) -> T) -> io::Result<T> {
         let mut log = self.log.accesses.locked();
-        let events = match &mut *log {
-            Some(events) => events,
-            unread => unread.insert(self.saved_events()?),
+        let accesses = match &mut *log {
+            Some(accesses) => accesses,
+            unread => unread.insert(self.saved_accesses()?),
         };
-        Ok(work(events))
+        Ok(work(accesses))
     }
 
-    fn saved_events(&self) -> io::Result<Vec<FileAccess>> {
+    fn saved_accesses(&self) -> io::Result<Vec<FileAccess>> {
         let Some(file) = &self.saved_in else { return Ok(Vec::new()) };
         let bytes = match std::fs::read(file) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
@@ -146,7 +147,7 @@ fn path_digest(path: &Path) -> Digest {
     Digest::of(path.as_os_str().as_encoded_bytes())
 }
 
-/// What the events for one file add up to.
+/// What the accesses for one file add up to.
 #[derive(Default)]
 struct KnownVersion {
     known: Option<Version>,

@@ -12,7 +12,7 @@ use crate::environment::{Environment, template};
 use crate::message::{Message, Role, Stop};
 use crate::runtime::failure::Result;
 use crate::runtime::prepare::PreparedAgent;
-use crate::runtime::step::{Answer, Prompt, Replied, Step, StepPosition};
+use crate::runtime::step::{Answer, ModelResult, Prompt, Step, StepPosition};
 use crate::runtime::{Failure, FailureKind};
 use crate::session::{Change, Digest, Entry, History};
 use crate::text::count;
@@ -46,7 +46,7 @@ pub async fn ask_within_window(
     prepared: &Arc<PreparedAgent>,
     prompt: &Prompt,
     turn: &TurnState,
-) -> Result<Replied> {
+) -> Result<ModelResult> {
     let settings = &step.services().environment().config.compaction;
     let turns = settings.keep_turns.saturating_add(1);
     if !turn.has_failed.load(Ordering::Relaxed)
@@ -70,7 +70,7 @@ async fn ask_until_it_fits(
     turn: &TurnState,
     turns: usize,
     results: &mut NewestResults,
-) -> Result<Replied> {
+) -> Result<ModelResult> {
     let is_auto = step.services().environment().config.compaction.auto;
     let name = &prepared.card.name;
     // Each summary keeps less, and shows less to the summariser, which has the same window. The
@@ -93,7 +93,7 @@ async fn ask_until_it_fits(
             let before = &before;
             async move {
                 // This is journaled as a refusal would be, so a resume need not know the window.
-                if is_too_long && !position.holds(prompt, before) {
+                if is_too_long && !position.has_recorded_reply(prompt, before) {
                     let what = "the request would not fit the model's context window";
                     return Err(step.failure(FailureKind::ContextOverflow, what));
                 }
@@ -114,7 +114,7 @@ async fn ask_until_it_fits(
             let history_bytes = (tokens as usize).saturating_mul(BYTES_PER_TOKEN);
             let (mut prompt, input) = summary_request(step, prepared, cut, history_bytes / divisor);
             // The history no longer fits, so part of a summary is better than none.
-            prompt.takes_cut_reply = true;
+            prompt.accepts_truncated_reply = true;
             PlannedSummary { cut, prompt, input }
         });
         let shortened = results.halved(step, &before).filter(|shortened| {
@@ -151,12 +151,12 @@ fn prefers_cutting(
 ) -> bool {
     // What the journal says was done comes first, as in `compact_early`.
     let upcoming = step.upcoming();
-    if upcoming.holds(prompt, &shortened.history)
-        || upcoming.holds_failure(step.card(), shortened.history.digest())
+    if upcoming.has_recorded_reply(prompt, &shortened.history)
+        || upcoming.has_recorded_failure(step.card(), shortened.history.digest())
     {
         return true;
     }
-    if upcoming.holds(&summary.prompt, &summary.input) {
+    if upcoming.has_recorded_reply(&summary.prompt, &summary.input) {
         return false;
     }
     let older = history.estimate(0..last_reply(history).unwrap_or(0));
@@ -200,9 +200,9 @@ async fn compact_early(
     // otherwise would change the history, and so lose every later step.
     let upcoming = step.upcoming();
     let work = history.digest().then("summary");
-    let failed_before = upcoming.holds_failure(&prepared.card, work);
-    let overflowed = upcoming.holds_failure(&prepared.card, history.digest());
-    if overflowed || (!failed_before && upcoming.holds(prompt, &history)) {
+    let failed_before = upcoming.has_recorded_failure(&prepared.card, work);
+    let overflowed = upcoming.has_recorded_failure(&prepared.card, history.digest());
+    if overflowed || (!failed_before && upcoming.has_recorded_reply(prompt, &history)) {
         return Ok(Ok(()));
     }
     let Some(cut) = Cut::find(&history, turns) else { return Ok(Ok(())) };
@@ -210,8 +210,8 @@ async fn compact_early(
         && threshold.is_some_and(|threshold| cut.is_worth_making(&history, threshold));
     let (mut summarising, input) = summary_request(step, prepared, cut, usize::MAX);
     // A summary that only the journal calls for is taken as it was then.
-    summarising.takes_cut_reply = !is_due && !failed_before;
-    if !is_due && !failed_before && !upcoming.holds(&summarising, &input) {
+    summarising.accepts_truncated_reply = !is_due && !failed_before;
+    if !is_due && !failed_before && !upcoming.has_recorded_reply(&summarising, &input) {
         return Ok(Ok(()));
     }
     let is_poor = |failure: &Failure| {
@@ -384,16 +384,16 @@ fn summary_request(
 }
 
 async fn summarise(position: StepPosition, prompt: &Prompt, input: &History) -> Result<String> {
-    let Replied { entry, stop, .. } = position.model(prompt, input).await?;
+    let ModelResult { entry, stop, .. } = position.model(prompt, input).await?;
     let summary = entry.message.text();
-    let is_taken_cut = stop == Stop::MaxTokens && prompt.takes_cut_reply;
-    if (stop != Stop::Done && !is_taken_cut) || summary.trim().is_empty() {
+    let is_accepted_truncated = stop == Stop::MaxTokens && prompt.accepts_truncated_reply;
+    if (stop != Stop::Done && !is_accepted_truncated) || summary.trim().is_empty() {
         return Err(position.parent().failure(
             FailureKind::ContextOverflow,
             "the model gave no whole summary, so the history is unchanged",
         ));
     }
-    if is_taken_cut {
+    if is_accepted_truncated {
         position.parent().warn(
             "the summary of its history was cut off at the token limit, so it has forgotten some \
              of what happened",
@@ -422,7 +422,7 @@ fn replace_older(
         &[("summary", summary)],
     )));
     let request = cut.request.map(|at| entries[at].clone());
-    step.remember(
+    step.change_history(
         name,
         Change::Replace([summary].into_iter().chain(request).chain(kept.iter().cloned()).collect()),
     );

@@ -185,9 +185,11 @@ impl<'a> Delegator<'a> {
             }
             let _turn = self.running.acquire().await;
             let instance = position.isolated();
-            instance.remember(name, Change::append(seed.iter().cloned()));
+            instance.change_history(name, Change::append(seed.iter().cloned()));
             let answer = instance
-                .within(delegation.timeout, name, |position| position.run_as(card, prepared, task))
+                .with_time_limit(delegation.timeout, name, |position| {
+                    position.run_as(card, prepared, task)
+                })
                 .await;
             if let Some(hook_context) = &mut hook_context {
                 hook_context.after_answer(HookEvent::AfterTool, &answer).await;
@@ -305,7 +307,7 @@ impl<'a> Delegator<'a> {
     /// Adds each finished turn to its own agent's history.
     pub fn merge_into_children(&self) {
         for turn in self.take_turns(MergeTarget::Child) {
-            self.outer.remember(&turn.agent, Change::append(turn.entries));
+            self.outer.change_history(&turn.agent, Change::append(turn.entries));
         }
     }
 
@@ -313,7 +315,7 @@ impl<'a> Delegator<'a> {
     /// come between a call and its result.
     pub fn merge_into_caller(&self) {
         for turn in self.take_turns(MergeTarget::Orchestrator) {
-            self.step.remember(&self.caller.card.name, Change::append(turn.entries));
+            self.step.change_history(&self.caller.card.name, Change::append(turn.entries));
         }
     }
 }

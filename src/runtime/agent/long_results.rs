@@ -64,7 +64,7 @@ impl NewestResults {
 
     /// Makes `shortened` the agent's history.
     pub fn apply(&mut self, step: &Step, agent: &str, shortened: Shortened) {
-        step.rewrite(agent, shortened.history.entries().collect());
+        step.rewrite_history(agent, shortened.history.entries().collect());
         step.note(format!("cut the newest tool results to {}", count(shortened.limit, "byte")));
         self.limit = Some(shortened.limit);
     }

@@ -21,7 +21,8 @@ use super::output_schema::OutputSchema;
 use super::prepare::PreparedAgent;
 use super::step::python_hooks::{self, HookOutcome};
 use super::step::{
-    Answer, Caller, Invocation, Obstacle, Prompt, Replied, Step, StepPosition, TurnSteering, hooks,
+    Answer, Caller, Invocation, ModelResult, Obstacle, Prompt, Step, StepPosition, TurnSteering,
+    hooks,
 };
 use super::{Failure, FailureKind, Task};
 use crate::environment::card::ToolResultMode;
@@ -33,7 +34,7 @@ use crate::session::{Change, Digest, Entry};
 use crate::text::count;
 use delegate::Delegator;
 use order::{CallOrder, FileEffect};
-use repetition::Rounds;
+use repetition::RepetitionDetector;
 use toolbox::Route;
 
 const MAX_ITERATIONS: usize = 1000;
@@ -63,9 +64,9 @@ pub async fn turn(outer: &Step, task: Task) -> Result<Answer> {
     }
     let task_digest = task_ids.iter().fold(Digest::default(), |digest, id| digest.then(id.bytes()));
     let mut steering = TurnSteering::begin(&step, task_digest);
-    step.remember(name, Change::append(task.input));
+    step.change_history(name, Change::append(task.input));
     let mut is_last_reply_reused = false;
-    let mut answer = turn.converse(&mut steering, &mut is_last_reply_reused).await;
+    let mut answer = turn.run_loop(&mut steering, &mut is_last_reply_reused).await;
     // A turn that waits for a person has not ended.
     let is_waiting = answer.as_ref().is_err_and(|failure| failure.kind == FailureKind::Waiting);
     if !is_last_reply_reused
@@ -81,7 +82,10 @@ pub async fn turn(outer: &Step, task: Task) -> Result<Answer> {
         Err(failure) if failure.kind == FailureKind::Interrupted => {
             // What had streamed goes into this agent's history, and into no caller's.
             if let Some(partial) = failure.partial() {
-                step.remember(name, Change::append([Entry::new(Message::assistant(partial))]));
+                step.change_history(
+                    name,
+                    Change::append([Entry::new(Message::assistant(partial))]),
+                );
             }
             failure.detail = Detail::None;
         }
@@ -113,7 +117,7 @@ struct Round {
 
 impl Turn<'_> {
     /// The loop itself. It sets `is_last_reply_reused` to whether its last reply was reused.
-    async fn converse(
+    async fn run_loop(
         &self,
         steering: &mut TurnSteering<'_>,
         is_last_reply_reused: &mut bool,
@@ -124,15 +128,15 @@ impl Turn<'_> {
         let (mut toolbox, mut prompt) = self.build_prompt().await?;
         let mut rounds = 0;
         let mut attempts = 0;
-        let mut past_rounds = Rounds::default();
+        let mut repetitions = RepetitionDetector::default();
         loop {
             *is_last_reply_reused = false;
             if steering.deliver_before_call() {
                 // The person has stepped in, so the agent is no longer stuck on its own.
-                past_rounds = Rounds::default();
+                repetitions = RepetitionDetector::default();
                 prompt.reminder = None;
             }
-            let Replied { stop, reused, .. } = self.ask(&prompt, rounds).await?;
+            let ModelResult { stop, reused, .. } = self.ask(&prompt, rounds).await?;
             steering.count_reply(reused);
             *is_last_reply_reused = reused;
             prompt.reminder = None;
@@ -151,7 +155,7 @@ impl Turn<'_> {
                     );
                     return Err(failure.with(Detail::Partial(reply.text())));
                 }
-                Stop::Done if !has_calls => match self.accept(reply.text()) {
+                Stop::Done if !has_calls => match self.extract_answer(reply.text()) {
                     Ok(_) if steering.deliver_after_answer() => continue,
                     Ok(answer) => {
                         self.confirm_servers(&toolbox).await?;
@@ -177,7 +181,7 @@ impl Turn<'_> {
             }
             let results = self.run_tools(&toolbox, round).await?;
             if has_calls && agent.tool_result_mode == ToolResultMode::Passthrough {
-                let answer = self.answer_with(&results)?;
+                let answer = self.answer_with_results(&results)?;
                 self.python_hook("after_turn_complete", rounds).await?;
                 return Ok(answer);
             }
@@ -192,11 +196,11 @@ impl Turn<'_> {
             if step.unless_cancelled(toolbox.is_stale()).await? {
                 (toolbox, prompt) = self.build_prompt().await?;
             }
-            let repeats = past_rounds.add(&reply, &results);
+            let repeats = repetitions.add(&reply, &results);
             // A round from the journal does not end the turn: a recording may have gone on from
             // it, and a resume should find out whether the obstacle is still there.
             if repeats >= repetition::STOP_AT && !reused {
-                return Err(self.stuck(&reply, repeats));
+                return Err(self.repetition_failure(&reply, repeats));
             }
             prompt.reminder = self.reminder_for(repeats);
         }
@@ -211,7 +215,7 @@ impl Turn<'_> {
         Some(template::fill(include_str!("repeating.md"), &[("times", &repeats.to_string())]))
     }
 
-    fn stuck(&self, reply: &Message, repeats: usize) -> Failure {
+    fn repetition_failure(&self, reply: &Message, repeats: usize) -> Failure {
         let mut tools: Vec<_> = reply.calls().map(|call| format!("`{}`", call.name)).collect();
         tools.dedup();
         let what = format!(
@@ -246,7 +250,7 @@ impl Turn<'_> {
     }
 
     /// Asks the model, and adds its reply to the history.
-    async fn ask(&self, prompt: &Prompt, round: usize) -> Result<Replied> {
+    async fn ask(&self, prompt: &Prompt, round: usize) -> Result<ModelResult> {
         let step = self.step;
         let name = &self.prepared.card.name;
         self.python_hook("before_llm_call", round).await?;
@@ -254,10 +258,10 @@ impl Turn<'_> {
             compact::ask_within_window(step, self.prepared, prompt, &self.compaction).await?;
         // Otherwise the next request would send what the hook took out of this one.
         if let Some(input) = &replied.replaced_input {
-            step.rewrite(name, hooks::with_input(&step.history(name), input));
+            step.rewrite_history(name, hooks::with_input(&step.history(name), input));
         }
         let tokens = Some(replied.usage.total()).filter(|tokens| *tokens > 0);
-        step.remember(name, Change::Append { entries: vec![replied.entry.clone()], tokens });
+        step.change_history(name, Change::Append { entries: vec![replied.entry.clone()], tokens });
         self.python_hook("after_llm_call", round).await?;
         Ok(replied)
     }
@@ -305,7 +309,7 @@ impl Turn<'_> {
     }
 
     /// The answer in a reply, or what to tell the model is wrong with it.
-    fn accept(&self, text: String) -> std::result::Result<Answer, String> {
+    fn extract_answer(&self, text: String) -> std::result::Result<Answer, String> {
         match &self.output_schema {
             Some(schema) => {
                 schema.extract(&text).map(|json| Answer { text: json.into(), is_json: true })
@@ -329,7 +333,7 @@ impl Turn<'_> {
         let objection =
             template::fill(include_str!("try_again.md"), &[("problem", why), ("schema", &schema)]);
         self.step.note(format!("asking again: {why}"));
-        self.step.remember(
+        self.step.change_history(
             &self.prepared.card.name,
             Change::append([Entry::new(Message::user(objection))]),
         );
@@ -341,7 +345,7 @@ impl Turn<'_> {
         let guard =
             python_hooks::guard(self.step, round.number, &|call| toolbox.resolve(call)).await?;
         let reply = self.last_message();
-        let unwrapped: Vec<_> = reply.calls().map(|call| toolbox.unwrap(call)).collect();
+        let unwrapped: Vec<_> = reply.calls().map(|call| toolbox.unwrap_call(call)).collect();
         let mut calls = Vec::new();
         for call in unwrapped.iter().map(AsRef::as_ref) {
             let is_cut = round.is_truncated && matches!(call.arguments, Arguments::Broken(_));
@@ -349,7 +353,7 @@ impl Turn<'_> {
                 HookOutcome::Raised(why) => {
                     Err(self.step.blocked_by_hook(&toolbox.resolve(call), why))
                 }
-                HookOutcome::Returned if is_cut => Err(self.cut_off(call)),
+                HookOutcome::Returned if is_cut => Err(self.report_truncated_call(call)),
                 HookOutcome::Returned => toolbox.route(&call.name).map_err(Obstacle::Mistake),
             };
             calls.push((call, route));
@@ -378,7 +382,7 @@ impl Turn<'_> {
     }
 
     /// Tells the user, and through its result the model, that a call hit the token limit.
-    fn cut_off(&self, call: &ToolCall) -> Obstacle {
+    fn report_truncated_call(&self, call: &ToolCall) -> Obstacle {
         self.step.warn(format!(
             "a call to `{}` was cut off at the token limit and not run; raise `max_tokens`",
             call.name
@@ -403,7 +407,7 @@ impl Turn<'_> {
                     && let Some(output) = position.partial_result()
                 {
                     let entry = Entry::new(Message::tool_result(&call.id, output));
-                    position.remember(&self.prepared.card.name, Change::append([entry]));
+                    position.change_history(&self.prepared.card.name, Change::append([entry]));
                 }
                 result?
             }
@@ -412,12 +416,12 @@ impl Turn<'_> {
             }
             Err(why) => position.tool(invocation(Err(why))).await?,
         };
-        position.remember(&self.prepared.card.name, Change::append([result.clone()]));
+        position.change_history(&self.prepared.card.name, Change::append([result.clone()]));
         Ok(result)
     }
 
     /// For `tool_result_mode: passthrough`.
-    fn answer_with(&self, results: &[Entry]) -> Result<Answer> {
+    fn answer_with_results(&self, results: &[Entry]) -> Result<Answer> {
         let outputs: Vec<_> = results
             .iter()
             .flat_map(|entry| entry.message.results())
@@ -430,11 +434,11 @@ impl Turn<'_> {
             ));
         }
         let text = outputs.iter().map(|output| output.text.as_str()).collect::<Vec<_>>().join("\n");
-        self.step.remember(
+        self.step.change_history(
             &self.prepared.card.name,
             Change::append([Entry::new(Message::assistant(&text))]),
         );
-        self.accept(text).map_err(|why| self.step.failure(FailureKind::InvalidAnswer, why))
+        self.extract_answer(text).map_err(|why| self.step.failure(FailureKind::InvalidAnswer, why))
     }
 }
 
@@ -457,6 +461,6 @@ fn trim_tool_rounds(
     {
         let is_dropped = |entry: &mut Entry| !steering.includes(entry);
         entries.extract_if(first_round..last_round, is_dropped).for_each(drop);
-        step.rewrite(agent, entries);
+        step.rewrite_history(agent, entries);
     }
 }

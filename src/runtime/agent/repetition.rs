@@ -14,12 +14,12 @@ const SAVED_IN: &str = " left out. All of it is in ";
 
 /// The rounds of tool calls in one turn.
 #[derive(Default)]
-pub struct Rounds {
+pub struct RepetitionDetector {
     /// A digest of each round's calls and results, back to the last one that was a wait.
     digests: Vec<Digest>,
 }
 
-impl Rounds {
+impl RepetitionDetector {
     /// Adds a round, and returns how many times in a row it, or a short cycle of rounds that ends
     /// with it, has now happened.
     pub fn add(&mut self, reply: &Message, results: &[Entry]) -> usize {
@@ -79,7 +79,7 @@ mod tests {
 
     /// Each letter is a round that calls the tool of that name.
     fn repeats_after(rounds: &str) -> usize {
-        let mut seen = Rounds::default();
+        let mut seen = RepetitionDetector::default();
         let mut repeats = 0;
         for (number, name) in rounds.chars().enumerate() {
             let id = number.to_string();

@@ -142,7 +142,7 @@ impl Toolbox {
         starting.check()?;
         let mut was_remembered = false;
         for call in calls {
-            let call = self.unwrap(call);
+            let call = self.unwrap_call(call);
             let Some(server) = self.name_for(&call.name).and_then(|name| self.servers.get(name))
             else {
                 continue;
@@ -197,7 +197,7 @@ impl Toolbox {
     }
 
     /// The call itself, or the one that it makes through `call_tool`.
-    pub fn unwrap<'a>(&self, call: &'a ToolCall) -> Cow<'a, ToolCall> {
+    pub fn unwrap_call<'a>(&self, call: &'a ToolCall) -> Cow<'a, ToolCall> {
         match search::unwrap_call(call) {
             Some(inner) if self.unwraps_calls => Cow::Owned(inner),
             _ => Cow::Borrowed(call),
@@ -206,7 +206,7 @@ impl Toolbox {
 
     /// The call as it will be made: with its tool's own name, and its arguments repaired.
     pub fn resolve(&self, call: &ToolCall) -> ToolCall {
-        let mut call = self.unwrap(call).into_owned();
+        let mut call = self.unwrap_call(call).into_owned();
         let spec = match self.route(&call.name) {
             Ok(Route::Tool(tool)) => {
                 if let Arguments::Object(arguments) = &mut call.arguments {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::budget::StepPayer;
-use super::stream::Streamed;
+use super::stream::CallOutcome;
 use super::{Prompt, Step, StepPosition};
 use crate::message::Message;
 use crate::model::batch::{BatchCall, Working};
@@ -31,7 +31,7 @@ impl StepPosition {
         input: Digest,
         payer: &StepPayer,
         retries: &mut Vec<String>,
-    ) -> Option<Streamed> {
+    ) -> Option<CallOutcome> {
         let services = self.parent.services();
         let seat = services.batch_seat.as_deref()?;
         let id = self.call_id(input);
@@ -39,7 +39,7 @@ impl StepPosition {
             prompt.models.iter().skip_while(|it| !std::ptr::eq(&***it, model)).skip(1);
         if fallbacks.any(|fallback| seat.has_sent(id, fallback)) {
             // To try this model again would be to pay for two replies.
-            return Some(Streamed::Failed(ModelError::transient("it failed before the resume")));
+            return Some(CallOutcome::Failed(ModelError::transient("it failed before the resume")));
         }
         if !seat.sends_batches() && !seat.has_sent(id, model) {
             return None;
@@ -72,9 +72,9 @@ impl StepPosition {
         let batch = BatchCall { seat, id, payer };
         let completing = model.complete_in_batch(prompt.request(messages), batch, &mut sink);
         match self.parent.unless_cancelled(Box::pin(completing)).await {
-            Ok(Ok(reply)) => Some(Streamed::Complete(reply)),
-            Ok(Err(error)) => Some(Streamed::Failed(error)),
-            Err(interrupted) => Some(Streamed::Cancelled(interrupted)),
+            Ok(Ok(reply)) => Some(CallOutcome::Complete(reply)),
+            Ok(Err(error)) => Some(CallOutcome::Failed(error)),
+            Err(interrupted) => Some(CallOutcome::Cancelled(interrupted)),
         }
     }
 
@@ -111,7 +111,7 @@ impl Step {
     }
 
     /// Sleeps until a step's time limit is reached. The hours in a provider's queue do not count.
-    pub(super) async fn until_limit(&self, limit: Duration) {
+    pub(super) async fn sleep_until_time_limit(&self, limit: Duration) {
         match &self.services().batch_seat {
             Some(seat) => seat.sleep_while_working(limit).await,
             None => tokio::time::sleep(limit).await,

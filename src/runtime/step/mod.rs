@@ -48,7 +48,7 @@ use tokio_util::sync::CancellationToken;
 pub use answer::Answer;
 pub use batched::no_batch_api;
 pub use context::{CardTypes, Mode, RunContext, with_timeout};
-pub use model::Replied;
+pub use model::ModelResult;
 pub use permission::Obstacle;
 pub use position::{Part, StepPosition};
 pub use prompt::Prompt;
@@ -70,14 +70,14 @@ use crate::session::{Change, Entry, History, Session, StepKey};
 use crate::tools::mcp::StartingServers;
 use branch::Branch;
 pub use budget::{Account, Meter};
-use scope::Scope;
+use scope::HistoryScope;
 
 /// A card that is running.
 #[derive(Clone)]
 pub struct Step {
     run: Arc<RunContext>,
     frame: Arc<Frame>,
-    scope: Arc<Scope>,
+    scope: Arc<HistoryScope>,
     branch: Arc<Branch>,
     cancel: CancellationToken,
     concurrent: bool,
@@ -213,7 +213,7 @@ impl Step {
 
     /// This step with no histories: what runs in it starts afresh and is then forgotten.
     pub fn isolated(&self) -> Self {
-        Self { scope: Scope::throwaway(), ..self.clone() }
+        Self { scope: HistoryScope::throwaway(), ..self.clone() }
     }
 
     /// An agent's conversation, as this step sees it.
@@ -222,20 +222,20 @@ impl Step {
     }
 
     /// Changes an agent's history.
-    pub fn remember(&self, agent: &str, change: Change) {
-        self.remember_at(self.upcoming().key, agent, change);
+    pub fn change_history(&self, agent: &str, change: Change) {
+        self.change_history_at(self.upcoming().key, agent, change);
     }
 
     /// Replaces a history by changing only its end, which leaves a concurrent branch's turns alone.
-    pub fn rewrite(&self, agent: &str, entries: Vec<Entry>) {
+    pub fn rewrite_history(&self, agent: &str, entries: Vec<Entry>) {
         let history = self.history(agent);
         let same =
             history.entries().zip(&entries).take_while(|(old, new)| old.id == new.id).count();
-        self.remember(agent, Change::Drop(history.messages().len() - same));
-        self.remember(agent, Change::append(entries.into_iter().skip(same)));
+        self.change_history(agent, Change::Drop(history.messages().len() - same));
+        self.change_history(agent, Change::append(entries.into_iter().skip(same)));
     }
 
-    fn remember_at(&self, key: StepKey, agent: &str, mut change: Change) {
+    fn change_history_at(&self, key: StepKey, agent: &str, mut change: Change) {
         if let Change::Append { entries, .. } | Change::Replace(entries) = &mut change {
             for entry in entries {
                 *entry = self.session().as_stored(entry);

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::budget::StepPayer;
 use super::cache::Sample;
 use super::hooks::{self, Blocked, HookContext, HookOutput};
-use super::stream::Streamed;
+use super::stream::CallOutcome;
 use super::{Prompt, StepPosition, millis, replay};
 use crate::environment::hook::HookEvent;
 use crate::message::{Message, Part, Spend, Stop, Usage};
@@ -18,7 +18,7 @@ use crate::session::record::{self, FailedCall, Fingerprint, ModelCall, Record};
 use crate::session::{Digest, Effect, Entry, History};
 
 /// The result of a model call.
-pub struct Replied {
+pub struct ModelResult {
     pub entry: Entry,
     pub stop: Stop,
     pub usage: Usage,
@@ -31,12 +31,12 @@ pub struct Replied {
 
 impl StepPosition {
     /// Whether the journal has this very call.
-    pub fn holds(&self, prompt: &Prompt, history: &History) -> bool {
+    pub fn has_recorded_reply(&self, prompt: &Prompt, history: &History) -> bool {
         self.has_record(prompt.fingerprint.input.then(history.digest().bytes()))
     }
 
     /// Calls the model, or reuses the record of this very call.
-    pub async fn model(&self, prompt: &Prompt, history: &History) -> Result<Replied> {
+    pub async fn model(&self, prompt: &Prompt, history: &History) -> Result<ModelResult> {
         // A scripted model or the journal answers at once, which would starve timers and signals.
         tokio::task::coop::consume_budget().await;
         self.check_cancelled()?;
@@ -84,7 +84,7 @@ impl StepPosition {
         let replaced_input = call
             .replaced_input
             .and_then(|id| services.session.read(|state| state.text(id).cloned()));
-        Ok(Replied {
+        Ok(ModelResult {
             replaced_input,
             entry,
             stop: call.stop.clone(),
@@ -96,7 +96,7 @@ impl StepPosition {
 
     /// Whether a recorded reply is one that a resume must ask for again.
     fn asks_again(&self, prompt: &Prompt, stop: &Stop, reply: &Message) -> bool {
-        if prompt.takes_cut_reply && *stop == Stop::MaxTokens && !is_blank(reply) {
+        if prompt.accepts_truncated_reply && *stop == Stop::MaxTokens && !is_blank(reply) {
             return false;
         }
         // Earlier releases took an empty reply for an answer, and their recordings must replay.
@@ -132,8 +132,8 @@ impl StepPosition {
             }
             let cached = cache_entry.as_mut().and_then(|entry| entry.reply.take());
             let is_cached = cached.is_some();
-            let streamed = match cached {
-                Some(cached) => Streamed::Complete(self.show_cached(cached, model, prompt)),
+            let outcome = match cached {
+                Some(cached) => CallOutcome::Complete(self.show_cached(cached, model, prompt)),
                 None => {
                     let messages = prompt.messages(history, replaced_input.as_deref());
                     let input = request.input;
@@ -143,8 +143,8 @@ impl StepPosition {
                     } else {
                         None
                     };
-                    if let Some(streamed) = batched {
-                        streamed
+                    if let Some(outcome) = batched {
+                        outcome
                     } else {
                         let _working = step.work_before_next_batch().await?;
                         let waiting = self.wait_for_prefix(model, prompt, history);
@@ -152,28 +152,28 @@ impl StepPosition {
                     }
                 }
             };
-            if let (Some(hook_context), Some(error)) = (&mut hook_context, streamed.error()) {
+            if let (Some(hook_context), Some(error)) = (&mut hook_context, outcome.error()) {
                 hook_context.after(&[HookEvent::Error, HookEvent::Finally], Err(error)).await;
             }
             if let Some(over_budget) = payer.refusal() {
                 return Err(over_budget);
             }
-            let reply = match (streamed, prompt.models.get(index + 1)) {
-                (Streamed::Complete(reply), _) => reply,
+            let reply = match (outcome, prompt.models.get(index + 1)) {
+                (CallOutcome::Complete(reply), _) => reply,
                 // Keeping the partial reply would mark its input as seen, and no hook would change
                 // that again.
-                (Streamed::Cancelled(failure), _) if replaced_input.is_some() => {
+                (CallOutcome::Cancelled(failure), _) if replaced_input.is_some() => {
                     return Err(failure.with(Detail::None));
                 }
-                (Streamed::Cancelled(failure), _) => return Err(failure),
-                (Streamed::Failed(error), Some(next)) if !error.kind.blames_request() => {
+                (CallOutcome::Cancelled(failure), _) => return Err(failure),
+                (CallOutcome::Failed(error), Some(next)) if !error.kind.blames_request() => {
                     let reason = format!("{}: {error}", model.id);
                     let reason = session.secrets().mask(&reason).into_owned();
                     self.announce_fallback(next, prompt, &reason);
                     retries.push(reason);
                     continue;
                 }
-                (Streamed::Failed(error), _) => {
+                (CallOutcome::Failed(error), _) => {
                     let failure = step.failure(kind_of(&error), format!("{}: {error}", model.id));
                     session.append_later(Record::ModelFailed(FailedCall {
                         step: self.key.clone(),
@@ -212,7 +212,7 @@ impl StepPosition {
                 at,
                 ms: millis(started.elapsed()),
             });
-            self.settle_failures();
+            self.finalise_failures();
             self.mark_performed();
             session.append(Record::Model(call.clone()));
             step.services().relay_session_warnings();

@@ -133,11 +133,11 @@ impl StepPosition {
         let (tool, mut arguments) = match (tool, &call.arguments) {
             (Ok(tool), Arguments::Object(arguments)) => (tool, arguments.clone()),
             (Ok(_), Arguments::Broken(text)) => {
-                describe_to(hook_context, call);
+                describe_to_hooks(hook_context, call);
                 return Ok(unmade(Obstacle::Mistake(broken_arguments(text))));
             }
             (Err(obstacle), _) => {
-                describe_to(hook_context, call);
+                describe_to_hooks(hook_context, call);
                 return Ok(unmade(obstacle));
             }
         };
@@ -182,7 +182,7 @@ impl StepPosition {
             is_read_only: caller == Caller::Model && tool.is_read_only(),
         };
         let denial = match hook_verdict {
-            Ok(()) if matches!(caller, Caller::Step { is_ruled: false, .. }) => {
+            Ok(()) if matches!(caller, Caller::Step { is_subject_to_rules: false, .. }) => {
                 self.apply_ruling(&request, &arguments, Ruling::Allow).await?
             }
             Ok(()) => self.permit(&request, &arguments).await?,
@@ -270,7 +270,8 @@ impl StepPosition {
                 return Ok(None);
             }
             (_, Some(human)) => {
-                return Box::pin(self.ask(&**human, request, arguments, &ruling)).await;
+                return Box::pin(self.ask_for_approval(&**human, request, arguments, &ruling))
+                    .await;
             }
             (_, None) if services.settings.wait => {
                 return Box::pin(self.wait_for_approval(request, arguments)).await;
@@ -349,7 +350,7 @@ impl StepPosition {
         Ok(self.parent.policy().prefix_grants(request, &remainder))
     }
 
-    async fn ask(
+    async fn ask_for_approval(
         &self,
         human: &dyn Human,
         request: &ToolRequest<'_>,
@@ -421,7 +422,7 @@ impl StepPosition {
 }
 
 /// A call that cannot be made has nothing to block, but `after_tool` hooks still hear of it.
-fn describe_to(hook_context: Option<&mut HookContext<'_>>, call: &ToolCall) {
+fn describe_to_hooks(hook_context: Option<&mut HookContext<'_>>, call: &ToolCall) {
     let arguments = match &call.arguments {
         Arguments::Object(arguments) => arguments.clone(),
         Arguments::Broken(_) => JsonObject::new(),

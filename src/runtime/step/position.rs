@@ -7,7 +7,7 @@ use futures::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
 use super::context::with_timer;
-use super::scope::Scope;
+use super::scope::HistoryScope;
 use super::{Answer, Frame, Meter, RunContext, Step, millis, with_stack};
 use crate::environment::card::{ChainStep, Kind, Member};
 use crate::message::{JsonObject, Message};
@@ -37,8 +37,9 @@ impl StepPosition {
     /// The position of the card that a run's message is sent to.
     pub fn root(run: Arc<RunContext>, card: &Member, cancel: CancellationToken) -> Self {
         let key = StepKey::root(run.number);
-        let scope =
-            Scope::saved(run.services.session.read(|state| state.histories_before(run.number)));
+        let scope = HistoryScope::saved(
+            run.services.session.read(|state| state.histories_before(run.number)),
+        );
         let meter = Meter::for_run(&run);
         let frame = Frame {
             key: key.clone(),
@@ -77,8 +78,8 @@ impl StepPosition {
     }
 
     /// Adds to a history at this position, wherever the other jobs of the step have got to.
-    pub fn remember(&self, agent: &str, change: Change) {
-        self.parent.remember_at(self.key.clone(), agent, change);
+    pub fn change_history(&self, agent: &str, change: Change) {
+        self.parent.change_history_at(self.key.clone(), agent, change);
     }
 
     /// Goes on as the same card, with positions beneath this one.
@@ -121,14 +122,14 @@ impl StepPosition {
             // Such a card never reads its history, but /history and --results show it.
             let is_unrecorded_root = position.key.depth() == 0 && !card.uses_history();
             if is_unrecorded_root {
-                step.remember(&card.name, Change::append(task.input.clone()));
+                step.change_history(&card.name, Change::append(task.input.clone()));
             }
             let output_schema = task.output_schema.clone();
             let answer = (step.run.run_card)(&step, task).await;
             let answer = answer.and_then(|answer| fit_to_schema(&step, answer, output_schema));
             if is_unrecorded_root && let Ok(answer) = &answer {
                 let reply = Entry::new(Message::assistant(&**answer));
-                step.remember(&card.name, Change::append([reply]));
+                step.change_history(&card.name, Change::append([reply]));
             }
             position.record_end(&card.name, started, answer.as_deref());
             answer
@@ -136,7 +137,7 @@ impl StepPosition {
     }
 
     /// Does `work` as a step of `card` that has no input, such as compacting its history.
-    pub async fn maintain(
+    pub async fn run_without_input(
         &self,
         card: &Member,
         work: impl FnOnce(&Step) -> BoxFuture<'_, Result<Answer>>,
@@ -283,7 +284,7 @@ impl StepPosition {
     }
 
     /// Does `work` here, stopping it after `limit`.
-    pub async fn within<T, F: Future<Output = Result<T>>>(
+    pub async fn with_time_limit<T, F: Future<Output = Result<T>>>(
         &self,
         limit: Option<Duration>,
         name: &str,
@@ -294,7 +295,7 @@ impl StepPosition {
             parent: Step { cancel: cancel.clone(), ..self.parent.clone() },
             key: self.key.clone(),
         };
-        let timer = |limit| self.parent.until_limit(limit);
+        let timer = |limit| self.parent.sleep_until_time_limit(limit);
         let result = with_timer(limit, timer, &cancel, &format!("`{name}`"), work(position)).await;
         if self.parent.cancel.is_cancelled() && result.is_err() {
             Err(Failure::interrupted())

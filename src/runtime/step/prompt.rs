@@ -37,7 +37,7 @@ pub struct Prompt {
     /// A later request may begin with all of this one, which is then worth caching whole.
     pub is_sent_again: bool,
     /// The run goes on from a reply that is cut at the token limit, so a resume must reuse it.
-    pub takes_cut_reply: bool,
+    pub accepts_truncated_reply: bool,
     /// A running tool waits for the reply, so the call cannot wait for a provider's batch.
     pub is_for_a_tool: bool,
     prefix_digest: OnceLock<Digest>,
@@ -73,7 +73,7 @@ impl Prompt {
             fingerprint,
             reminder: None,
             is_sent_again: true,
-            takes_cut_reply: false,
+            accepts_truncated_reply: false,
             is_for_a_tool: false,
             prefix_digest: OnceLock::new(),
             encoded: EncodedHistory::default(),
@@ -147,7 +147,7 @@ impl Prompt {
             fingerprint,
             reminder: None,
             is_sent_again: false,
-            takes_cut_reply: false,
+            accepts_truncated_reply: false,
             is_for_a_tool: false,
             prefix_digest: OnceLock::new(),
             encoded: EncodedHistory::default(),

@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::{Prompt, Step, StepPosition};
 use crate::environment::card::{Card, Kind};
 use crate::model::Model;
-use crate::runtime::prefix_gate::Pass;
+use crate::runtime::prefix_gate::Permit;
 use crate::session::History;
 
 /// Some servers send nothing until the model has finished thinking, long after they have read the
 /// prefix. So a call waits this long at most, and a second more for each `TOKENS_PER_SECOND`.
-const PATIENCE: Duration = Duration::from_secs(10);
+const BASE_WAIT: Duration = Duration::from_secs(10);
 const TOKENS_PER_SECOND: u64 = 5000;
 
 impl StepPosition {
@@ -26,7 +26,7 @@ impl StepPosition {
         model: &Model,
         prompt: &Prompt,
         history: &History,
-    ) -> Option<Pass<'_>> {
+    ) -> Option<Permit<'_>> {
         let shortest = model.shortest_cached_prefix()?;
         let fixed_tokens = prompt.prefix_tokens(self.parent.session());
         let all_tokens = fixed_tokens.saturating_add(history.tokens());
@@ -42,8 +42,8 @@ impl StepPosition {
         if self.parent.concurrent && prompt.is_sent_again {
             prefixes.push(fixed.then(history.digest().bytes()));
         }
-        let patience = PATIENCE + Duration::from_secs((all_tokens / TOKENS_PER_SECOND).min(60));
-        Some(self.parent.services().runtime.prefix_gate().enter(prefixes, patience).await)
+        let max_wait = BASE_WAIT + Duration::from_secs((all_tokens / TOKENS_PER_SECOND).min(60));
+        Some(self.parent.services().runtime.prefix_gate().enter(prefixes, max_wait).await)
     }
 }
 

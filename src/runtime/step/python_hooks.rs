@@ -10,7 +10,7 @@ use super::{Caller, Invocation, Step, output_of};
 use crate::environment::hook::Entrypoint;
 use crate::message::{Arguments, JsonObject, Message, Part, ToolCall, ToolOutput, ToolSpec};
 use crate::runtime::failure::Result;
-use crate::runtime::python::{self, Occasion, changed_history, notes_in};
+use crate::runtime::python::{self, Trigger, changed_history, notes_in};
 use crate::runtime::services::Services;
 use crate::session::{Change, Entry, History, SessionState};
 use crate::tools::{Tool, ToolFuture, ToolHost, spec};
@@ -121,7 +121,7 @@ async fn run_hook(
         step.note(note);
     }
     match changed_history(&history, &returned["histories"][&card.name]) {
-        Ok(Some(entries)) => step.rewrite(&card.name, entries),
+        Ok(Some(entries)) => step.rewrite_history(&card.name, entries),
         Ok(None) => {}
         Err(why) => return raised(why.to_string()),
     }
@@ -151,14 +151,13 @@ impl Tool for HookCall<'_> {
             let Services { runtime, session, .. } = self.step.services();
             let agent = &self.step.card().name;
             let histories = HashMap::from([(agent.clone(), self.history.clone())]);
-            let occasion = Occasion::ToolHook {
+            let trigger = Trigger::ToolHook {
                 hook_type: self.hook_type,
                 iteration: self.iteration,
                 turn: format!("{} {}", session.id, self.step.key()),
             };
             let spend = session.read(SessionState::spend);
-            let payload =
-                python::payload(runtime.environment(), agent, &histories, spend, occasion);
+            let payload = python::payload(runtime.environment(), agent, &histories, spend, trigger);
             let process = &runtime.python().process;
             let returned = process.request("hook", self.entrypoint, payload, None).await?;
             Ok(ToolOutput::ok(returned.to_string()))

@@ -39,7 +39,7 @@ impl StepPosition {
             replay::check_tool_call(self, &call, input)?;
         }
         // The person has seen what came before, so a resume must not change it.
-        self.settle_failures();
+        self.finalise_failures();
         let recorded = self.reuse(input, |effect| match effect {
             Effect::Tool { start, end } => Some((start.at, end.clone())),
             Effect::Model { .. } => None,
@@ -65,7 +65,7 @@ impl StepPosition {
         }
         let time_left = time_left(record::now()).ok_or_else(too_late)?;
         let Some(human) = &step.services().human else { return Err(step.waiting()) };
-        let asking = tokio::time::timeout(time_left, step.put_to(&**human, &question));
+        let asking = tokio::time::timeout(time_left, step.ask_human(&**human, &question));
         let reply = step.unless_cancelled(asking).await?.map_err(|_| too_late())?;
         let reply = reply.ok_or_else(|| step.waiting())?;
         self.record_result(&call, reply.to_output());
@@ -130,7 +130,7 @@ impl Step {
     }
 
     /// `None` if the person put it off.
-    async fn put_to(&self, human: &dyn Human, question: &Question) -> Option<Reply> {
+    async fn ask_human(&self, human: &dyn Human, question: &Question) -> Option<Reply> {
         let _one_at_a_time = self.services().asking.lock().await;
         human.ask(&self.card().name, question).await
     }

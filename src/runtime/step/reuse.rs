@@ -111,7 +111,7 @@ impl StepPosition {
         if matches!(candidate.effect, Effect::Model { .. })
             || candidate.effect.is_unsafe_to_repeat()
         {
-            self.settle_failures();
+            self.finalise_failures();
         }
         step.branch.use_effect(candidate.performed_in);
         step.session().append_later(Record::Reused {

@@ -10,11 +10,11 @@ use crate::Locked;
 use crate::session::{Change, History};
 
 #[derive(Default)]
-pub struct Scope {
+pub struct HistoryScope {
     /// Changes here are part of the session, not of a throwaway instance.
     pub is_saved: bool,
     /// A fork reads through to its parent, which stands still until the fork is merged.
-    parent: Option<Arc<Scope>>,
+    parent: Option<Arc<HistoryScope>>,
     state: Mutex<ScopeState>,
 }
 
@@ -26,7 +26,7 @@ struct ScopeState {
     changes: Vec<(String, Change)>,
 }
 
-impl Scope {
+impl HistoryScope {
     pub fn saved(histories: HashMap<String, History>) -> Arc<Self> {
         Arc::new(Self {
             is_saved: true,

@@ -105,7 +105,7 @@ impl<'a> TurnSteering<'a> {
             && next.after_replies <= self.replies
         {
             let entry = self.step.session().read(|state| state.entry(next.message));
-            self.step.remember(&self.record.agent, Change::append(entry));
+            self.step.change_history(&self.record.agent, Change::append(entry));
             self.delivered += 1;
         }
     }
@@ -125,7 +125,7 @@ impl<'a> TurnSteering<'a> {
                 agent: self.record.agent.clone(),
                 text: entry.message.text(),
             });
-            step.remember(&self.record.agent, Change::append([entry]));
+            step.change_history(&self.record.agent, Change::append([entry]));
         }
     }
 

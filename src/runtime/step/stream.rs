@@ -8,7 +8,7 @@ use super::{Prompt, StepPosition, millis};
 use crate::message::Message;
 use crate::model::{Delta, Model, ModelError, Reply};
 use crate::runtime::failure::Detail;
-use crate::runtime::prefix_gate::Pass;
+use crate::runtime::prefix_gate::Permit;
 use crate::runtime::{Event, Failure};
 
 impl StepPosition {
@@ -36,23 +36,23 @@ impl StepPosition {
         model: &Model,
         prompt: &Prompt,
         messages: &[Arc<Message>],
-        waiting: impl Future<Output = Option<Pass<'a>>>,
+        waiting: impl Future<Output = Option<Permit<'a>>>,
         payer: &StepPayer,
         retries: &mut Vec<String>,
-    ) -> Streamed {
+    ) -> CallOutcome {
         let services = self.parent.services();
         let step = || self.key.clone();
         self.announce_start(model, prompt);
-        let mut pass = match self.parent.unless_cancelled(waiting).await {
-            Ok(pass) => pass,
-            Err(interrupted) => return Streamed::Cancelled(interrupted),
+        let mut permit = match self.parent.unless_cancelled(waiting).await {
+            Ok(permit) => permit,
+            Err(interrupted) => return CallOutcome::Cancelled(interrupted),
         };
         let mut streamed = String::new();
         let mut draft = FileDraft::default();
         let mut sink = |delta: Delta| match delta {
             Delta::Began => {
-                if let Some(pass) = pass.take() {
-                    pass.mark_cached();
+                if let Some(permit) = permit.take() {
+                    permit.mark_cached();
                 }
             }
             Delta::Text(text) => {
@@ -77,7 +77,7 @@ impl StepPosition {
             Delta::Retry { reason, wait } => {
                 let reason = services.session.secrets().mask(reason).into_owned();
                 // No call waits behind one that has failed.
-                drop(pass.take());
+                drop(permit.take());
                 streamed.clear();
                 retries.push(reason.clone());
                 services.emit(|| Event::Retry { step: step(), reason, wait_ms: millis(wait) });
@@ -87,23 +87,23 @@ impl StepPosition {
         let completed =
             self.parent.unless_cancelled(Box::pin(model.complete(request, payer, &mut sink))).await;
         match completed {
-            Ok(Ok(reply)) => Streamed::Complete(reply),
-            Ok(Err(error)) => Streamed::Failed(error),
-            Err(interrupted) if prompt.aside => Streamed::Cancelled(interrupted),
-            Err(interrupted) => Streamed::Cancelled(interrupted.with(Detail::Partial(streamed))),
+            Ok(Ok(reply)) => CallOutcome::Complete(reply),
+            Ok(Err(error)) => CallOutcome::Failed(error),
+            Err(interrupted) if prompt.aside => CallOutcome::Cancelled(interrupted),
+            Err(interrupted) => CallOutcome::Cancelled(interrupted.with(Detail::Partial(streamed))),
         }
     }
 }
 
 /// How the call of one model ended, after its retries.
-pub(super) enum Streamed {
+pub(super) enum CallOutcome {
     Complete(Reply),
     Failed(ModelError),
     /// The failure keeps the text that had arrived.
     Cancelled(Failure),
 }
 
-impl Streamed {
+impl CallOutcome {
     pub(super) fn error(&self) -> Option<&str> {
         match self {
             Self::Complete(_) => None,

@@ -49,7 +49,7 @@ impl StepPosition {
     }
 
     /// Whether the journal says that this work failed here, and that the run went on.
-    pub fn holds_failure(&self, card: &Member, input: Digest) -> bool {
+    pub fn has_recorded_failure(&self, card: &Member, input: Digest) -> bool {
         let reusable = self.parent.run.reusable.locked();
         reusable.has_failure(&self.key, input.then(&card.name), self.reuse_from())
     }
@@ -78,7 +78,7 @@ impl StepPosition {
 
     /// Makes final the failures that came before this position. It is called before the effect's
     /// own record is written, so that no crash can leave that record without them.
-    pub(super) fn settle_failures(&self) {
+    pub(super) fn finalise_failures(&self) {
         for failure in self.parent.branch.take_provisional_failures() {
             let settled = Tolerated { provisional: false, ..Tolerated::clone(&failure) };
             self.parent.session().append_later(Record::Tolerated(Arc::new(settled)));

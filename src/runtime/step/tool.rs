@@ -49,13 +49,13 @@ pub enum Caller {
     /// A chain's `run` or `tool` step. Hooks see it, and its result is never shortened.
     Step {
         /// Permission rules apply.
-        is_ruled: bool,
+        is_subject_to_rules: bool,
         retries_errors: bool,
     },
 }
 
 /// What the journal knows of a call.
-enum Recorded {
+enum RecordedCall {
     Finished(Entry),
     /// It began, and is not safe to make again.
     Interrupted {
@@ -79,7 +79,7 @@ impl StepPosition {
             replay::check_tool_call(self, call, input)?;
         }
         let recorded = self.recorded_call(input, invocation.caller);
-        let is_reused = !matches!(recorded, Recorded::Absent);
+        let is_reused = !matches!(recorded, RecordedCall::Absent);
         let is_shown = !matches!(invocation.caller, Caller::Runtime { .. });
         let started = Instant::now();
         if is_shown {
@@ -91,11 +91,11 @@ impl StepPosition {
             });
         }
         let finished = match recorded {
-            Recorded::Finished(entry) => Ok(entry),
-            Recorded::Interrupted { start } => {
+            RecordedCall::Finished(entry) => Ok(entry),
+            RecordedCall::Interrupted { start } => {
                 Box::pin(self.after_interruption(invocation, input, &start)).await
             }
-            Recorded::Absent => self.perform_with_hooks(invocation, input).await,
+            RecordedCall::Absent => self.perform_with_hooks(invocation, input).await,
         };
         if is_shown {
             services.emit(|| {
@@ -147,7 +147,7 @@ impl StepPosition {
         })
     }
 
-    fn recorded_call(&self, input: Digest, caller: Caller) -> Recorded {
+    fn recorded_call(&self, input: Digest, caller: Caller) -> RecordedCall {
         let retries_errors = matches!(
             caller,
             Caller::Check { error_ends_run: true }
@@ -159,15 +159,15 @@ impl StepPosition {
             match end {
                 // A command that was stopped halfway may have had its effect.
                 Some((entry, _)) if retries_errors && !start.repeatable && timed_out(entry) => {
-                    Some(Recorded::Interrupted { start: start.clone() })
+                    Some(RecordedCall::Interrupted { start: start.clone() })
                 }
                 Some((entry, _)) if retries_errors && output_of(entry).is_error => None,
-                Some((entry, _)) => Some(Recorded::Finished(entry.clone())),
+                Some((entry, _)) => Some(RecordedCall::Finished(entry.clone())),
                 None if start.repeatable => None,
-                None => Some(Recorded::Interrupted { start: start.clone() }),
+                None => Some(RecordedCall::Interrupted { start: start.clone() }),
             }
         });
-        recorded.unwrap_or(Recorded::Absent)
+        recorded.unwrap_or(RecordedCall::Absent)
     }
 
     /// A model is told that the call's outcome is unknown. A chain has no model to find out, and
@@ -322,7 +322,7 @@ impl StepPosition {
             step.services().relay_session_warnings();
             return Ok(());
         }
-        self.settle_failures();
+        self.finalise_failures();
         session.append(Record::ToolStart(start.clone()));
         session.sync().await;
         step.services().relay_session_warnings();

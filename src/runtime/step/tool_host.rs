@@ -13,7 +13,7 @@ use crate::message::{Role, Stop};
 use crate::model::Overrides;
 use crate::runtime::{Event, FrontEnd};
 use crate::session::record::{Record, ToolStart};
-use crate::session::seen::{self, SeenFiles, Viewer};
+use crate::session::seen::{self, CallOrigin, SeenFiles};
 use crate::session::undo_log::ChangeRecorder;
 use crate::session::{Change, Digest, Effect, Entry, History, Session};
 use crate::text::count;
@@ -87,7 +87,7 @@ impl ToolHost for Step {
         SeenFiles {
             log: self.session().seen_files.clone(),
             saved_in: self.session().beside_journal(seen::FILE_NAME),
-            viewer: Viewer { agent, step, reply },
+            origin: CallOrigin { agent, step, reply },
             undone_runs: self.session().read(|state| {
                 let undone = state.runs.values().filter(|run| run.is_undone());
                 undone.map(|run| run.start.run).collect()
@@ -166,7 +166,7 @@ impl ToolHost for Step {
 
 /// Writes `output` to a file, and returns its start and its end with a note of where the rest is.
 fn save_and_shorten(session: &Session, output: &str, limit: usize) -> String {
-    let whole = match session.keep_output(output) {
+    let whole = match session.save_output(output) {
         Ok(path) => format!("All of it is in {}", path.display()),
         Err(error) => format!("It could not be saved: {error}"),
     };

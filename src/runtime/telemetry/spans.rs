@@ -57,7 +57,7 @@ impl SpanBatch<'_> {
             "agent" | "smart" => ("invoke_agent", span.name.as_str(), "gen_ai.agent.name"),
             _ => ("invoke_workflow", span.name.as_str(), "gen_ai.workflow.name"),
         };
-        let mut facts = vec![
+        let mut fields = vec![
             ("gen_ai.operation.name", json!(operation)),
             (name_key, json!(subject)),
             ("gen_ai.conversation.id", json!(self.session)),
@@ -65,13 +65,13 @@ impl SpanBatch<'_> {
             ("error.type", json!(span.has_failed().then_some(&span.status))),
         ];
         if operation == "execute_tool" && subject != span.name {
-            facts.push(("fa.step.name", json!(span.name)));
+            fields.push(("fa.step.name", json!(span.name)));
         }
         if span.status == "waiting" {
-            facts.push(("fa.status", json!(span.status)));
+            fields.push(("fa.status", json!(span.status)));
         }
         if operation == "chat" {
-            facts.extend([
+            fields.extend([
                 ("gen_ai.provider.name", json!(conventional_name(provider))),
                 ("gen_ai.usage.input_tokens", json!(span.usage.input_tokens)),
                 ("gen_ai.usage.output_tokens", json!(span.usage.output_tokens)),
@@ -81,10 +81,10 @@ impl SpanBatch<'_> {
             ]);
         }
         if self.settings.include_content {
-            facts.extend(content(span));
+            fields.extend(content(span));
         }
-        facts.retain(|(_, value)| !value.is_null());
-        let attributes = facts.into_iter().map(|(key, value)| attribute(key, value, self.secrets));
+        fields.retain(|(_, value)| !value.is_null());
+        let attributes = fields.into_iter().map(|(key, value)| attribute(key, value, self.secrets));
         let ended_ms = span.started_ms.saturating_add_unsigned(span.elapsed_ms.unwrap_or(0));
         let id = fastrand::u64(1..).to_be_bytes();
         let nanos = |millis: i64| millis.unsigned_abs().saturating_mul(1_000_000);

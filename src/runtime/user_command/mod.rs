@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::python::{self, Occasion, changed_history, notes_in};
+use super::python::{self, Trigger, changed_history, notes_in};
 use super::{Conversation, FrontEnd, RunControl};
 use crate::Locked;
 use crate::environment::hook::Entrypoint;
@@ -78,10 +78,10 @@ pub async fn run(
     control: &RunControl,
 ) -> Result<CommandResult, String> {
     let is_acp = conversation.front_end() == FrontEnd::Editor;
-    let occasion = Occasion::Command { command_name: &command.name, arguments, is_acp };
+    let trigger = Trigger::Command { command_name: &command.name, arguments, is_acp };
     let line = match &command.action {
         Action::Python(entrypoint) => {
-            return run_handler(conversation, agent, entrypoint, occasion, control).await;
+            return run_handler(conversation, agent, entrypoint, trigger, control).await;
         }
         Action::Run(line) => line,
     };
@@ -135,7 +135,7 @@ pub async fn after_user_turn(
                 conversation,
                 agent,
                 entrypoint,
-                Occasion::Hook { hook_type: "post_user_turn" },
+                Trigger::Hook { hook_type: "post_user_turn" },
                 control,
             )
             .await;
@@ -150,7 +150,7 @@ async fn run_handler(
     conversation: &mut Conversation,
     agent: &str,
     entrypoint: &Entrypoint,
-    occasion: Occasion<'_>,
+    trigger: Trigger<'_>,
     control: &RunControl,
 ) -> Result<CommandResult, String> {
     let runtime = conversation.runtime().clone();
@@ -163,7 +163,7 @@ async fn run_handler(
         agent,
         &histories,
         conversation.session().read(SessionState::spend),
-        occasion,
+        trigger,
     );
     let shared = Mutex::new(conversation.clone());
     let callback = |method: String, params: Value| {

@@ -10,7 +10,7 @@ use crate::environment::card::{Debate, Member};
 use crate::environment::template::fill;
 use crate::runtime::Task;
 use crate::runtime::failure::Result;
-use crate::runtime::instruction::roster;
+use crate::runtime::instruction::list_members;
 use crate::runtime::step::{Answer, Step};
 use crate::text::count;
 
@@ -79,7 +79,7 @@ async fn next_move(
     let schema =
         decision::output_schema(properties, move |next: &Move| next.speaker(&members).map(drop));
 
-    let speakers = roster(&debate.speakers);
+    let speakers = list_members(&debate.speakers);
     let rounds_left = (debate.max_rounds - round + 1).to_string();
     let values = [("speakers", speakers.as_str()), ("left", &rounds_left)];
     let request = prompt(include_str!("debate_next.md"), task, transcript, &values);

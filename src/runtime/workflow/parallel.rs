@@ -13,7 +13,7 @@ pub type BranchOutcome = Result<Answer>;
 
 pub async fn run(step: &Step, parallel: &Parallel, task: Task) -> Result<Answer> {
     let branches = step.all(&parallel.fan_out, parallel.max_parallel, |position, member| {
-        branch(position, member, task.unshaped(), parallel.on_error)
+        branch(position, member, task.without_schema(), parallel.on_error)
     });
     let outcomes = gather(branches.await)?;
     for (index, (member, outcome)) in parallel.fan_out.iter().zip(&outcomes).enumerate() {

@@ -59,7 +59,7 @@ pub async fn run(step: &Step, agent: &RemoteAgent, task: Task) -> Result<Answer>
     let mut reply = Message::assistant(&text);
     reply.parts.push(Part::Native { echo: json!(remote_context) });
     reply.origin = Some(MODEL.into());
-    step.remember(name, Change::append(task.input.into_iter().chain([Entry::new(reply)])));
+    step.change_history(name, Change::append(task.input.into_iter().chain([Entry::new(reply)])));
     Ok(text.into())
 }
 

@@ -12,7 +12,7 @@ use crate::model::billing::{Bill, RequestOutcome, RequestSize};
 use crate::model::payer::{Payer, Reservation};
 use crate::model::{ErrorKind, Model, ModelError};
 use crate::runtime::failure::Result;
-use crate::runtime::prepare::unpriced;
+use crate::runtime::prepare::unknown_price_error;
 use crate::runtime::step::Step;
 use crate::runtime::{Failure, FailureKind};
 use crate::session::record::{Charge, Record};
@@ -44,7 +44,7 @@ impl StepPayer {
     /// Fails if a call of `model` is sure to be refused, so that no hook runs for it.
     pub fn check(&self, model: &Model) -> Result<()> {
         if self.has_dollar_budget() && model.info.price.is_none() {
-            return Err(self.step.failure(FailureKind::Model, unpriced(model).message));
+            return Err(self.step.failure(FailureKind::Model, unknown_price_error(model).message));
         }
         let call = Spend::of_call(Usage::default(), None);
         self.meters().into_iter().try_for_each(|meter| meter.check(call))

@@ -65,13 +65,13 @@ impl ChainRun<'_> {
         // A group fails only as its steps do, which record that themselves, unless it times out.
         let is_group = !step.inner_steps().is_empty();
         if !scope.is_tolerant || (is_group && step.timeout.is_none()) {
-            return self.within_timeout(position, &attempt, scope).await;
+            return self.run_with_timeout(position, &attempt, scope).await;
         }
         // A resume skips a recorded failure, so what led up to it must leave no mark.
         let mut trial = scope.clone();
         let card = step.card().unwrap_or(self.step.card());
         let is_tolerable = |failure: &Failure| !failure.is_from_fail_step();
-        let work = async |position| self.within_timeout(&position, &attempt, &mut trial).await;
+        let work = async |position| self.run_with_timeout(&position, &attempt, &mut trial).await;
         let value =
             Box::pin(position.tolerate(card, attempt.digest(), is_tolerable, work)).await??;
         *scope = trial;
@@ -107,7 +107,7 @@ impl ChainRun<'_> {
         Ok(attempt)
     }
 
-    async fn within_timeout(
+    async fn run_with_timeout(
         &self,
         position: &StepPosition,
         attempt: &Attempt<'_>,
@@ -118,15 +118,15 @@ impl ChainRun<'_> {
         let keeps_own_time =
             matches!(step.action, Action::Run(_) | Action::Approve(_) | Action::Ask(_));
         if step.timeout.is_none() || keeps_own_time {
-            return self.in_own_part(position, attempt, scope).await;
+            return self.run_attempt(position, attempt, scope).await;
         }
-        let work = async |position| self.in_own_part(&position, attempt, scope).await;
-        Box::pin(position.within(step.timeout, &step.label(), work)).await
+        let work = async |position| self.run_attempt(&position, attempt, scope).await;
+        Box::pin(position.with_time_limit(step.timeout, &step.label(), work)).await
     }
 
     /// An agent that needs nothing around it stands directly beneath the chain, as in the journals
     /// of chains that had no other kind of step. Any other step is a part with a name of its own.
-    async fn in_own_part(
+    async fn run_attempt(
         &self,
         position: &StepPosition,
         attempt: &Attempt<'_>,
@@ -137,14 +137,14 @@ impl ChainRun<'_> {
         let checks_need_a_part =
             !step.require.is_empty() && (scope.is_concurrent || scope.is_tolerant);
         if step.card().is_some_and(|card| card.name == label) && !checks_need_a_part {
-            let value = self.act(position, attempt, scope).await?;
-            return self.accept(position.parent(), step, value).await;
+            let value = self.run_action(position, attempt, scope).await?;
+            return self.check_and_parse(position.parent(), step, value).await;
         }
         let kind = if step.card().is_some() { "step" } else { step.action.name() };
         let part = Part { label: &label, kind, input: &attempt.input.text };
         let work = async |part: Step| {
             let value = match step.inner_steps() {
-                [] => self.act(&part.next(), attempt, scope).await?,
+                [] => self.run_action(&part.next(), attempt, scope).await?,
                 _ => {
                     if step.input.is_some() {
                         scope.set_previous(attempt.input.clone());
@@ -152,12 +152,12 @@ impl ChainRun<'_> {
                     self.run_group(&part, step, scope).await?
                 }
             };
-            self.accept(&part, step, value).await
+            self.check_and_parse(&part, step, value).await
         };
         Box::pin(position.run_part(part, work)).await
     }
 
-    async fn act(
+    async fn run_action(
         &self,
         position: &StepPosition,
         attempt: &Attempt<'_>,
@@ -219,8 +219,10 @@ impl ChainRun<'_> {
         };
         let call = call_of("run", Command::arguments(&run.line.value, &attempt.arguments));
         let stdin = self.step.session().secrets().mask(&attempt.input.text).into_owned();
-        let caller =
-            Caller::Step { is_ruled: false, retries_errors: retries_errors(&command, scope) };
+        let caller = Caller::Step {
+            is_subject_to_rules: false,
+            retries_errors: retries_errors(&command, scope),
+        };
         let invocation =
             Invocation { call: &call, tool: Ok(&command), context: Digest::of(stdin), caller };
         let output = output_of(&position.tool(invocation).await?);
@@ -254,7 +256,10 @@ impl ChainRun<'_> {
             self.step.unless_cancelled(tool.read_annotations()).await??;
         }
         let call = call_of(&action.full_name(), attempt.arguments.clone());
-        let caller = Caller::Step { is_ruled: true, retries_errors: retries_errors(&tool, scope) };
+        let caller = Caller::Step {
+            is_subject_to_rules: true,
+            retries_errors: retries_errors(&tool, scope),
+        };
         let invocation =
             Invocation { call: &call, tool: Ok(&tool), context: Digest::default(), caller };
         let ToolOutput { text, media, is_error, structured } =
@@ -296,7 +301,12 @@ impl ChainRun<'_> {
     }
 
     /// Applies the step's `parse` and `require` to its value.
-    async fn accept(&self, parent: &Step, step: &ChainStep, value: StepValue) -> Result<StepValue> {
+    async fn check_and_parse(
+        &self,
+        parent: &Step,
+        step: &ChainStep,
+        value: StepValue,
+    ) -> Result<StepValue> {
         let failed = first_failure(parent, &step.require, &value.text, OnFailure::EndRun).await?;
         if let Some(failed) = failed {
             let what = format!(

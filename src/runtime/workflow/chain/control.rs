@@ -17,18 +17,18 @@ use crate::runtime::step::{Part, Step, StepPosition, with_stack};
 use crate::text::{count, excerpt};
 
 /// What a step came to. With `on_error: continue`, that may include failures.
-struct Outcome {
+struct StepOutcome {
     value: StepValue,
     errors: Vec<StepError>,
 }
 
-impl Outcome {
+impl StepOutcome {
     fn of(value: StepValue) -> Self {
         Self { value, errors: Vec::new() }
     }
 }
 
-impl AsRef<str> for Outcome {
+impl AsRef<str> for StepOutcome {
     fn as_ref(&self) -> &str {
         &self.value.text
     }
@@ -52,9 +52,9 @@ impl ChainRun<'_> {
                     position.skip(&step.label());
                     return Ok(None);
                 }
-                Err(failure) => go_on_from(failure, &position, step)?,
+                Err(failure) => apply_on_error(failure, &position, step)?,
             };
-            let Outcome { value, errors } = outcome;
+            let StepOutcome { value, errors } = outcome;
             let has_failed = step.for_each.is_none() && !errors.is_empty();
             scope.record(step, &value.value, errors);
             scope.set_previous(value.clone());
@@ -75,8 +75,10 @@ impl ChainRun<'_> {
         position: &StepPosition,
         step: &ChainStep,
         scope: &mut Scope,
-    ) -> Result<Option<Outcome>> {
-        if item_filter(step).is_none() && !self.holds(step, step.condition.as_ref(), scope)? {
+    ) -> Result<Option<StepOutcome>> {
+        if item_filter(step).is_none()
+            && !self.is_condition_met(step, step.condition.as_ref(), scope)?
+        {
             return Ok(None);
         }
         let outcome = match &step.for_each {
@@ -86,7 +88,7 @@ impl ChainRun<'_> {
         Ok(Some(outcome))
     }
 
-    fn holds(
+    fn is_condition_met(
         &self,
         step: &ChainStep,
         condition: Option<&Expression>,
@@ -102,7 +104,7 @@ impl ChainRun<'_> {
         step: &ChainStep,
         for_each: &ForEach,
         scope: &mut Scope,
-    ) -> Result<Outcome> {
+    ) -> Result<StepOutcome> {
         let items = self.items_of(step, &for_each.items, scope)?;
         let list = StepValue::new(Value::from(&items[..]));
         let part = Part { label: &step.label(), kind: "for_each", input: &list.text };
@@ -126,7 +128,7 @@ impl ChainRun<'_> {
                     scope.adopt_failures_in(&item_scope, step);
                 }
             }
-            Ok(Outcome { value: StepValue::new(values), errors })
+            Ok(StepOutcome { value: StepValue::new(values), errors })
         };
         position.run_part(part, work).await
     }
@@ -137,14 +139,14 @@ impl ChainRun<'_> {
         let advice = match value.kind() {
             ValueKind::Seq | ValueKind::Iterable => {
                 let items = value.try_iter().and_then(|items| items.checked().collect());
-                return items.map_err(|error| self.mistake(&field, error));
+                return items.map_err(|error| self.template_failure(&field, error));
             }
             ValueKind::String => "is text; give its step `parse: lines` or `parse: json`",
             ValueKind::Map => "is an object; name the field that holds the list",
             ValueKind::None => "is none, as after a skipped step; add `or []` if that may be",
             _ => "is not a list",
         };
-        Err(self.mistake(&field, format!("`{}` {advice}", items.source)))
+        Err(self.template_failure(&field, format!("`{}` {advice}", items.source)))
     }
 
     /// Also returns the item's scope, if the step is a group, whose steps may have failed.
@@ -155,7 +157,7 @@ impl ChainRun<'_> {
         item: Item,
         before: &Scope,
         stopped: &OnceLock<Failure>,
-    ) -> Result<(Outcome, Option<Box<Scope>>)> {
+    ) -> Result<(StepOutcome, Option<Box<Scope>>)> {
         if let Some(failure) = stopped.get() {
             return Err(failure.clone());
         }
@@ -164,12 +166,12 @@ impl ChainRun<'_> {
         scope.item = Some(item.clone());
         scope.is_concurrent = true;
         let position = position.isolated();
-        let result = match self.holds(step, item_filter(step), &scope) {
+        let result = match self.is_condition_met(step, item_filter(step), &scope) {
             Ok(true) => Box::pin(self.run_rounds(&position, step, &mut scope)).await,
-            Ok(false) => Ok(Outcome::of(StepValue::none())),
+            Ok(false) => Ok(StepOutcome::of(StepValue::none())),
             Err(failure) => Err(failure),
         };
-        match result.or_else(|failure| go_on_from(failure, &position, step)) {
+        match result.or_else(|failure| apply_on_error(failure, &position, step)) {
             Ok(mut outcome) => {
                 for error in &mut outcome.errors {
                     error.item = Some(item.clone());
@@ -192,7 +194,7 @@ impl ChainRun<'_> {
         position: &StepPosition,
         step: &ChainStep,
         scope: &mut Scope,
-    ) -> Result<Outcome> {
+    ) -> Result<StepOutcome> {
         let Some(until) = &step.until else {
             return self.attempt(position, step, scope).await;
         };
@@ -211,7 +213,7 @@ impl ChainRun<'_> {
         step: &ChainStep,
         until: &Until,
         scope: &mut Scope,
-    ) -> Result<Outcome> {
+    ) -> Result<StepOutcome> {
         let mut last_text = None;
         for round in 1..=until.max_rounds {
             scope.round = Some(round);
@@ -254,14 +256,14 @@ impl ChainRun<'_> {
         position: &StepPosition,
         step: &ChainStep,
         scope: &mut Scope,
-    ) -> Result<Outcome> {
+    ) -> Result<StepOutcome> {
         let was_tolerant = scope.is_tolerant;
         scope.is_tolerant |= step.on_error == OnError::Continue;
         let result = self.perform(position, step, scope).await;
         scope.is_tolerant = was_tolerant;
         match result {
-            Ok(value) => Ok(Outcome::of(value)),
-            Err(failure) => go_on_from(failure, position, step),
+            Ok(value) => Ok(StepOutcome::of(value)),
+            Err(failure) => apply_on_error(failure, position, step),
         }
     }
 
@@ -306,12 +308,16 @@ fn item_filter(step: &ChainStep) -> Option<&Expression> {
 }
 
 /// Applies the step's `on_error`.
-fn go_on_from(failure: Failure, position: &StepPosition, step: &ChainStep) -> Result<Outcome> {
+fn apply_on_error(
+    failure: Failure,
+    position: &StepPosition,
+    step: &ChainStep,
+) -> Result<StepOutcome> {
     let may_go_on = failure.is_local_to(position.key()) && !failure.is_from_fail_step();
     if step.on_error == OnError::Fail || !may_go_on {
         return Err(failure);
     }
-    Ok(Outcome { value: StepValue::none(), errors: vec![StepError { failure, item: None }] })
+    Ok(StepOutcome { value: StepValue::none(), errors: vec![StepError { failure, item: None }] })
 }
 
 /// Every job's result, or the failure that matters most: a run that has failed is not waiting.

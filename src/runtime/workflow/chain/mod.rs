@@ -136,7 +136,7 @@ impl ChainRun<'_> {
 
     /// `field` says where the template stands, for an error.
     fn evaluate(&self, field: &str, template: &ValueTemplate, scope: &Scope) -> Result<Value> {
-        template.evaluate(&scope.context()).map_err(|error| self.mistake(field, error))
+        template.evaluate(&scope.context()).map_err(|error| self.template_failure(field, error))
     }
 
     fn evaluate_expression(
@@ -145,14 +145,14 @@ impl ChainRun<'_> {
         expression: &Expression,
         scope: &Scope,
     ) -> Result<Value> {
-        expression.evaluate(&scope.context()).map_err(|error| self.mistake(field, error))
+        expression.evaluate(&scope.context()).map_err(|error| self.template_failure(field, error))
     }
 
     fn is_true(&self, field: &str, condition: &Expression, scope: &Scope) -> Result<bool> {
-        condition.is_true(&scope.context()).map_err(|error| self.mistake(field, error))
+        condition.is_true(&scope.context()).map_err(|error| self.template_failure(field, error))
     }
 
-    fn mistake(&self, field: &str, error: impl std::fmt::Display) -> Failure {
+    fn template_failure(&self, field: &str, error: impl std::fmt::Display) -> Failure {
         self.step.failure(FailureKind::Workflow, format!("in {field}: {error}"))
     }
 }
