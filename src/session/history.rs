@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Digest;
-use crate::message::{Message, Part};
+use crate::message::{Message, Part, Role};
 
 /// A message, with the digest under which a journal stores it once.
 #[derive(Clone, Debug)]
@@ -103,6 +103,11 @@ impl History {
 
     pub fn last_id(&self) -> Option<Digest> {
         self.ids.last().copied()
+    }
+
+    /// The index of the model's last reply.
+    pub fn last_reply(&self) -> Option<usize> {
+        self.messages.iter().rposition(|message| message.role == Role::Assistant)
     }
 
     /// Equal for two histories that have the same messages.

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::long_results::{NewestResults, Shortened, last_reply, tokens_in_newest};
+use super::long_results::{NewestResults, Shortened, tokens_in_newest};
 use crate::environment::params::Params;
 use crate::environment::{Environment, template};
 use crate::message::{Message, Role, Stop};
@@ -159,7 +159,7 @@ fn prefers_cutting(
     if upcoming.has_recorded_reply(&summary.prompt, &summary.input) {
         return false;
     }
-    let older = history.estimate(0..last_reply(history).unwrap_or(0));
+    let older = history.estimate(0..history.last_reply().unwrap_or(0));
     summary.cut.takes_newest_results(history)
         || tokens_in_newest(history) > older.saturating_mul(RESULTS_TO_OLDER_RATIO)
 }
@@ -307,7 +307,7 @@ impl Cut {
         if let Some(kept_from) = later.get(later.len().saturating_sub(turns)) {
             return Some(Self { kept_from: *kept_from, request: None });
         }
-        let last_round = messages.iter().rposition(|message| message.role == Role::Assistant)?;
+        let last_round = history.last_reply()?;
         let request = starts.last().copied().filter(|request| *request < last_round);
         // With one round only, there is nothing else to summarise.
         let kept_from = if last_round > first_reply { last_round } else { messages.len() };

@@ -180,7 +180,7 @@ impl<'a> Delegator<'a> {
             let is_new = !(round.is_reused && position.has_begun(card, &task));
             let mut hook_context = None;
             if is_new {
-                hook_context = position.parent().hook_context(Some(position.key()), None);
+                hook_context = position.tool_hook_context();
                 position.admit_agent(repaired, &child.spec().name, hook_context.as_mut()).await?;
             }
             let _turn = self.running.acquire().await;

@@ -4,7 +4,7 @@
 //! Each cut halves the last, and depends on nothing but the results, so a resume makes the same ones.
 
 use crate::environment::template;
-use crate::message::{Message, Part, Role};
+use crate::message::{Message, Part};
 use crate::runtime::step::Step;
 use crate::session::{Change, Entry, History};
 use crate::text::count;
@@ -39,12 +39,12 @@ impl NewestResults {
     /// `history` with these results at half their present length. `None` if they are too short
     /// for that, or if `history` no longer has their round.
     pub fn halved(&self, step: &Step, history: &History) -> Option<Shortened> {
-        last_reply(history)?;
+        history.last_reply()?;
         let secrets = step.session().secrets();
         // A resume reads the results with keys masked, and a cut through a key would hide it from
         // the mask.
         let mask = |text: &str| secrets.mask(text).into_owned();
-        let after_reply = self.whole.messages()[last_reply(&self.whole)? + 1..].iter();
+        let after_reply = self.whole.messages()[self.whole.last_reply()? + 1..].iter();
         let masked: Vec<_> = after_reply.map(|message| with_results(message, mask)).collect();
         let results = masked.iter().flat_map(Message::results);
         let longest = results.map(|result| result.output.text.len()).max()?;
@@ -71,7 +71,7 @@ impl NewestResults {
 
     /// Tells the user of each result that was cut.
     pub fn warn_of_cuts(&self, step: &Step) {
-        let (Some(limit), Some(at)) = (self.limit, last_reply(&self.whole)) else { return };
+        let (Some(limit), Some(at)) = (self.limit, self.whole.last_reply()) else { return };
         let messages = self.whole.messages();
         for result in messages[at + 1..].iter().flat_map(|message| message.results()) {
             let length = result.output.text.len();
@@ -88,14 +88,9 @@ impl NewestResults {
     }
 }
 
-/// Where the model's last reply is. The newest results follow it.
-pub fn last_reply(history: &History) -> Option<usize> {
-    history.messages().iter().rposition(|message| message.role == Role::Assistant)
-}
-
 /// An estimate of the size of the newest results.
 pub fn tokens_in_newest(history: &History) -> u64 {
-    let Some(reply) = last_reply(history) else { return 0 };
+    let Some(reply) = history.last_reply() else { return 0 };
     let after_reply = history.messages()[reply + 1..].iter();
     let results = after_reply.take_while(|message| !message.starts_turn()).count();
     history.estimate(reply + 1..reply + 1 + results)

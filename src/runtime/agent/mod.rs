@@ -58,7 +58,7 @@ pub async fn turn(outer: &Step, task: Task) -> Result<Answer> {
 
     let task_ids: Vec<_> =
         task.input.iter().map(|entry| outer.session().as_stored(entry).id).collect();
-    let mut hook_context = outer.hook_context(None, None);
+    let mut hook_context = outer.turn_hook_context();
     if let Some(hook_context) = &mut hook_context {
         hook_context.set_input(task.text());
     }

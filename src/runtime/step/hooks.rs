@@ -6,9 +6,9 @@ use std::time::Instant;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{Answer, Step, millis};
+use super::{Answer, Step, StepPosition, millis};
 use crate::environment::hook::{Hook, HookEvent, OnFailure};
-use crate::message::{JsonObject, Message, Part, Role, Usage};
+use crate::message::{JsonObject, Message, Part, Usage};
 use crate::model::Model;
 use crate::runtime::failure::Failure;
 use crate::runtime::services::Closure;
@@ -78,13 +78,25 @@ pub struct HookContext<'a> {
     started: Instant,
 }
 
+impl StepPosition {
+    /// The hooks of the tool call, or the call to an agent, at this position.
+    pub fn tool_hook_context(&self) -> Option<HookContext<'_>> {
+        self.parent.hook_context(&self.key, None)
+    }
+
+    pub(super) fn model_hook_context(&self, model: &Model) -> Option<HookContext<'_>> {
+        self.parent.hook_context(&self.key, Some(model))
+    }
+}
+
 impl Step {
-    /// `None` when there are no hooks, so that they then cost nothing.
-    pub fn hook_context(
-        &self,
-        key: Option<&StepKey>,
-        model: Option<&Model>,
-    ) -> Option<HookContext<'_>> {
+    pub fn turn_hook_context(&self) -> Option<HookContext<'_>> {
+        self.hook_context(self.key(), None)
+    }
+
+    /// `None` when there are no hooks, so that they then cost nothing. With no `model`, the hooks
+    /// are told of the card's own.
+    fn hook_context(&self, key: &StepKey, model: Option<&Model>) -> Option<HookContext<'_>> {
         let runtime = &self.services().runtime;
         if self.is_replay()
             || (runtime.environment().config.hooks.is_empty()
@@ -98,7 +110,7 @@ impl Step {
         let payload = HookPayload {
             event: None,
             agent: card.name.clone(),
-            step: key.unwrap_or(&self.frame.key).clone(),
+            step: key.clone(),
             provider: model.map(|model| model.provider().to_owned()),
             model: model.map(|model| model.name.clone()),
             tags: json!(card.agent().map(|agent| &agent.tags)),
@@ -347,11 +359,10 @@ impl<'a> HookContext<'a> {
 
 /// Where the messages that the model has not seen yet begin.
 fn first_unseen(history: &History) -> usize {
-    history
-        .messages()
-        .iter()
-        .rposition(|message| message.role == Role::Assistant)
-        .map_or(0, |last| last + 1)
+    match history.last_reply() {
+        Some(last) => last + 1,
+        None => 0,
+    }
 }
 
 fn text_of(part: &mut Part) -> Option<&mut String> {
@@ -364,13 +375,17 @@ fn text_of(part: &mut Part) -> Option<&mut String> {
 
 /// A hook's `input`: the text that this call adds to the conversation.
 pub fn input_of(history: &History) -> String {
-    let parts = history.messages()[first_unseen(history)..]
-        .iter()
-        .flat_map(|message| message.parts.clone());
-    parts
-        .filter_map(|mut part| text_of(&mut part).map(std::mem::take))
-        .collect::<Vec<_>>()
-        .join("\n\n")
+    let mut texts = Vec::new();
+    for message in &history.messages()[first_unseen(history)..] {
+        for part in &message.parts {
+            match part {
+                Part::Text { text, .. } => texts.push(text.as_str()),
+                Part::ToolResult(result) => texts.push(result.output.text.as_str()),
+                _ => {}
+            }
+        }
+    }
+    texts.join("\n\n")
 }
 
 /// The history with `input` in place of that text. Attachments and calls' ids stay.

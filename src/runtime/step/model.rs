@@ -1,4 +1,7 @@
 //! The effect of calling a model.
+//!
+//! A reply comes from the journal, or else from the response cache, or else from the provider. If a
+//! model fails, each of its fallbacks is tried in turn.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -13,8 +16,8 @@ use crate::message::{Message, Part, Spend, Stop, Usage};
 use crate::model::{Model, ModelError, Reply, is_blank};
 use crate::runtime::failure::{Detail, Result};
 use crate::runtime::response_cache::CachedReply;
-use crate::runtime::{Event, FailureKind};
-use crate::session::record::{self, FailedCall, Fingerprint, ModelCall, Record};
+use crate::runtime::{Event, Failure, FailureKind};
+use crate::session::record::{self, FailedCall, Fingerprint, Millis, ModelCall, Record};
 use crate::session::{Digest, Effect, Entry, History};
 
 /// The result of a model call.
@@ -29,10 +32,34 @@ pub struct ModelResult {
     pub replaced_input: Option<Arc<str>>,
 }
 
+/// What one call has been through, over all its retries and fallbacks.
+struct Attempts {
+    at: Millis,
+    started: Instant,
+    /// Why each attempt so far has failed.
+    retries: Vec<String>,
+}
+
+impl Attempts {
+    fn begin() -> Self {
+        Self { at: record::now(), started: Instant::now(), retries: Vec::new() }
+    }
+}
+
+/// The model that a call is being tried on: the card's own, or a fallback.
+struct TargetModel<'a> {
+    model: &'a Model,
+    payer: StepPayer,
+    /// What a hook sends in place of the new part of the history.
+    replaced_input: Option<String>,
+    /// The response cache has the reply.
+    is_cached: bool,
+}
+
 impl StepPosition {
     /// Whether the journal has this very call.
     pub fn has_recorded_reply(&self, prompt: &Prompt, history: &History) -> bool {
-        self.has_record(prompt.fingerprint.input.then(history.digest().bytes()))
+        self.has_record(prompt.input_digest(history))
     }
 
     /// Calls the model, or reuses the record of this very call.
@@ -40,7 +67,7 @@ impl StepPosition {
         // A scripted model or the journal answers at once, which would starve timers and signals.
         tokio::task::coop::consume_budget().await;
         self.check_cancelled()?;
-        let input: Digest = prompt.fingerprint.input.then(history.digest().bytes());
+        let input = prompt.input_digest(history);
         let request = Fingerprint { input, last: history.last_id(), ..prompt.fingerprint.clone() };
         if self.parent.is_replay() {
             replay::check_model_call(self, &request, history)?;
@@ -81,9 +108,10 @@ impl StepPosition {
             reused,
             cached: call.cached.is_some(),
         });
-        let replaced_input = call
-            .replaced_input
-            .and_then(|id| services.session.read(|state| state.text(id).cloned()));
+        let replaced_input = match call.replaced_input {
+            Some(id) => services.session.read(|state| state.text(id).cloned()),
+            None => None,
+        };
         Ok(ModelResult {
             replaced_input,
             entry,
@@ -113,18 +141,15 @@ impl StepPosition {
         sample: Option<Sample>,
     ) -> Result<(Arc<ModelCall>, Entry)> {
         let step = &self.parent;
-        let session = step.session();
         step.check_hosted(&prompt.hosted)?;
-        let at = record::now();
-        let started = Instant::now();
-        let mut retries = Vec::new();
+        let mut attempts = Attempts::begin();
         for (index, model) in prompt.models.iter().enumerate() {
             let payer = StepPayer::new(step);
             let mut cache_entry = self.cache_entry(sample, model, prompt).await;
             if cache_entry.as_ref().is_none_or(|entry| entry.reply.is_none()) {
                 payer.check(model)?;
             }
-            let mut hook_context = step.hook_context(Some(&self.key), Some(model));
+            let mut hook_context = self.model_hook_context(model);
             let replaced_input = self.run_before_hooks(hook_context.as_mut(), history).await?;
             if let Some(input) = &replaced_input {
                 let sample = sample.map(|sample| sample.with_input(input));
@@ -132,90 +157,38 @@ impl StepPosition {
             }
             let cached = cache_entry.as_mut().and_then(|entry| entry.reply.take());
             let is_cached = cached.is_some();
+            let target = TargetModel { model, payer, replaced_input, is_cached };
             let outcome = match cached {
                 Some(cached) => CallOutcome::Complete(self.show_cached(cached, model, prompt)),
-                None => {
-                    let messages = prompt.messages(history, replaced_input.as_deref());
-                    let input = request.input;
-                    let batched = if step.may_batch(&prompt.hosted) {
-                        self.call_in_batch(model, prompt, &messages, input, &payer, &mut retries)
-                            .await
-                    } else {
-                        None
-                    };
-                    if let Some(outcome) = batched {
-                        outcome
-                    } else {
-                        let _working = step.work_before_next_batch().await?;
-                        let waiting = self.wait_for_prefix(model, prompt, history);
-                        self.stream(model, prompt, &messages, waiting, &payer, &mut retries).await
-                    }
-                }
+                None => self.send(&target, prompt, history, request.input, &mut attempts).await?,
             };
             if let (Some(hook_context), Some(error)) = (&mut hook_context, outcome.error()) {
                 hook_context.after(&[HookEvent::Error, HookEvent::Finally], Err(error)).await;
             }
-            if let Some(over_budget) = payer.refusal() {
+            if let Some(over_budget) = target.payer.refusal() {
                 return Err(over_budget);
             }
             let reply = match (outcome, prompt.models.get(index + 1)) {
                 (CallOutcome::Complete(reply), _) => reply,
                 // Keeping the partial reply would mark its input as seen, and no hook would change
                 // that again.
-                (CallOutcome::Cancelled(failure), _) if replaced_input.is_some() => {
+                (CallOutcome::Cancelled(failure), _) if target.replaced_input.is_some() => {
                     return Err(failure.with(Detail::None));
                 }
                 (CallOutcome::Cancelled(failure), _) => return Err(failure),
                 (CallOutcome::Failed(error), Some(next)) if !error.kind.blames_request() => {
                     let reason = format!("{}: {error}", model.id);
-                    let reason = session.secrets().mask(&reason).into_owned();
+                    let reason = step.session().secrets().mask(&reason).into_owned();
                     self.announce_fallback(next, prompt, &reason);
-                    retries.push(reason);
+                    attempts.retries.push(reason);
                     continue;
                 }
                 (CallOutcome::Failed(error), _) => {
-                    let failure = step.failure(kind_of(&error), format!("{}: {error}", model.id));
-                    session.append_later(Record::ModelFailed(FailedCall {
-                        step: self.key.clone(),
-                        model: model.id.clone(),
-                        error: failure.message.clone(),
-                        retries,
-                        at,
-                        ms: millis(started.elapsed()),
-                    }));
-                    return Err(failure);
+                    return Err(self.record_failure(model, &error, attempts));
                 }
             };
-            let Reply { message, stop, mut usage, reported_usd, is_usage_estimated, .. } = reply;
-            let entry = Entry::new(message);
-            let mut cost_usd = model.own_figure(reported_usd).or(payer.cost(model, &usage));
-            let mut saved = None;
-            if is_cached {
-                let spend = saved.insert(Spend::of_call(usage, cost_usd));
-                step.services().runtime.add_cache_savings(*spend);
-                usage = Usage::default();
-                cost_usd = Some(0.0);
-            }
-            let call = Arc::new(ModelCall {
-                step: self.key.clone(),
-                agent: step.card().name.clone(),
-                request,
-                model: model.id.clone(),
-                reply: session.store(&entry),
-                stop,
-                usage,
-                estimated: is_usage_estimated,
-                cost_usd,
-                cached: saved,
-                replaced_input: replaced_input.map(|text| session.store_text(&text)),
-                retries,
-                at,
-                ms: millis(started.elapsed()),
-            });
-            self.finalise_failures();
-            self.mark_performed();
-            session.append(Record::Model(call.clone()));
-            step.services().relay_session_warnings();
+            let (call, entry) = self.record_reply(&target, request, reply, attempts);
+            let ModelCall { usage, cost_usd, .. } = *call;
             if !is_cached && let Some(cache_entry) = cache_entry {
                 let reply = CachedReply { message: Message::clone(&entry.message), usage };
                 self.keep_in_cache(cache_entry, prompt, reply, &call.stop).await;
@@ -227,6 +200,88 @@ impl StepPosition {
             return Ok((call, entry));
         }
         Err(step.failure(FailureKind::Model, "it has no model"))
+    }
+
+    /// Sends the request in a provider's batch if it can go in one, and otherwise at once.
+    async fn send(
+        &self,
+        target: &TargetModel<'_>,
+        prompt: &Prompt,
+        history: &History,
+        input: Digest,
+        attempts: &mut Attempts,
+    ) -> Result<CallOutcome> {
+        let TargetModel { model, payer, replaced_input, .. } = target;
+        let retries = &mut attempts.retries;
+        let messages = prompt.messages(history, replaced_input.as_deref());
+        if self.parent.may_batch(&prompt.hosted) {
+            let batched = self.call_in_batch(model, prompt, &messages, input, payer, retries).await;
+            if let Some(outcome) = batched {
+                return Ok(outcome);
+            }
+        }
+        let _working = self.parent.work_before_next_batch().await?;
+        let waiting = self.wait_for_prefix(model, prompt, history);
+        Ok(self.stream(model, prompt, &messages, waiting, payer, retries).await)
+    }
+
+    /// Journals a reply with what it cost. One from the response cache costs nothing.
+    fn record_reply(
+        &self,
+        target: &TargetModel,
+        request: Fingerprint,
+        reply: Reply,
+        attempts: Attempts,
+    ) -> (Arc<ModelCall>, Entry) {
+        let step = &self.parent;
+        let session = step.session();
+        let TargetModel { model, payer, replaced_input, is_cached } = target;
+        let Reply { message, stop, mut usage, reported_usd, is_usage_estimated, .. } = reply;
+        let entry = Entry::new(message);
+        let mut cost_usd = model.own_figure(reported_usd).or(payer.cost(model, &usage));
+        let mut saved = None;
+        if *is_cached {
+            let spend = Spend::of_call(usage, cost_usd);
+            step.services().runtime.add_cache_savings(spend);
+            saved = Some(spend);
+            usage = Usage::default();
+            cost_usd = Some(0.0);
+        }
+        let call = Arc::new(ModelCall {
+            step: self.key.clone(),
+            agent: step.card().name.clone(),
+            request,
+            model: model.id.clone(),
+            reply: session.store(&entry),
+            stop,
+            usage,
+            estimated: is_usage_estimated,
+            cost_usd,
+            cached: saved,
+            replaced_input: replaced_input.as_ref().map(|text| session.store_text(text)),
+            retries: attempts.retries,
+            at: attempts.at,
+            ms: millis(attempts.started.elapsed()),
+        });
+        self.finalise_failures();
+        self.mark_performed();
+        session.append(Record::Model(call.clone()));
+        step.services().relay_session_warnings();
+        (call, entry)
+    }
+
+    /// Journals, for the trace, that no model answered. `model` is the last that was tried.
+    fn record_failure(&self, model: &Model, error: &ModelError, attempts: Attempts) -> Failure {
+        let failure = self.parent.failure(kind_of(error), format!("{}: {error}", model.id));
+        self.parent.session().append_later(Record::ModelFailed(FailedCall {
+            step: self.key.clone(),
+            model: model.id.clone(),
+            error: failure.message.clone(),
+            retries: attempts.retries,
+            at: attempts.at,
+            ms: millis(attempts.started.elapsed()),
+        }));
+        failure
     }
 
     fn announce_fallback(&self, next: &Model, prompt: &Prompt, reason: &str) {

@@ -22,6 +22,7 @@ pub struct Prompt {
     /// The model, then its fallbacks.
     pub(super) models: Vec<Arc<Model>>,
     system: String,
+    /// The card's own `messages`, which come before the history.
     preamble: Vec<Arc<Message>>,
     tools: Vec<ToolSpec>,
     pub(super) hosted: Vec<HostedServer>,
@@ -80,6 +81,33 @@ impl Prompt {
         }
     }
 
+    /// For a call with no tools that is not part of the agent's conversation.
+    pub fn aside(session: &Session, models: Vec<Arc<Model>>, system: &str, params: Params) -> Self {
+        let fingerprint = fingerprint(session, &Instruction::plain(system), "", system, &[]);
+        Self {
+            models,
+            system: system.into(),
+            preamble: Vec::new(),
+            tools: Vec::new(),
+            hosted: Vec::new(),
+            output_schema: None,
+            params,
+            aside: true,
+            fingerprint,
+            reminder: None,
+            is_sent_again: false,
+            accepts_truncated_reply: false,
+            is_for_a_tool: false,
+            prefix_digest: OnceLock::new(),
+            encoded: EncodedHistory::default(),
+        }
+    }
+
+    /// The digest by which a resume finds the call that sends `history` with this prompt.
+    pub(super) fn input_digest(&self, history: &History) -> Digest {
+        self.fingerprint.input.then(history.digest().bytes())
+    }
+
     /// Identifies all that is sent before the history.
     pub(super) fn prefix_digest(&self) -> Digest {
         *self.prefix_digest.get_or_init(|| {
@@ -89,7 +117,7 @@ impl Prompt {
         })
     }
 
-    /// An estimate of its length.
+    /// An estimate of the length of all that is sent before the history.
     pub(super) fn prefix_tokens(&self, session: &Session) -> u64 {
         let preamble: u64 = self.preamble.iter().map(|message| message_tokens(message)).sum();
         let texts = [self.fingerprint.system, self.fingerprint.tools];
@@ -129,28 +157,6 @@ impl Prompt {
             reminder: reminder.as_deref(),
             is_sent_again: self.is_sent_again,
             encoded: &self.encoded,
-        }
-    }
-
-    /// For a call with no tools that is not part of the agent's conversation.
-    pub fn aside(session: &Session, models: Vec<Arc<Model>>, system: &str, params: Params) -> Self {
-        let fingerprint = fingerprint(session, &Instruction::plain(system), "", system, &[]);
-        Self {
-            models,
-            system: system.into(),
-            preamble: Vec::new(),
-            tools: Vec::new(),
-            hosted: Vec::new(),
-            output_schema: None,
-            params,
-            aside: true,
-            fingerprint,
-            reminder: None,
-            is_sent_again: false,
-            accepts_truncated_reply: false,
-            is_for_a_tool: false,
-            prefix_digest: OnceLock::new(),
-            encoded: EncodedHistory::default(),
         }
     }
 }

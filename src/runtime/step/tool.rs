@@ -214,7 +214,7 @@ impl StepPosition {
         let _working = self.parent.work_before_next_batch().await?;
         let call = invocation.call;
         let mut hook_context = match invocation.caller {
-            Caller::Model | Caller::Step { .. } => self.parent.hook_context(Some(&self.key), None),
+            Caller::Model | Caller::Step { .. } => self.tool_hook_context(),
             Caller::Check { .. } | Caller::Runtime { .. } => None,
         };
         let output = self.perform(invocation, input, hook_context.as_mut()).await?;

@@ -9,7 +9,7 @@ use super::budget::StepPayer;
 use super::{Prompt, Step};
 use crate::environment::Spanned;
 use crate::knowledge::models::SearchModels;
-use crate::message::{Role, Stop};
+use crate::message::Stop;
 use crate::model::Overrides;
 use crate::runtime::{Event, FrontEnd};
 use crate::session::record::{Record, ToolStart};
@@ -76,8 +76,7 @@ impl ToolHost for Step {
         let agent = self.card().name.clone();
         let history = self.history(&agent);
         // The reply that made this call.
-        let position = history.messages().iter().rposition(|it| it.role == Role::Assistant);
-        let position = position.unwrap_or_default();
+        let position = history.last_reply().unwrap_or_default();
         let reply = match history.entries().nth(position) {
             Some(entry) => entry.id.then(position.to_be_bytes()),
             None => Digest::default(),
