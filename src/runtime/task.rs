@@ -71,6 +71,6 @@ impl Task {
     }
 
     pub fn digest(&self) -> Digest {
-        self.input.iter().fold(Digest::default(), |digest, entry| digest.then(entry.id.bytes()))
+        Digest::default().then_all(self.input.iter().map(|entry| entry.id))
     }
 }

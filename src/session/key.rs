@@ -28,6 +28,15 @@ impl StepKey {
         (self.depth() > 0).then(|| Self(self.0[..self.depth()].into()))
     }
 
+    /// The steps above this one, nearest first.
+    pub(crate) fn ancestors(&self) -> impl Iterator<Item = Self> + use<> {
+        std::iter::successors(self.parent(), Self::parent)
+    }
+
+    pub(crate) fn self_and_ancestors(&self) -> impl Iterator<Item = Self> + use<> {
+        std::iter::successors(Some(self.clone()), Self::parent)
+    }
+
     /// The run's number.
     pub(crate) fn run(&self) -> u32 {
         self.0[0]
@@ -85,6 +94,11 @@ impl Digest {
     pub fn then(self, more: impl AsRef<[u8]>) -> Self {
         let hash = Sha256::new().chain_update(self.bytes()).chain_update(more).finalize();
         Self(hash.iter().take(16).fold(0, |sum, byte| sum << 8 | u128::from(*byte)))
+    }
+
+    /// The same, for each of `digests` in turn.
+    pub fn then_all(self, digests: impl IntoIterator<Item = Self>) -> Self {
+        digests.into_iter().fold(self, |digest, next| digest.then(next.bytes()))
     }
 
     pub fn bytes(self) -> [u8; 16] {

@@ -305,6 +305,13 @@ pub struct ToolStart {
     pub at: Millis,
 }
 
+impl ToolStart {
+    /// The tool's own name, whatever the model called it.
+    pub fn tool_name(&self) -> &str {
+        self.tool.as_deref().unwrap_or(&self.name)
+    }
+}
+
 /// A model's call that was not allowed to run.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]

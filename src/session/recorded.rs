@@ -53,6 +53,13 @@ impl Effect {
     }
 }
 
+/// An effect, with the execution that performed it. Later ones may have reused it.
+#[derive(Clone, Debug)]
+pub struct PerformedEffect {
+    pub effect: Effect,
+    pub performed_in: ExecutionNumber,
+}
+
 /// Counts a session's executions from 1: each run, resume and redo is one.
 pub type ExecutionNumber = u32;
 
@@ -65,11 +72,7 @@ pub struct StepIdentity(Digest);
 
 impl StepIdentity {
     pub fn new(card: &str, input: impl IntoIterator<Item = Digest>) -> Self {
-        let mut digest = Digest::of(card);
-        for message in input {
-            digest = digest.then(message.bytes());
-        }
-        Self(digest)
+        Self(Digest::of(card).then_all(input))
     }
 
     pub(super) fn of(start: &StepStart) -> Self {

@@ -48,7 +48,7 @@ impl Execution {
     }
 
     fn is_in_earlier_round(&self, step: &StepKey) -> bool {
-        std::iter::successors(Some(step.clone()), StepKey::parent).any(|round| {
+        step.self_and_ancestors().any(|round| {
             let Some(parent) = round.parent() else { return false };
             let is_loop = self.steps.get(&parent).is_some_and(|it| it.start.kind == "until");
             let next_round = parent.child(round.last_position() + 1);
@@ -111,7 +111,7 @@ impl RunState {
 
     /// Counts a payment against the step at `key` and each one above it.
     pub(super) fn add_spend(&mut self, key: &StepKey, spend: Spend) {
-        for key in std::iter::successors(Some(key.clone()), StepKey::parent) {
+        for key in key.self_and_ancestors() {
             if let Some(step) = self.latest.steps.get_mut(&key) {
                 step.spend += spend;
             }

@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use super::question::OpenQuestion;
 use super::record::{End, Header, HistoryChange, Record, Redo, RunStart, StepStart, Tolerated};
-use super::recorded::{Effect, EffectId, EffectUse, ExecutionNumber, StepIdentity};
+use super::recorded::{
+    Effect, EffectId, EffectUse, ExecutionNumber, PerformedEffect, StepIdentity,
+};
 use super::run_state::{AgentChange, Execution, RunState, StepTrace};
 use super::shared_content::{self, MediaIndex};
 use super::{Change, Digest, Entry, History, MASK, StepKey};
@@ -21,8 +23,8 @@ pub struct SessionState {
     messages: HashMap<Digest, Arc<Message>>,
     media: MediaIndex,
     texts: HashMap<Digest, Arc<str>>,
-    /// Every effect, with the execution that performed it. An [`EffectId`] is an index here.
-    effects: Vec<(Effect, ExecutionNumber)>,
+    /// An [`EffectId`] is an index here.
+    effects: Vec<PerformedEffect>,
     /// The last effect to stand at each position, in whichever execution.
     positions: HashMap<StepKey, EffectId>,
     current_execution: ExecutionNumber,
@@ -72,7 +74,7 @@ impl SessionState {
             }
             Record::ToolEnd { step, result, at } => {
                 let result = self.entry(result)?;
-                let (effect, _) = &mut self.effects[*self.positions.get(&step)?];
+                let effect = &mut self.effects[*self.positions.get(&step)?].effect;
                 let Effect::Tool { end, .. } = effect else { return None };
                 *end = Some((result, at));
             }
@@ -131,7 +133,7 @@ impl SessionState {
     }
 
     fn add_effect(&mut self, step: StepKey, effect: Effect) -> Option<()> {
-        self.effects.push((effect, self.current_execution));
+        self.effects.push(PerformedEffect { effect, performed_in: self.current_execution });
         self.assign_effect(step, self.effects.len() - 1)
     }
 
@@ -143,7 +145,7 @@ impl SessionState {
         };
         // Within a run the effect moves. A run that is redone keeps its own.
         if from.run() == step.run() {
-            source.effects.remove(&(from, self.effects[id].0.input()));
+            source.effects.remove(&(from, self.effects[id].effect.input()));
         }
         self.execution_mut(&step)?.reused.insert(step.clone());
         self.assign_effect(step, id)
@@ -151,11 +153,11 @@ impl SessionState {
 
     /// Makes the effect the result of `step` in the current execution.
     fn assign_effect(&mut self, step: StepKey, id: EffectId) -> Option<()> {
-        let (effect, _) = &self.effects[id];
+        let effect = &self.effects[id].effect;
         let run = self.runs.get_mut(&step.run())?;
         let mut ancestors = Vec::new();
         if effect.is_unsafe_to_repeat() {
-            for key in std::iter::successors(step.parent(), StepKey::parent) {
+            for key in step.ancestors() {
                 if let Some(ancestor) = run.latest.steps.get(&key) {
                     ancestors.push((key, ancestor.identity));
                 }
@@ -225,11 +227,10 @@ impl SessionState {
     /// The last effect to stand at this position.
     pub fn effect(&self, step: &StepKey) -> Option<&Effect> {
         let id = *self.positions.get(step)?;
-        Some(&self.effects[id].0)
+        Some(&self.effects[id].effect)
     }
 
-    /// An effect, and the execution that performed it.
-    pub fn effect_by_id(&self, id: EffectId) -> &(Effect, ExecutionNumber) {
+    pub fn effect_by_id(&self, id: EffectId) -> &PerformedEffect {
         &self.effects[id]
     }
 

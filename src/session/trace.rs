@@ -169,8 +169,7 @@ pub fn run_span(state: &SessionState, run: &RunState) -> Option<Span> {
 /// A resume does not begin again a failed step that later work is built on. This stands for it.
 fn earlier_failure_span(run: &RunState, key: &StepKey) -> Option<Span> {
     let failure = run.recorded.failures.get(key)?;
-    let mut ancestors = std::iter::successors(key.parent(), StepKey::parent);
-    let above = &ancestors.find_map(|ancestor| run.latest.steps.get(&ancestor))?.start;
+    let above = &key.ancestors().find_map(|ancestor| run.latest.steps.get(&ancestor))?.start;
     let is_repetition = ["for_each", "until"].contains(&above.kind.as_str());
     Some(Span {
         kind: "step".into(),
@@ -243,7 +242,7 @@ fn model_span(call: &ModelCall, reply: &Entry) -> Span {
 fn tool_span(start: &ToolStart, end: Option<&(Entry, Millis)>) -> Span {
     let mut span = Span {
         kind: "tool".into(),
-        name: start.tool.as_ref().unwrap_or(&start.name).clone(),
+        name: start.tool_name().into(),
         status: "interrupted".into(),
         started_ms: start.at,
         arguments: serde_json::to_value(&start.arguments).ok(),
@@ -290,7 +289,7 @@ fn nest(mut spans: BTreeMap<StepKey, Span>) -> Option<Span> {
         if key.depth() >= MAX_DEPTH {
             continue;
         }
-        for ancestor in std::iter::successors(key.parent(), StepKey::parent) {
+        for ancestor in key.ancestors() {
             if let Some(parent) = spans.get_mut(&ancestor) {
                 parent.spend += span.spend;
                 parent.children.push(span);

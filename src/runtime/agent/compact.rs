@@ -367,8 +367,7 @@ fn summary_request(
     let transcript =
         Entry::new(Message::user(transcript(&older, most_bytes.min(window_bytes).max(4000))));
     // It is named for what it covers, since how much of that fits depends on the model.
-    let id =
-        older.iter().fold(Digest::of("transcript"), |digest, entry| digest.then(entry.id.bytes()));
+    let id = Digest::of("transcript").then_all(older.iter().map(|entry| entry.id));
     let mut summary_input = History::default();
     summary_input.apply(&Change::append([Entry { id, ..transcript }]));
     let system = summary_prompt(step.services().environment());

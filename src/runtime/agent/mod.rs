@@ -62,7 +62,7 @@ pub async fn turn(outer: &Step, task: Task) -> Result<Answer> {
     if let Some(hook_context) = &mut hook_context {
         hook_context.set_input(task.text());
     }
-    let task_digest = task_ids.iter().fold(Digest::default(), |digest, id| digest.then(id.bytes()));
+    let task_digest = Digest::default().then_all(task_ids.iter().copied());
     let mut steering = TurnSteering::begin(&step, task_digest);
     step.change_history(name, Change::append(task.input));
     let mut is_last_reply_reused = false;

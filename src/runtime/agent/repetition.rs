@@ -36,8 +36,7 @@ impl RepetitionDetector {
         if calls.is_empty() {
             return 0;
         }
-        let round = calls.iter().fold(Digest::default(), |round, call| round.then(call.bytes()));
-        self.digests.push(round);
+        self.digests.push(Digest::default().then_all(calls));
         (1..=LONGEST_CYCLE).map(|length| self.repeats_of_last(length)).max().unwrap_or(0)
     }
 

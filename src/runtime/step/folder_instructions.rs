@@ -61,7 +61,7 @@ impl Step {
 fn paths_in(call: &ToolStart) -> Vec<String> {
     let Arguments::Object(arguments) = &call.arguments else { return Vec::new() };
     let text = |key: &str| arguments.get(key).and_then(|value| value.as_str()).unwrap_or_default();
-    match call.tool.as_deref().unwrap_or(&call.name) {
+    match call.tool_name() {
         "read_text_file" | "write_text_file" | "edit_file" | "search_files" => {
             vec![text("path").into()]
         }

@@ -10,7 +10,9 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use crate::session::record::{Redo, RefusedBy, SteeredTurn, SteeringMessage, Tolerated};
-use crate::session::recorded::{EffectId, EffectUse, ExecutionNumber, StepIdentity};
+use crate::session::recorded::{
+    EffectId, EffectUse, ExecutionNumber, PerformedEffect, StepIdentity,
+};
 use crate::session::{Digest, Effect, RunState, SessionState, StepKey};
 
 /// An effect from an earlier execution.
@@ -36,6 +38,15 @@ pub enum ReuseFrom {
 pub struct EnclosingJob {
     pub key: StepKey,
     pub identity: StepIdentity,
+}
+
+/// The work that a record is wanted for.
+pub struct Lookup<'a> {
+    pub position: &'a StepKey,
+    /// The jobs that the position lies in.
+    pub jobs: Vec<EnclosingJob>,
+    pub input: Digest,
+    pub reuse_from: ReuseFrom,
 }
 
 /// The records that an execution has not used yet.
@@ -108,7 +119,7 @@ impl ReusableRecords {
     }
 
     fn add_effect(&mut self, state: &SessionState, key: &StepKey, used: &EffectUse) {
-        let (effect, performed_in) = state.effect_by_id(used.id).clone();
+        let PerformedEffect { effect, performed_in } = state.effect_by_id(used.id).clone();
         let input = effect.input();
         if effect.is_unsafe_to_repeat() {
             self.unsafe_calls.push((input, key.clone()));
@@ -149,15 +160,9 @@ impl ReusableRecords {
         }
     }
 
-    /// Where the best record is for `agent`'s call at `position`.
-    fn find_effect(
-        &self,
-        position: &StepKey,
-        jobs: &[EnclosingJob],
-        agent: &str,
-        input: Digest,
-        reuse_from: ReuseFrom,
-    ) -> Option<StepKey> {
+    /// Where the best record is for `agent`'s call.
+    fn find_effect(&self, lookup: &Lookup, agent: &str) -> Option<StepKey> {
+        let Lookup { position, ref jobs, input, reuse_from } = *lookup;
         let candidates = self.effects.get(&input)?;
         let runs = self.runs(reuse_from);
         let in_place = runs.iter().filter_map(|run| candidates.get(&position.in_run(*run)));
@@ -180,28 +185,14 @@ impl ReusableRecords {
         is_for_one_job && self.lies_in_another_job(&record.key, jobs)
     }
 
-    pub fn has_effect(
-        &self,
-        position: &StepKey,
-        jobs: &[EnclosingJob],
-        agent: &str,
-        input: Digest,
-        reuse_from: ReuseFrom,
-    ) -> bool {
-        self.find_effect(position, jobs, agent, input, reuse_from).is_some()
+    pub fn has_effect(&self, lookup: &Lookup, agent: &str) -> bool {
+        self.find_effect(lookup, agent).is_some()
     }
 
-    /// Hands out the record for `agent`'s call at `position`.
-    pub fn take_effect(
-        &mut self,
-        position: &StepKey,
-        jobs: &[EnclosingJob],
-        agent: &str,
-        input: Digest,
-        reuse_from: ReuseFrom,
-    ) -> Option<Candidate> {
-        let key = self.find_effect(position, jobs, agent, input, reuse_from)?;
-        self.remove_effect(input, &key)
+    /// Hands out the record for `agent`'s call.
+    pub fn take_effect(&mut self, lookup: &Lookup, agent: &str) -> Option<Candidate> {
+        let key = self.find_effect(lookup, agent)?;
+        self.remove_effect(lookup.input, &key)
     }
 
     /// Hands out the oldest of `agent`'s replies to the message `last`.
@@ -251,14 +242,9 @@ impl ReusableRecords {
         self.runs(reuse_from).iter().any(|run| candidates.contains_key(&position.in_run(*run)))
     }
 
-    /// Hands out the failure that was recorded for the work at `position`.
-    pub fn take_failure(
-        &mut self,
-        position: &StepKey,
-        jobs: &[EnclosingJob],
-        input: Digest,
-        reuse_from: ReuseFrom,
-    ) -> Option<Arc<Tolerated>> {
+    /// Hands out the failure that was recorded for this work.
+    pub fn take_failure(&mut self, lookup: &Lookup) -> Option<Arc<Tolerated>> {
+        let Lookup { position, ref jobs, input, reuse_from } = *lookup;
         let candidates = self.failures.get(&input)?;
         let runs = self.runs(reuse_from);
         let mut found = runs.iter().find_map(|run| candidates.get(&position.in_run(*run)));
@@ -325,7 +311,7 @@ impl ReusableRecords {
     fn lies_in_another_job(&self, record: &StepKey, jobs: &[EnclosingJob]) -> bool {
         jobs.iter().any(|job| {
             let record = record.in_run(job.key.run());
-            let mut ancestors = std::iter::successors(Some(record), StepKey::parent);
+            let mut ancestors = record.self_and_ancestors();
             let Some(maker) = ancestors.find(|above| above.depth() == job.key.depth()) else {
                 return false;
             };
@@ -373,7 +359,7 @@ fn unanswered_refusals(state: &SessionState, run: &RunState) -> HashSet<EffectId
     let mut refusals = Vec::new();
     let mut last_replies: HashMap<Option<StepKey>, &StepKey> = HashMap::new();
     for ((key, _), used) in &run.recorded.effects {
-        match &state.effect_by_id(used.id).0 {
+        match &state.effect_by_id(used.id).effect {
             Effect::Model { .. } => {
                 let last = last_replies.entry(key.parent()).or_insert(key);
                 *last = key.max(last);
@@ -392,8 +378,7 @@ fn is_unattended_refusal(effect: &Effect) -> bool {
 }
 
 fn lies_within_any(key: &StepKey, steps: &HashSet<StepKey>) -> bool {
-    let mut ancestors = std::iter::successors(Some(key.clone()), StepKey::parent);
-    ancestors.any(|above| steps.contains(&above))
+    key.self_and_ancestors().any(|above| steps.contains(&above))
 }
 
 fn within_run<T>(records: &BTreeMap<StepKey, T>, run: u32) -> impl Iterator<Item = &T> {

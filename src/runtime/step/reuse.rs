@@ -5,7 +5,7 @@
 
 use super::StepPosition;
 use super::position::identity_of;
-use super::reusable_records::{Candidate, EnclosingJob, ReuseFrom};
+use super::reusable_records::{Candidate, EnclosingJob, Lookup, ReuseFrom};
 use crate::Locked;
 use crate::environment::card::Member;
 use crate::runtime::Task;
@@ -26,8 +26,17 @@ impl StepPosition {
         if self.parent.frame.redone { ReuseFrom::OwnRun } else { ReuseFrom::AllRuns }
     }
 
+    pub(super) fn lookup(&self, input: Digest) -> Lookup<'_> {
+        Lookup {
+            position: &self.key,
+            jobs: self.enclosing_jobs(),
+            input,
+            reuse_from: self.reuse_from(),
+        }
+    }
+
     /// The jobs of fan-outs that have begun above this position.
-    pub(super) fn enclosing_jobs(&self) -> Vec<EnclosingJob> {
+    fn enclosing_jobs(&self) -> Vec<EnclosingJob> {
         let step = &self.parent;
         let begun = step.branch.jobs().filter_map(|job| {
             let frame = step.frame.lineage().find(|frame| frame.key == job.key)?;
@@ -43,13 +52,8 @@ impl StepPosition {
             let recorded = step.session().read(|state| state.effect(&self.key).map(Effect::input));
             return recorded == Some(input);
         }
-        step.run.reusable.locked().has_effect(
-            &self.key,
-            &self.enclosing_jobs(),
-            &step.card().name,
-            input,
-            self.reuse_from(),
-        )
+        let lookup = self.lookup(input);
+        step.run.reusable.locked().has_effect(&lookup, &step.card().name)
     }
 
     /// Reuses the journal's record of this card's call with this input, if `accept` takes it.
@@ -66,20 +70,17 @@ impl StepPosition {
             session.append_later(Record::Reused { step: key.clone(), from: key, input: None });
             return Some(found);
         }
-        let agent = &step.card().name;
-        let jobs = self.enclosing_jobs();
-        let candidate = step.run.reusable.locked().take_effect(
-            &self.key,
-            &jobs,
-            agent,
-            input,
-            self.reuse_from(),
-        )?;
+        let lookup = self.lookup(input);
+        let candidate = step.run.reusable.locked().take_effect(&lookup, &step.card().name)?;
+        let is_harmless_call = match &candidate.effect {
+            Effect::Tool { start, .. } => start.repeatable && start.question.is_none(),
+            Effect::Model { .. } => false,
+        };
         // What a harmless step reads may have been changed by the work that was redone before it.
-        let is_outdated = step.run.redo.is_some()
+        let is_outdated = is_harmless_call
+            && step.run.redo.is_some()
             && step.frame.part.is_some()
-            && candidate.performed_in < step.branch.built_on()
-            && matches!(&candidate.effect, Effect::Tool { start, .. } if start.repeatable && start.question.is_none());
+            && candidate.performed_in < step.branch.built_on();
         if is_outdated {
             return None;
         }

@@ -58,9 +58,11 @@ impl StepPosition {
         let run = &self.parent.run;
         let reaches_redone_card =
             run.redo.as_ref().is_some_and(|redo| card.names_within().contains(&redo.agent));
-        let reuse_from = if reaches_redone_card { ReuseFrom::OwnRun } else { self.reuse_from() };
-        let jobs = self.enclosing_jobs();
-        let record = run.reusable.locked().take_failure(&self.key, &jobs, input, reuse_from)?;
+        let mut lookup = self.lookup(input);
+        if reaches_redone_card {
+            lookup.reuse_from = ReuseFrom::OwnRun;
+        }
+        let record = run.reusable.locked().take_failure(&lookup)?;
         Some(Failure::from(&*record))
     }
 

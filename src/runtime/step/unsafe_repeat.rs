@@ -189,9 +189,7 @@ impl StepPosition {
     }
 
     fn is_same_call(&self, earlier: &ToolStart, call: &ToolStart) -> bool {
-        if earlier.tool.as_ref().unwrap_or(&earlier.name)
-            != call.tool.as_ref().unwrap_or(&call.name)
-        {
+        if earlier.tool_name() != call.tool_name() {
             return false;
         }
         // Arguments that were read from the journal have their credentials masked.
