@@ -12,7 +12,8 @@ use super::failure::{Failure, FailureKind, Result};
 use crate::Locked;
 use crate::environment::card::Member;
 use crate::environment::{Diagnostics, Environment};
-use crate::message::{Message, Part, Spend, Usage, history_json};
+use crate::message::history_json::{self, MessageError};
+use crate::message::{Message, Part, Spend, Usage};
 use crate::session::{Entry, History};
 use crate::tools::python::Python;
 
@@ -173,10 +174,11 @@ pub(super) fn notes_in(outcome: &Value) -> impl Iterator<Item = &str> {
 }
 
 /// The history as Python left it. What it did not change keeps its reasoning and signatures.
+/// `None` if it changed nothing.
 pub(super) fn changed_history(
     before: &History,
     changes: &Value,
-) -> std::result::Result<Option<Vec<Entry>>, String> {
+) -> std::result::Result<Option<Vec<Entry>>, MessageError> {
     let Some(changes) = changes.as_array() else { return Ok(None) };
     let groups = groups(before);
     let mut entries = Vec::new();
@@ -184,30 +186,29 @@ pub(super) fn changed_history(
         let was = change["was"].as_u64().and_then(|position| groups.get(position as usize));
         match (was, &change["now"]) {
             (Some(group), Value::Null) => entries.extend(group.iter().cloned()),
-            (_, now) => entries.push(Entry::new(with_echoes(
-                history_json::message_from(now)?,
-                was.map(|group| &*group[0].message),
-            ))),
+            (_, now) => {
+                let mut message = history_json::message_from(now)?;
+                if let Some(group) = was {
+                    message = with_echoes(message, &group[0].message);
+                }
+                entries.push(Entry::new(message));
+            }
         }
     }
     Ok(Some(entries))
 }
 
 /// Restores what a provider needs back, and Python never saw: reasoning and calls' signatures.
-fn with_echoes(mut message: Message, original: Option<&Message>) -> Message {
-    let Some(original) = original else { return message };
+fn with_echoes(mut message: Message, original: &Message) -> Message {
     for part in &mut message.parts {
         if let Part::ToolCall(call) = part {
-            call.echo = original
-                .calls()
-                .find(|old| old.id == call.id)
-                .map(|old| old.echo.clone())
-                .unwrap_or_default();
+            call.echo = match original.calls().find(|old| old.id == call.id) {
+                Some(old) => old.echo.clone(),
+                None => Value::Null,
+            };
         }
     }
-    message.parts.splice(
-        ..0,
-        original.parts.iter().filter(|part| matches!(part, Part::Reasoning { .. })).cloned(),
-    );
+    let reasoning = original.parts.iter().filter(|part| matches!(part, Part::Reasoning { .. }));
+    message.parts.splice(..0, reasoning.cloned());
     Message { origin: original.origin.clone(), ..message }
 }

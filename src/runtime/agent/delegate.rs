@@ -9,11 +9,11 @@ use tokio::sync::Semaphore;
 
 use super::Round;
 use crate::Locked;
-use crate::environment::Spanned;
 use crate::environment::card::{
     Card, HistorySource, Kind, Member, MergeTarget, ToolResultMode, as_text,
 };
 use crate::environment::hook::HookEvent;
+use crate::environment::{Diagnostic, Spanned};
 use crate::message::{Arguments, JsonObject, Message, ToolCall, ToolOutput, ToolSpec};
 use crate::model::Overrides;
 use crate::runtime::Task;
@@ -22,7 +22,7 @@ use crate::runtime::prepare::PreparedAgent;
 use crate::runtime::step::{Caller, Invocation, Obstacle, Step, StepPosition};
 use crate::session::{Change, Digest, Entry, StepKey};
 use crate::text::excerpt;
-use crate::tools::{coerce, parse_arguments, spec};
+use crate::tools::{ToolError, coerce, parse_arguments, spec};
 
 /// An agent that another one calls as a tool.
 pub enum Child {
@@ -83,7 +83,7 @@ pub fn input_schema(card: &Card) -> Value {
 }
 
 /// The task that those arguments make.
-pub fn task_in(card: &Card, mut arguments: JsonObject) -> std::result::Result<Task, String> {
+pub fn task_in(card: &Card, mut arguments: JsonObject) -> std::result::Result<Task, ToolError> {
     if card.inputs.is_empty() {
         return message_in(card, arguments).map(Task::new);
     }
@@ -96,12 +96,12 @@ pub fn task_in(card: &Card, mut arguments: JsonObject) -> std::result::Result<Ta
     Ok(Task::new(message).with_inputs(arguments))
 }
 
-fn message_in(card: &Card, arguments: JsonObject) -> std::result::Result<String, String> {
+fn message_in(card: &Card, arguments: JsonObject) -> std::result::Result<String, ToolError> {
     let schema = card.agent().and_then(|agent| agent.tool_input_schema.as_ref());
     let arguments = Value::Object(arguments);
-    schema
-        .map_or(Ok(()), |schema| schema.validate(&arguments))
-        .map_err(|why| format!("Invalid arguments: {why}."))?;
+    if let Some(schema) = schema {
+        schema.validate(&arguments).map_err(|why| format!("Invalid arguments: {why}."))?;
+    }
     let takes_only_message = schema.is_none_or(|schema| {
         schema.json()["properties"].as_object().is_some_and(|names| names.keys().eq(["message"]))
     });
@@ -139,12 +139,8 @@ struct ChildTurn {
 
 impl<'a> Delegator<'a> {
     pub fn new(outer: &'a Step, step: &'a Step, caller: &'a Arc<PreparedAgent>) -> Self {
-        let limit = caller
-            .agent
-            .delegation
-            .max_parallel
-            .map_or(usize::MAX, NonZeroUsize::get)
-            .min(Semaphore::MAX_PERMITS);
+        let max_parallel = caller.agent.delegation.max_parallel;
+        let limit = max_parallel.map_or(usize::MAX, NonZeroUsize::get).min(Semaphore::MAX_PERMITS);
         Self { outer, step, caller, running: Semaphore::new(limit), turns: Mutex::default() }
     }
 
@@ -161,13 +157,9 @@ impl<'a> Delegator<'a> {
         let ChildCall { card, prepared, task } = match self.child_call(child, repaired) {
             Ok(child_call) => child_call,
             Err(why) => {
+                let tool = Err(Obstacle::Mistake(why.into()));
                 return position
-                    .tool(Invocation {
-                        call,
-                        tool: Err(Obstacle::Mistake(why)),
-                        context,
-                        caller: Caller::Model,
-                    })
+                    .tool(Invocation { call, tool, context, caller: Caller::Model })
                     .await;
             }
         };
@@ -213,7 +205,11 @@ impl<'a> Delegator<'a> {
         Ok(Entry::new(Message::tool_result(&call.id, output)))
     }
 
-    fn child_call(&self, child: &Child, call: &ToolCall) -> std::result::Result<ChildCall, String> {
+    fn child_call(
+        &self,
+        child: &Child,
+        call: &ToolCall,
+    ) -> std::result::Result<ChildCall, ToolError> {
         let Arguments::Object(arguments) = &call.arguments else {
             return Err(
                 "The agent was not run, because its arguments are not a complete JSON object."
@@ -230,11 +226,10 @@ impl<'a> Delegator<'a> {
         &self,
         card: &Member,
         mut arguments: JsonObject,
-    ) -> std::result::Result<ChildCall, String> {
+    ) -> std::result::Result<ChildCall, ToolError> {
         let mut prepared = self.outer.prepared_for(card);
-        if let Some(prepared) = prepared
-            .as_mut()
-            .filter(|prepared| prepared.agent.tool_result_mode == ToolResultMode::Selectable)
+        if let Some(prepared) = &mut prepared
+            && prepared.agent.tool_result_mode == ToolResultMode::Selectable
             && arguments.shift_remove("response_mode").is_some_and(|mode| mode == "passthrough")
         {
             Arc::make_mut(prepared).agent.tool_result_mode = ToolResultMode::Passthrough;
@@ -247,17 +242,17 @@ impl<'a> Delegator<'a> {
     fn subagent_call(
         &self,
         SubagentCall { message, label, model }: SubagentCall,
-    ) -> std::result::Result<ChildCall, String> {
+    ) -> std::result::Result<ChildCall, ToolError> {
         let mut prepared = PreparedAgent::clone(self.caller);
         let chosen = model.filter(|name| !name.trim().is_empty()).map(Spanned::nowhere);
         if let Some(name) = prepared.agent.subagent_model.take().or(chosen) {
-            let resolved =
-                self.outer.services().runtime.models().resolve(&name, &Overrides::default());
-            let usable = resolved.and_then(|model| {
-                if self.outer.is_replay() { Ok(model) } else { model.ready().map(|()| model) }
-            });
-            prepared.model =
-                usable.map_err(|error| format!("That model cannot be used: {}.", error.message))?;
+            let unusable =
+                |error: Diagnostic| format!("That model cannot be used: {}.", error.message);
+            let models = self.outer.services().runtime.models();
+            prepared.model = models.resolve(&name, &Overrides::default()).map_err(unusable)?;
+            if !self.outer.is_replay() {
+                prepared.model.ready().map_err(unusable)?;
+            }
         }
         prepared.agent.subagents = false;
         prepared.agent.use_history = true;

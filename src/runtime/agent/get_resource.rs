@@ -8,12 +8,11 @@ use serde_json::{Value, json};
 
 use crate::environment::card::Filter;
 use crate::environment::paths::real_path;
-
 use crate::message::{JsonObject, ToolOutput, ToolSpec, mcp_content};
 use crate::runtime::instruction::CARD_GUIDE;
 use crate::runtime::prepare::PreparedAgent;
 use crate::tools::mcp::McpServer;
-use crate::tools::{Tool, ToolFuture, ToolHost, parse_arguments, rename_argument, spec};
+use crate::tools::{Tool, ToolError, ToolFuture, ToolHost, parse_arguments, rename_argument, spec};
 
 const GUIDE_URI: &str = "internal://agent_cards";
 
@@ -64,18 +63,12 @@ impl Tool for GetResource {
             if uri == GUIDE_URI {
                 return Ok(ToolOutput::ok(CARD_GUIDE));
             }
-            let servers = self
-                .0
-                .servers
-                .iter()
-                .filter(|server| wanted.as_ref().is_none_or(|name| *name == server.spec.name));
-            let contents = read_resource(
-                servers.cloned().collect(),
-                &self.0.agent.resources,
-                &uri,
-                Some(host),
-            )
-            .await?;
+            let mut servers = self.0.servers.clone();
+            if let Some(wanted) = wanted {
+                servers.retain(|server| server.spec.name == wanted);
+            }
+            let contents =
+                read_resource(servers, &self.0.agent.resources, &uri, Some(host)).await?;
             // A server may answer any URI with files.
             let denials = host.read_denials();
             let mut files = contents.iter().filter_map(|it| file_at(it["uri"].as_str()?));
@@ -99,7 +92,7 @@ pub async fn read_resource(
     filter: &Filter,
     uri: &str,
     host: Option<&dyn ToolHost>,
-) -> Result<Vec<Value>, String> {
+) -> Result<Vec<Value>, ToolError> {
     let mut complaint = format!("none of this agent's servers may give {uri}");
     for server in servers.iter().filter(|server| filter.allows(&server.spec.name, uri)) {
         match server.read_resource(uri, host).await {
@@ -107,5 +100,5 @@ pub async fn read_resource(
             Err(error) => complaint = error.to_string(),
         }
     }
-    Err(complaint)
+    Err(complaint.into())
 }

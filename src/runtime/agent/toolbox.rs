@@ -8,7 +8,6 @@ use indexmap::IndexMap;
 
 use super::delegate::Child;
 use super::get_resource::GetResource;
-
 use crate::environment::card::ShellTool;
 use crate::message::{Arguments, ToolCall, ToolSpec};
 use crate::runtime::failure::Result;
@@ -237,6 +236,7 @@ impl Toolbox {
         }
     }
 
+    /// Where a call of `name` goes, or what to tell the model if it has no such tool.
     pub fn route(&self, name: &str) -> std::result::Result<&Route, String> {
         if let Some(name) = self.name_for(name) {
             let (_, route) = &self.table[name];
