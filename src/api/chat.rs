@@ -1,4 +1,4 @@
-//! One session.
+//! A chat: one session, through which a program sends messages and reads histories.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -65,7 +65,7 @@ pub struct Answer {
     pub refused: Vec<Refusal>,
 }
 
-fn answer(Outcome { answer, spend, refused, is_json, .. }: Outcome) -> Result<Answer> {
+fn answer_from(Outcome { answer, spend, refused, is_json, .. }: Outcome) -> Result<Answer> {
     Ok(Answer {
         text: answer.map_err(Error)?.to_string(),
         is_json,
@@ -82,6 +82,10 @@ impl Chat {
 
     fn new_control(&self) -> RunControl {
         RunControl { cancel: self.cancel.token_for_new_run(), timeout: self.timeout }
+    }
+
+    async fn send_task(&self, agent: &str, task: Task) -> Result<Answer> {
+        answer_from(self.conversation.send(agent, task, &self.new_control()).await)
     }
 
     /// The conversation for a resume or a redo, which keeps the run's limits unless there are new ones.
@@ -147,9 +151,7 @@ impl Chat {
 
     /// Sends a message to an agent or a workflow.
     pub async fn send(&mut self, agent: &str, message: impl Into<Message>) -> Result<Answer> {
-        answer(
-            self.conversation.send(agent, Task::of([message.into().0]), &self.new_control()).await,
-        )
+        self.send_task(agent, Task::of([message.into().0])).await
     }
 
     /// The same, with a JSON object of values for the card's `inputs`. The message may be empty.
@@ -163,7 +165,7 @@ impl Chat {
             return Err(Error::usage("the inputs must be a JSON object, with a field for each"));
         };
         let task = Task::of([message.into().0]).with_inputs(inputs);
-        answer(self.conversation.send(agent, task, &self.new_control()).await)
+        self.send_task(agent, task).await
     }
 
     /// The questions that the last run is waiting on. They are saved with the session.
@@ -184,9 +186,9 @@ impl Chat {
         message: impl Into<Message>,
         schema: Value,
     ) -> Result<T> {
-        let task = Task::of([message.into().0])
-            .with_output_schema(Some(Schema::new(schema).map_err(Error::usage)?.into()));
-        let text = answer(self.conversation.send(agent, task, &self.new_control()).await)?.text;
+        let task = Task::of([message.into().0]);
+        let schema = Schema::new(schema).map_err(Error::usage)?;
+        let text = self.send_task(agent, task.with_output_schema(Some(schema.into()))).await?.text;
         serde_json::from_str(&text).map_err(|error| {
             Error::usage(format!("the answer fits the schema but not the type: {error}"))
         })
@@ -194,32 +196,24 @@ impl Chat {
 
     /// Finishes the last run, paying for no finished step again.
     pub async fn resume(&mut self) -> Result<Answer> {
-        answer(self.continuing().resume(&self.new_control()).await)
+        answer_from(self.continuing().resume(&self.new_control()).await)
     }
 
     /// Does the last run over, paying only for `agent` and for what its new answer changes.
     pub async fn redo(&mut self, agent: &str) -> Result<Answer> {
-        answer(self.continuing().redo(agent, &self.new_control()).await)
+        answer_from(self.continuing().redo(agent, &self.new_control()).await)
     }
 
     /// An agent's conversation so far.
     pub fn history(&self, agent: &str) -> Vec<Message> {
-        self.conversation
-            .session()
-            .history(agent)
-            .messages()
-            .iter()
-            .map(|message| Message((**message).clone()))
-            .collect()
+        let history = self.conversation.session().history(agent);
+        history.messages().iter().map(|message| Message((**message).clone())).collect()
     }
 
     /// Replaces an agent's conversation.
     pub fn set_history(&mut self, agent: &str, messages: impl IntoIterator<Item = Message>) {
-        self.conversation.session().change_history(
-            None,
-            agent,
-            &Change::Replace(messages.into_iter().map(|message| Entry::new(message.0)).collect()),
-        );
+        let entries = messages.into_iter().map(|message| Entry::new(message.0)).collect();
+        self.conversation.session().change_history(None, agent, &Change::Replace(entries));
     }
 
     /// Replaces an agent's conversation with a JSON history, or a prompt file with `---USER` markers.
@@ -233,11 +227,8 @@ impl Chat {
     /// Writes an agent's conversation as a JSON history.
     pub fn save_history(&self, agent: &str, file: impl AsRef<Path>) -> Result<()> {
         let json = history_json::render(self.history(agent).iter().map(|message| &message.0));
-        let written = replace_file(
-            file.as_ref(),
-            self.conversation.session().secrets().mask_json(json).as_bytes(),
-        );
-        written.map_err(|error| {
+        let json = self.conversation.session().secrets().mask_json(json);
+        replace_file(file.as_ref(), json.as_bytes()).map_err(|error| {
             Error::usage(format!("cannot write {}: {error}", file.as_ref().display()))
         })
     }

@@ -33,18 +33,17 @@ impl Workflow {
 
     /// Runs members at once, and returns their answers in order. All finish even if one fails.
     pub async fn ask_all(&self, requests: Vec<(String, Message)>) -> Result<Vec<String>> {
-        let jobs: Vec<_> = requests
-            .into_iter()
-            .map(|(name, message)| Ok((self.member(&name)?, Task::of([message.0]))))
-            .collect::<Result<_>>()?;
-        let answers = self
-            .0
-            .all(jobs, usize::MAX, |position, (member, task)| position.run(member, task))
-            .await;
-        answers
-            .into_iter()
-            .map(|answer| answer.map(|text| text.to_string()).map_err(Error))
-            .collect()
+        let mut jobs = Vec::new();
+        for (name, message) in requests {
+            jobs.push((self.member(&name)?, Task::of([message.0])));
+        }
+        let running =
+            self.0.all(jobs, usize::MAX, |position, (member, task)| position.run(member, task));
+        let mut answers = Vec::new();
+        for answer in running.await {
+            answers.push(answer.map_err(Error)?.to_string());
+        }
+        Ok(answers)
     }
 
     /// Shows a decision in the live tree and the trace.
@@ -53,18 +52,12 @@ impl Workflow {
     }
 
     fn member(&self, name: &str) -> Result<&Member> {
-        let found = self
-            .0
-            .card()
-            .members()
-            .into_iter()
-            .map(|(_, member)| member)
-            .find(|member| member.name == name);
-        found.ok_or_else(|| {
-            Error(
-                self.0
-                    .failure(FailureKind::Workflow, format!("`{name}` is not under its `agents`")),
-            )
-        })
+        for (_, member) in self.0.card().members() {
+            if member.name == name {
+                return Ok(member);
+            }
+        }
+        let message = format!("`{name}` is not under its `agents`");
+        Err(Error(self.0.failure(FailureKind::Workflow, message)))
     }
 }

@@ -90,11 +90,7 @@ pub async fn verdict(
             Err(why) => Verdict::failed(why),
         },
         Check::JsonField(expected) => compare_fields(expected, text),
-        Check::Command(command) => match run_command(step, &command.value, text, on_failure).await?
-        {
-            Some(output) => Verdict::failed(output),
-            None => Verdict::of(true),
-        },
+        Check::Command(command) => run_command(step, &command.value, text, on_failure).await?,
         Check::Judge { rubric, agent } => judge(step, agent, rubric, question, text).await?,
     })
 }
@@ -189,7 +185,7 @@ async fn run_command(
     command: &str,
     text: &str,
     on_failure: OnFailure,
-) -> Result<Option<String>> {
+) -> Result<Verdict> {
     let arguments = Arguments::Object(JsonObject::from_iter([("command".into(), command.into())]));
     let call = ToolCall { id: "check".into(), name: "check".into(), arguments, echo: Value::Null };
     let tool = CheckCommand { shell: step.services().shell(), text };
@@ -200,11 +196,10 @@ async fn run_command(
         caller: Caller::Check { error_ends_run: on_failure == OnFailure::EndRun },
     };
     let entry = step.next().tool(invocation).await?;
-    Ok(entry
-        .message
-        .results()
-        .find(|result| result.output.is_error)
-        .map(|result| result.output.text.clone()))
+    Ok(match entry.message.results().find(|result| result.output.is_error) {
+        Some(failed) => Verdict::failed(&failed.output.text),
+        None => Verdict::of(true),
+    })
 }
 
 #[derive(Deserialize)]

@@ -39,7 +39,11 @@ impl Log {
         let Some(level) = level_of(event).filter(|level| *level >= settings.level) else {
             return Ok(());
         };
-        let mut line = json!({"time": jiff::Timestamp::now().to_string(), "level": level, "session": session.id});
+        let mut line = json!({
+            "time": jiff::Timestamp::now().to_string(),
+            "level": level,
+            "session": session.id,
+        });
         // What was said is in the journal, and goes into the log only for debugging.
         let is_logged = |name: &str| {
             settings.level == LogLevel::Debug
@@ -68,12 +72,8 @@ impl Log {
 fn open(settings: &LogSettings, paths: &Paths) -> io::Result<File> {
     let mut path = paths::resolve(&paths.workspace, &settings.path.value);
     // A folder must not be able to append to the user's other files.
-    if settings
-        .path
-        .location
-        .file()
-        .is_some_and(|file| Some(file) != paths::user_config().as_deref())
-    {
+    let config_file = settings.path.location.file();
+    if config_file.is_some_and(|file| Some(file) != paths::user_config().as_deref()) {
         path = paths.confine(&path).map_err(io::Error::other)?;
     }
     if let Some(folder) = path.parent() {

@@ -34,9 +34,9 @@ pub fn check_task(
 /// Refuses a `tool` step that names no tool, or lacks an argument. Only a running server can tell.
 pub async fn check_tool_steps(services: &Services, cards: &[Member]) -> Result<()> {
     let mut mistakes = Vec::new();
-    for action in
-        cards.iter().flat_map(|card| card.steps()).filter_map(ChainStep::tool).collect::<Vec<_>>()
-    {
+    let steps = cards.iter().flat_map(|card| card.steps());
+    let actions: Vec<_> = steps.filter_map(ChainStep::tool).collect();
+    for action in actions {
         let tools = services.runtime.servers().server(&action.server).tools().await?;
         let name = &action.name.value;
         if let Some(tool) = tools.iter().find(|tool| tool.name == *name) {

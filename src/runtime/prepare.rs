@@ -15,12 +15,10 @@ use super::services::{FrontEnd, Services};
 use crate::environment::card::{Agent, Card, Kind, Member};
 use crate::environment::fields::Problems;
 use crate::environment::hosted::HostedServer;
-
 use crate::environment::skill::{self, Skill};
 use crate::environment::{Diagnostic, Diagnostics, Spanned, paths};
 use crate::knowledge::Knowledge;
 use crate::model::{Model, Overrides};
-
 use crate::tools::mcp::McpServer;
 use crate::tools::shell::Shell;
 
@@ -90,22 +88,15 @@ impl PreparedAgents {
 
     /// Reports each model with no price that a dollar budget would have to cover.
     pub fn require_prices(&self, services: &Services, root: &Member, problems: &Problems) {
-        let capped: Vec<_> = match services.budget().usd {
-            Some(_) => root.reachable(),
-            None => root
-                .reachable()
-                .iter()
-                .filter(|card| card.budget.usd.is_some())
-                .flat_map(Card::reachable)
-                .collect(),
-        };
+        let mut capped = root.reachable();
+        if services.budget().usd.is_none() {
+            let with_budgets = capped.iter().filter(|card| card.budget.usd.is_some());
+            capped = with_budgets.flat_map(Card::reachable).collect();
+        }
         for prepared in capped.iter().filter_map(|card| self.prepared(card)) {
-            problems.extend(
-                prepared
-                    .models()
-                    .filter(|model| model.info.price.is_none())
-                    .map(|model| unknown_price_error(model)),
-            );
+            for model in prepared.models().filter(|model| model.info.price.is_none()) {
+                problems.add(unknown_price_error(model));
+            }
         }
     }
 }
@@ -133,21 +124,15 @@ impl PreparedAgent {
         ];
         let connected = self.servers.iter().map(|server| &server.spec.name);
         for server in connected.chain(self.hosted.iter().map(|server| &server.name)) {
-            lines.push(format!(
-                "server: {server} {}",
-                agent.tools.patterns(server).unwrap_or(vec!["*"]).join(" ")
-            ));
+            let tools = agent.tools.patterns(server).unwrap_or(vec!["*"]);
+            lines.push(format!("server: {server} {}", tools.join(" ")));
         }
-        lines.extend(
-            agent
-                .delegation
-                .agents
-                .iter()
-                .map(|child| format!("agent: {}: {}", child.name, child.summary())),
-        );
-        lines.extend(
-            agent.python.entrypoints().map(|entrypoint| format!("python: {}", entrypoint.function)),
-        );
+        for child in &agent.delegation.agents {
+            lines.push(format!("agent: {}: {}", child.name, child.summary()));
+        }
+        for entrypoint in agent.python.entrypoints() {
+            lines.push(format!("python: {}", entrypoint.function));
+        }
         let switches = [
             ("shell", agent.shell),
             ("subagents", agent.subagents),
@@ -156,8 +141,11 @@ impl PreparedAgent {
             ("knowledge", !agent.knowledge.is_empty()),
             ("memory", agent.memory),
         ];
-        lines
-            .extend(switches.iter().filter(|(_, on)| *on).map(|(name, _)| format!("{name}: true")));
+        for (name, is_on) in switches {
+            if is_on {
+                lines.push(format!("{name}: true"));
+            }
+        }
         lines.join("\n")
     }
 }
@@ -218,22 +206,8 @@ impl Preparer<'_> {
             connected.map(|spec| services.runtime.servers().server(spec)).collect();
         self.refuse_unsupported(&agent, shell.is_some(), &servers);
         let model = self.usable(services.model_for(card, self.problems)?)?;
-        for name in model.ignored(&agent.params) {
-            self.problems.add(
-                Diagnostic::new(format!(
-                    "{} does not take `{name}` here, so it is left out",
-                    model.id
-                ))
-                .into_warning(),
-            );
-        }
-        let sampling_models = agent
-            .servers
-            .iter()
-            .filter_map(|server| server.settings.sampling_model.clone().map(Spanned::nowhere));
-        for other in agent.subagent_model.clone().into_iter().chain(sampling_models) {
-            self.problems.note(services.runtime.models().resolve(&other, &Overrides::default()));
-        }
+        self.warn_of_ignored_params(&agent, &model);
+        self.check_other_models(&agent);
         self.problems.note(hosted::check(&model, &hosted));
         let mut fallbacks = self.fallbacks(&agent, &model);
         fallbacks.retain(|fallback| {
@@ -254,6 +228,25 @@ impl Preparer<'_> {
             shell,
             knowledge,
         })
+    }
+
+    fn warn_of_ignored_params(&self, agent: &Agent, model: &Model) {
+        for name in model.ignored(&agent.params) {
+            let message = format!("{} does not take `{name}` here, so it is left out", model.id);
+            self.problems.add(Diagnostic::new(message).into_warning());
+        }
+    }
+
+    /// Reports a wrong name for the model of its subagents, or of a server's sampling.
+    fn check_other_models(&self, agent: &Agent) {
+        let mut names = Vec::from_iter(agent.subagent_model.clone());
+        for server in &agent.servers {
+            names.extend(server.settings.sampling_model.clone().map(Spanned::nowhere));
+        }
+        for name in names {
+            self.problems
+                .note(self.services.runtime.models().resolve(&name, &Overrides::default()));
+        }
     }
 
     fn refuse_unsupported(&self, agent: &Agent, has_shell: bool, servers: &[Arc<McpServer>]) {
@@ -329,11 +322,7 @@ impl Preparer<'_> {
         };
         match &agent.skills {
             Some(own) => discover(own.iter().map(folder).collect()),
-            None if card
-                .instruction
-                .placeholders()
-                .any(|placeholder| placeholder.name == "agentSkills") =>
-            {
+            None if card.instruction.placeholders().any(|it| it.name == "agentSkills") => {
                 self.shared_skills.get_or_init(|| discover(environment.skill_folders())).clone()
             }
             None => Arc::default(),

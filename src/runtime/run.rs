@@ -13,7 +13,7 @@ use super::prepare::{Needs, PreparedAgents};
 use super::services::Services;
 use super::settings::Settings;
 use super::step::{
-    Account, CardTypes, Mode, Recording, ReusableRecords, RunContext, StepPosition,
+    Account, Answer, CardTypes, Mode, Recording, ReusableRecords, RunContext, StepPosition,
     warn_of_unused_steering, with_timeout,
 };
 use super::task::Task;
@@ -99,6 +99,13 @@ impl RunSpec {
     }
 }
 
+/// What a run needs before it can begin.
+struct PreparedRun {
+    card: Member,
+    agents: PreparedAgents,
+    starting: StartingServers,
+}
+
 /// Executes runs.
 pub struct Executor<'a> {
     pub services: &'a Services,
@@ -108,6 +115,7 @@ pub struct Executor<'a> {
 }
 
 impl Executor<'_> {
+    /// Prepares the run, does its work within the limits of `control`, and journals how it ended.
     pub async fn execute(&self, spec: RunSpec, control: &RunControl) -> Outcome {
         let services = self.services;
         let session = &services.session;
@@ -119,7 +127,8 @@ impl Executor<'_> {
         let mut begun = None;
         let work = async {
             let prepared = cancel.run_until_cancelled(self.prepare(&spec)).await;
-            let (card, agents, starting) = prepared.ok_or_else(Failure::interrupted)??;
+            let PreparedRun { card, agents, starting } =
+                prepared.ok_or_else(Failure::interrupted)??;
             let recording = match spec.mode {
                 Mode::Live => None,
                 Mode::Replay => Some(Recording::of(session, spec.number)),
@@ -157,12 +166,7 @@ impl Executor<'_> {
             (None, Ok(_)) => return Failure::interrupted().into(),
         };
 
-        let is_json = answer.as_ref().is_ok_and(|answer| answer.is_json);
-        let end = record::End { is_json, ..run.end(answer.as_deref()) };
-        session.append(Record::RunEnd { run: run.number, end });
-        self.export_trace(&run);
-        session.sync().await;
-        services.relay_session_warnings();
+        self.end(&run, &answer).await;
         let spend = session.read(|state| state.runs.get(&run.number).map(RunState::spend));
         if is_live {
             safeguards::after_run(services, settings_files);
@@ -171,15 +175,10 @@ impl Executor<'_> {
         let is_waiting = answer.as_ref().is_err_and(|failure| failure.kind == FailureKind::Waiting);
         // A run that failed may yet come to the question when it is resumed.
         if is_live && (answer.is_ok() || is_waiting) {
-            for reply in &new_replies {
-                let unused = session.read(|state| reply.warning_if_unused(state, run.number));
-                if let Some(warning) = unused {
-                    services.warn(warning);
-                }
-            }
+            self.warn_of_unused_replies(&new_replies, run.number);
         }
         Outcome {
-            is_json,
+            is_json: is_json(&answer),
             answer: answer.map(|answer| answer.text),
             spend: spend.unwrap_or_default(),
             began: true,
@@ -193,7 +192,7 @@ impl Executor<'_> {
     }
 
     /// Does all that can fail without costing anything.
-    async fn prepare(&self, spec: &RunSpec) -> Result<(Member, PreparedAgents, StartingServers)> {
+    async fn prepare(&self, spec: &RunSpec) -> Result<PreparedRun> {
         let services = self.services;
         let Services { runtime, session, settings, .. } = services;
         let of_servers = settings.ad_hoc_servers.values().flat_map(|server| server.secrets());
@@ -202,7 +201,7 @@ impl Executor<'_> {
         let card = runtime.environment().cards.get(&spec.agent)?;
         if spec.mode == Mode::Replay {
             let agents = PreparedAgents::prepare(services, &card, Needs::Definitions)?;
-            return Ok((card, agents, StartingServers::default()));
+            return Ok(PreparedRun { card, agents, starting: StartingServers::default() });
         }
         if !spec.task.input.is_empty() {
             inputs::check(&card, &spec.task.inputs, &settings.variables)?;
@@ -223,7 +222,7 @@ impl Executor<'_> {
         let python = runtime.python().start(runtime.environment(), &cards, warn);
         let (starting, _) = futures::try_join!(services.start_servers(&card), python)?;
         preflight::check_tool_steps(services, &cards).await?;
-        Ok((card, agents, starting))
+        Ok(PreparedRun { card, agents, starting })
     }
 
     /// Records the start of the execution.
@@ -275,6 +274,25 @@ impl Executor<'_> {
         })
     }
 
+    /// Records the end of the execution, and waits until that is safely stored.
+    async fn end(&self, run: &RunContext, answer: &Result<Answer>) {
+        let session = &self.services.session;
+        let end = record::End { is_json: is_json(answer), ..run.end(answer.as_deref()) };
+        session.append(Record::RunEnd { run: run.number, end });
+        self.export_trace(run);
+        session.sync().await;
+        self.services.relay_session_warnings();
+    }
+
+    fn warn_of_unused_replies(&self, replies: &[NewReply], run: u32) {
+        for reply in replies {
+            let unused = self.services.session.read(|state| reply.warning_if_unused(state, run));
+            if let Some(warning) = unused {
+                self.services.warn(warning);
+            }
+        }
+    }
+
     fn settings_to_record(&self) -> Settings {
         let environment = self.services.environment();
         let mut settings = self.services.settings.clone();
@@ -299,6 +317,10 @@ impl Executor<'_> {
             _ => {}
         }
     }
+}
+
+fn is_json(answer: &Result<Answer>) -> bool {
+    answer.as_ref().is_ok_and(|answer| answer.is_json)
 }
 
 /// Identifies the text of the chains that `card` can run. `None` if there is none.

@@ -95,6 +95,7 @@ impl ChangeRecorder {
             match self.changes.save_content(path, &content) {
                 Ok(true) => {}
                 unsaved => {
+                    // What may not or cannot be saved stays in memory.
                     memory.contents.insert(Digest::of(&content), content);
                     saved = unsaved.map(drop);
                 }

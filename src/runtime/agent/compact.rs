@@ -75,13 +75,15 @@ async fn ask_until_it_fits(
     let name = &prepared.card.name;
     // Each summary keeps less, and shows less to the summariser, which has the same window. The
     // last one falls inside the current turn.
-    let mut summaries = [(turns, 2), (1, 4), (1, 4)].into_iter().peekable();
+    let gentle = SummaryLevel { kept_turns: turns, transcript_divisor: 2 };
+    let harsh = SummaryLevel { kept_turns: 1, transcript_divisor: 4 };
+    let mut levels = [gentle, harsh, harsh].into_iter().peekable();
     loop {
         let before = step.history(name);
-        let next_summary = summaries.peek().copied();
-        let find_cut = || Cut::after_overflow(&before, next_summary?.0, turn.task_start);
+        let level = levels.peek().copied();
+        let find_cut = || Cut::after_overflow(&before, level?.kept_turns, turn.task_start);
         let can_halve = || results.halved(step, &before).is_some();
-        let can_mend = |failure: &Failure| {
+        let can_recover = |failure: &Failure| {
             failure.kind == FailureKind::ContextOverflow
                 && is_auto
                 && (find_cut().is_some() || can_halve())
@@ -101,22 +103,14 @@ async fn ask_until_it_fits(
             }
         };
         let overflow =
-            match step.next().tolerate(&prepared.card, before.digest(), can_mend, ask).await? {
+            match step.next().tolerate(&prepared.card, before.digest(), can_recover, ask).await? {
                 Ok(replied) => return Ok(replied),
                 Err(overflow) => overflow,
             };
-        let summary = find_cut().zip(next_summary).map(|(cut, (_, divisor))| {
-            // The newest results may be many times the window, and so say nothing of its size.
-            let tokens = match cut.takes_newest_results(&before) {
-                true => before.tokens(),
-                false => before.tokens().saturating_sub(tokens_in_newest(&before)),
-            };
-            let history_bytes = (tokens as usize).saturating_mul(BYTES_PER_TOKEN);
-            let (mut prompt, input) = summary_request(step, prepared, cut, history_bytes / divisor);
-            // The history no longer fits, so part of a summary is better than none.
-            prompt.accepts_truncated_reply = true;
-            PlannedSummary { cut, prompt, input }
-        });
+        let summary = match (find_cut(), level) {
+            (Some(cut), Some(level)) => Some(level.plan(step, prepared, cut, &before)),
+            _ => None,
+        };
         let shortened = results.halved(step, &before).filter(|shortened| {
             summary
                 .as_ref()
@@ -125,12 +119,43 @@ async fn ask_until_it_fits(
         match (shortened, summary) {
             (Some(shortened), _) => results.apply(step, name, shortened),
             (None, Some(PlannedSummary { cut, prompt, input })) => {
-                summaries.next();
+                levels.next();
                 let summary = summarise(step.next(), &prompt, &input).await?;
                 replace_older(step, prepared, cut, &input, &summary);
             }
             (None, None) => return Err(overflow),
         }
+    }
+}
+
+/// How far a summary after an overflow goes.
+#[derive(Clone, Copy)]
+struct SummaryLevel {
+    /// How many turns stay as they are, counting the current one.
+    kept_turns: usize,
+    /// The summariser reads at most the history's size divided by this.
+    transcript_divisor: usize,
+}
+
+impl SummaryLevel {
+    fn plan(
+        self,
+        step: &Step,
+        prepared: &PreparedAgent,
+        cut: Cut,
+        history: &History,
+    ) -> PlannedSummary {
+        let mut tokens = history.tokens();
+        // The newest results may be many times the window, and so say nothing of its size.
+        if !cut.takes_newest_results(history) {
+            tokens = tokens.saturating_sub(tokens_in_newest(history));
+        }
+        let history_bytes = (tokens as usize).saturating_mul(BYTES_PER_TOKEN);
+        let mut summary =
+            plan_summary(step, prepared, cut, history_bytes / self.transcript_divisor);
+        // The history no longer fits, so part of a summary is better than none.
+        summary.prompt.accepts_truncated_reply = true;
+        summary
     }
 }
 
@@ -176,15 +201,17 @@ fn is_past_window(
     are_results_cut: bool,
 ) -> bool {
     let model = &prepared.model;
-    let room = match are_results_cut {
-        true => model.context_window().map(|window| window - window / 8),
-        false => model.served_window(),
+    let room = if are_results_cut {
+        model.context_window().map(|window| window - window / 8)
+    } else {
+        model.served_window()
     };
     let Some(room) = room.filter(|_| !step.is_replay()) else { return false };
     history.tokens().max(step.upcoming().estimate_tokens(prompt, history)) >= room
 }
 
-/// Compacts a history that is near the limit. It still fits, so a summary that fails is tolerated.
+/// Compacts a history that is near the limit. It still fits, so a summary that fails is tolerated:
+/// that failure is the inner one.
 async fn compact_early(
     step: &Step,
     prepared: &Arc<PreparedAgent>,
@@ -208,17 +235,18 @@ async fn compact_early(
     let Some(cut) = Cut::find(&history, turns) else { return Ok(Ok(())) };
     let is_due = !cut.takes_newest_results(&history)
         && threshold.is_some_and(|threshold| cut.is_worth_making(&history, threshold));
-    let (mut summarising, input) = summary_request(step, prepared, cut, usize::MAX);
+    let PlannedSummary { prompt: mut summarising, input, .. } =
+        plan_summary(step, prepared, cut, usize::MAX);
     // A summary that only the journal calls for is taken as it was then.
     summarising.accepts_truncated_reply = !is_due && !failed_before;
     if !is_due && !failed_before && !upcoming.has_recorded_reply(&summarising, &input) {
         return Ok(Ok(()));
     }
-    let is_poor = |failure: &Failure| {
+    let is_tolerable = |failure: &Failure| {
         matches!(failure.kind, FailureKind::ContextOverflow | FailureKind::Model)
     };
     let ask = |position| summarise(position, &summarising, &input);
-    let summary = step.next().tolerate(&prepared.card, work, is_poor, ask).await?;
+    let summary = step.next().tolerate(&prepared.card, work, is_tolerable, ask).await?;
     Ok(summary.map(|summary| {
         replace_older(step, prepared, cut, &input, &summary);
     }))
@@ -273,17 +301,17 @@ pub async fn compact_now(step: &Step, focus: Option<String>) -> Result<Answer> {
         return Ok("found nothing to summarise".into());
     }
     let cut = Cut { kept_from, request: None };
-    let (summarising, input) = summary_request(step, &prepared, cut, usize::MAX);
+    let PlannedSummary { prompt, input, .. } = plan_summary(step, &prepared, cut, usize::MAX);
     let mut request = input.clone();
     if let Some(focus) = focus {
         let wish = Message::user(format!("The user asks this of your summary: {focus}"));
         request.apply(&Change::append([Entry::new(wish)]));
     }
-    let summary = summarise(step.next(), &summarising, &request).await?;
+    let summary = summarise(step.next(), &prompt, &request).await?;
     Ok(replace_older(step, &prepared, cut, &input, &summary).into())
 }
 
-/// Which messages stay as they are.
+/// Where a history is divided. A summary replaces the messages before `kept_from`, and the rest stay.
 #[derive(Clone, Copy)]
 struct Cut {
     kept_from: usize,
@@ -353,33 +381,27 @@ fn is_summary(message: &Message) -> bool {
 }
 
 /// `most_bytes` bounds the transcript that the summariser reads.
-fn summary_request(
+fn plan_summary(
     step: &Step,
     prepared: &PreparedAgent,
     cut: Cut,
     most_bytes: usize,
-) -> (Prompt, History) {
+) -> PlannedSummary {
     let older: Vec<_> = step.history(&prepared.card.name).entries().take(cut.kept_from).collect();
-    let window_bytes = prepared
-        .model
-        .context_window()
-        .map_or(usize::MAX, |window| (window as usize).saturating_mul(2));
-    let transcript =
-        Entry::new(Message::user(transcript(&older, most_bytes.min(window_bytes).max(4000))));
+    let window_bytes = match prepared.model.context_window() {
+        Some(window) => (window as usize).saturating_mul(2),
+        None => usize::MAX,
+    };
+    let most_bytes = most_bytes.min(window_bytes).max(4000);
+    let transcript = Entry::new(Message::user(transcript(&older, most_bytes)));
     // It is named for what it covers, since how much of that fits depends on the model.
     let id = Digest::of("transcript").then_all(older.iter().map(|entry| entry.id));
-    let mut summary_input = History::default();
-    summary_input.apply(&Change::append([Entry { id, ..transcript }]));
+    let mut input = History::default();
+    input.apply(&Change::append([Entry { id, ..transcript }]));
     let system = summary_prompt(step.services().environment());
-    (
-        Prompt::aside(
-            step.session(),
-            prepared.models().cloned().collect(),
-            system,
-            Params::default(),
-        ),
-        summary_input,
-    )
+    let models = prepared.models().cloned().collect();
+    let prompt = Prompt::aside(step.session(), models, system, Params::default());
+    PlannedSummary { cut, prompt, input }
 }
 
 async fn summarise(position: StepPosition, prompt: &Prompt, input: &History) -> Result<String> {
@@ -416,15 +438,13 @@ fn replace_older(
     if summary_input.messages().iter().any(|read| read.text() != whole) {
         step.warn("its history was too long to summarise whole, so the middles of its longest messages were left out");
     }
-    let summary = Entry::new(Message::user(template::fill(
-        include_str!("summary.md"),
-        &[("summary", summary)],
-    )));
-    let request = cut.request.map(|at| entries[at].clone());
-    step.change_history(
-        name,
-        Change::Replace([summary].into_iter().chain(request).chain(kept.iter().cloned()).collect()),
-    );
+    let summary = template::fill(include_str!("summary.md"), &[("summary", summary)]);
+    let mut compacted = vec![Entry::new(Message::user(summary))];
+    if let Some(request) = cut.request {
+        compacted.push(entries[request].clone());
+    }
+    compacted.extend_from_slice(kept);
+    step.change_history(name, Change::Replace(compacted));
     let report = format!("summarised {} and kept {}", count(older.len(), "message"), kept.len());
     step.note(&report);
     report

@@ -42,22 +42,24 @@ const MAX_ITERATIONS: usize = 1000;
 const MAX_SCHEMA_ATTEMPTS: usize = 3;
 
 /// One turn of the step's own card: from its task to its answer.
+///
+/// `outer` sees the histories that the caller does. An agent with `use_history: false` has its turn in a
+/// throwaway scope instead.
 pub async fn turn(outer: &Step, task: Task) -> Result<Answer> {
     let prepared = outer.prepared()?;
     let step = if prepared.agent.use_history { outer.clone() } else { outer.isolated() };
     let name = &prepared.card.name;
     let card_schema = || prepared.agent.output_schema.clone().map(OutputSchema::from);
-    let task_start = task.input.first().map(|entry| outer.session().as_stored(entry).id);
+    let task_ids: Vec<_> =
+        task.input.iter().map(|entry| outer.session().as_stored(entry).id).collect();
     let turn = Turn {
         prepared: &prepared,
         step: &step,
         output_schema: task.output_schema.clone().or_else(card_schema),
         delegator: Delegator::new(outer, &step, &prepared),
-        compaction: compact::TurnState::new(task_start),
+        compaction: compact::TurnState::new(task_ids.first().copied()),
     };
 
-    let task_ids: Vec<_> =
-        task.input.iter().map(|entry| outer.session().as_stored(entry).id).collect();
     let mut hook_context = outer.turn_hook_context();
     if let Some(hook_context) = &mut hook_context {
         hook_context.set_input(task.text());
@@ -268,12 +270,10 @@ impl Turn<'_> {
 
     /// The model's reply. It is read from the history, where a hook may have changed it.
     fn last_message(&self) -> Arc<Message> {
-        self.step
-            .history(&self.prepared.card.name)
-            .messages()
-            .last()
-            .cloned()
-            .unwrap_or_else(|| Arc::new(Message::assistant("")))
+        match self.step.history(&self.prepared.card.name).messages().last() {
+            Some(last) => last.clone(),
+            None => Arc::new(Message::assistant("")),
+        }
     }
 
     async fn python_hook(&self, name: &str, round: usize) -> Result<()> {
@@ -363,11 +363,8 @@ impl Turn<'_> {
             Err(_) => FileEffect::Independent,
         }));
         let context = self.step.history(&self.prepared.card.name).digest();
-        let limit = if self.prepared.agent.params.parallel_tool_calls == Some(false) {
-            1
-        } else {
-            usize::MAX
-        };
+        let is_serial = self.prepared.agent.params.parallel_tool_calls == Some(false);
+        let limit = if is_serial { 1 } else { usize::MAX };
         let results = self
             .step
             .all(calls.into_iter().enumerate(), limit, |position, (index, (call, route))| {

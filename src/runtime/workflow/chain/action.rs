@@ -1,6 +1,7 @@
 //! Runs a step's action once: an agent, a command, a tool, a question for a person, or a group.
 
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use serde_json::json;
 
@@ -32,6 +33,15 @@ struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
+    /// The step's `timeout`, unless its action applies that itself.
+    fn outer_timeout(&self) -> Option<Duration> {
+        match self.step.action {
+            // These keep their own time, so that running out of it is a result in the journal.
+            Action::Run(_) | Action::Approve(_) | Action::Ask(_) => None,
+            _ => self.step.timeout,
+        }
+    }
+
     /// Tells this work from other work, so that a resume finds the failure that belongs to it.
     fn digest(&self) -> Digest {
         let action = match &self.step.action {
@@ -113,19 +123,15 @@ impl ChainRun<'_> {
         attempt: &Attempt<'_>,
         scope: &mut Scope,
     ) -> Result<StepValue> {
-        let step = attempt.step;
-        // These keep their own time, so that running out of it is a result in the journal.
-        let keeps_own_time =
-            matches!(step.action, Action::Run(_) | Action::Approve(_) | Action::Ask(_));
-        if step.timeout.is_none() || keeps_own_time {
+        let Some(limit) = attempt.outer_timeout() else {
             return self.run_attempt(position, attempt, scope).await;
-        }
+        };
         let work = async |position| self.run_attempt(&position, attempt, scope).await;
-        Box::pin(position.with_time_limit(step.timeout, &step.label(), work)).await
+        Box::pin(position.with_time_limit(Some(limit), &attempt.step.label(), work)).await
     }
 
-    /// An agent that needs nothing around it stands directly beneath the chain, as in the journals
-    /// of chains that had no other kind of step. Any other step is a part with a name of its own.
+    /// Runs the action in a [`Part`] that is named for the step. A plain agent step needs none, and
+    /// stands directly beneath the chain, which is where older journals have it.
     async fn run_attempt(
         &self,
         position: &StepPosition,
@@ -289,8 +295,10 @@ impl ChainRun<'_> {
             Reply::Approve => Ok(input.clone()),
             Reply::Answer(edit) if kind == QuestionKind::Approve && !input.is_text() => {
                 // An edit of JSON is JSON, so later steps can still read its fields.
-                let parsed = serde_json::from_str(&edit).ok();
-                Ok(StepValue::new(parsed.as_ref().map_or_else(|| edit.into(), jinja::from_json)))
+                Ok(match serde_json::from_str(&edit) {
+                    Ok(json) => StepValue::new(jinja::from_json(&json)),
+                    Err(_) => StepValue::new(edit),
+                })
             }
             Reply::Answer(answer) => Ok(StepValue::new(answer)),
             Reply::Reject(reason) => {
