@@ -42,7 +42,7 @@ impl Verdict {
 #[derive(Clone, Copy, PartialEq)]
 pub enum OnFailure {
     GoOn,
-    /// So a resume runs a failed command again, as the user may have fixed what it tests.
+    /// A resume then runs a failed command again, as the user may have fixed what it tests.
     EndRun,
 }
 
@@ -95,7 +95,8 @@ pub async fn verdict(
     })
 }
 
-/// A later request may quote this, and a resume finds that request by its words.
+/// What the author of a failed answer is told. A later request may quote it, so a change to these
+/// words would keep a resume from finding that request in older journals.
 fn feedback(check: &Check, reason: String) -> String {
     let listed = |phrases: &Phrases| {
         let choice = if phrases.needs_any { " one of" } else { "" };

@@ -132,7 +132,7 @@ impl Failure {
         Self { detail, ..self }
     }
 
-    /// For someone other than the cards' author: it quotes none of their text.
+    /// The message for a server's caller, who must not be shown the text of the cards.
     pub(crate) fn brief(&self) -> String {
         match self.detail {
             Detail::Diagnostics(_) => self.message.lines().next().unwrap_or_default().into(),
@@ -197,6 +197,7 @@ impl Failure {
         }
     }
 
+    /// Whether the whole run's budget ran out, and not one card's.
     pub fn is_the_runs_budget(&self) -> bool {
         self.kind == FailureKind::Budget && !matches!(self.detail, Detail::BudgetOf(_))
     }

@@ -58,7 +58,7 @@ enum Segment {
     Message(String),
 }
 
-/// A placeholder's value, by how much a change in it matters.
+/// A placeholder's value. The variant says what notices when it changes between executions.
 #[derive(Debug)]
 enum Filling {
     /// A resume and a replay both notice a change.

@@ -2,7 +2,7 @@
 //!
 //! Front ends work through [`Conversation`]. Beneath it, each module knows only those after it:
 //!
-//! - `run` executes one run, from the checks before it to the sync after it.
+//! - `run` executes one run, from its `preflight` checks to the last write of its journal.
 //! - `workflow` and `agent` hold a plain async function for each type of card.
 //! - `step` performs whatever costs money or touches the world. That gives every workflow resume,
 //!   replay, budgets and events.

@@ -8,7 +8,8 @@ use crate::environment::card::{ChainStep, Kind, Member};
 use crate::environment::{Diagnostic, Diagnostics};
 use crate::spelling::suggest;
 
-/// Refuses a task that is sure to fail, before it costs anything.
+/// Refuses an output schema that no agent would be given, or an attachment that a model
+/// cannot read.
 pub fn check_task(
     card: &Member,
     task: &Task,

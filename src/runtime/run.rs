@@ -1,4 +1,4 @@
-//! One execution of one run, from the checks before it to the sync after it.
+//! One execution of one run, from its preflight checks to the last write of its journal.
 //!
 //! A run is first executed when its message is sent, and again by each resume or replay.
 

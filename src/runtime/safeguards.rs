@@ -1,4 +1,7 @@
-//! Watches over a folder's settings around a run, so that no safeguard is lost in silence.
+//! Warns, before and after a run, if a folder's settings have come to permit more than they did.
+//!
+//! A *safeguard* is a setting that restricts agents, such as a `deny` rule or the sandbox. An agent
+//! that may write in the workspace could remove one.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

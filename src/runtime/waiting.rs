@@ -30,7 +30,7 @@ pub fn answer(session: &Session, which: Option<&str>, reply: Reply) -> Result<()
 
 fn is_named(which: Option<&str>, step: &StepKey, name: &str, question: &Question) -> bool {
     let Some(which) = which else { return true };
-    // A trace shows a chain's gate under the key of its step, and the question lies beneath that.
+    // A trace shows the key of an `approve` or `ask` step, and the question lies beneath that.
     let is_own_step = matches!(question.kind, QuestionKind::Approve | QuestionKind::Ask)
         && step.parent().is_some_and(|parent| parent.to_string() == which);
     is_own_step || step.to_string() == which || name == which || question.id_at(step) == which

@@ -15,7 +15,7 @@ pub struct Follower {
     path: PathBuf,
     contents: Contents,
     inode: u64,
-    /// It has the time when the session began.
+    /// The header, whose start time tells this session from a later one at the same path.
     first_line: Vec<u8>,
     /// The end of the last whole line that was read.
     offset: u64,

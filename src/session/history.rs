@@ -133,7 +133,8 @@ impl History {
     }
 }
 
-/// A provider reads the history again after each search that it runs, and reports the sum.
+/// Whether the provider ran tools of its own, such as a search. It reads the history again after
+/// each, so the tokens that it reports are a sum, and more than the history's size.
 fn used_providers_tools(reply: &Message) -> bool {
     reply.parts.iter().any(|part| matches!(part, Part::Native { .. } | Part::Source { .. }))
 }

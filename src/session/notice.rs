@@ -7,7 +7,8 @@ use crate::text::count;
 const MOST_LINES: usize = 200;
 const MOST_QUESTIONS: usize = 20;
 
-/// Each question, with the commands that answer it. `resume` is `None` if the session is not saved.
+/// Each question, with the commands that answer it. `resume` is the command line that resumes the
+/// session, or `None` if it is not saved.
 pub fn notice(questions: &[OpenQuestion], resume: Option<&str>) -> String {
     let mut lines = Vec::new();
     for OpenQuestion { step, name, question, .. } in questions.iter().take(MOST_QUESTIONS) {

@@ -5,7 +5,7 @@
 
 use tokio::sync::{mpsc, watch};
 
-/// The session's end.
+/// The half that the session holds, and writes its lines to.
 #[derive(Debug)]
 pub(super) struct RemoteJournal {
     pending: Vec<u8>,

@@ -1,4 +1,6 @@
-//! A session's title, and the pin that keeps it from being pruned. Each is a file beside its journal.
+//! A session's title, and the pin that keeps it from being pruned.
+//!
+//! Each is a file beside the journal.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};

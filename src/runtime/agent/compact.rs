@@ -311,7 +311,7 @@ pub async fn compact_now(step: &Step, focus: Option<String>) -> Result<Answer> {
     Ok(replace_older(step, &prepared, cut, &input, &summary).into())
 }
 
-/// Where a history is divided. A summary replaces the messages before `kept_from`, and the rest stay.
+/// Where a history is divided. A summary replaces the messages before `kept_from`.
 #[derive(Clone, Copy)]
 struct Cut {
     kept_from: usize,

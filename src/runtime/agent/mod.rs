@@ -43,8 +43,8 @@ const MAX_SCHEMA_ATTEMPTS: usize = 3;
 
 /// One turn of the step's own card: from its task to its answer.
 ///
-/// `outer` sees the histories that the caller does. An agent with `use_history: false` has its turn in a
-/// throwaway scope instead.
+/// `outer` has the caller's histories. An agent with `use_history: false` has its turn
+/// in a throwaway scope instead.
 pub async fn turn(outer: &Step, task: Task) -> Result<Answer> {
     let prepared = outer.prepared()?;
     let step = if prepared.agent.use_history { outer.clone() } else { outer.isolated() };

@@ -237,7 +237,7 @@ fn tolerated_failures(state: &SessionState) -> Vec<String> {
     let Some(run) = state.last_run() else { return Vec::new() };
     let failures =
         run.latest.standing_failures().filter_map(|step| run.recorded.failures.get(step));
-    // An overflow that compaction mended has cost the answer nothing.
+    // An overflow that compaction recovered from left nothing out of the answer.
     let overflow = FailureKind::ContextOverflow.status();
     let left_out =
         failures.filter(|failure| failure.refused.is_none() && failure.status != overflow);

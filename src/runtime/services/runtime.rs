@@ -247,7 +247,8 @@ impl Runtime {
         Ok(())
     }
 
-    /// Every run prepares its cards afresh, and would otherwise repeat their warnings.
+    /// True only the first time that it is given this text. Every run prepares its cards afresh,
+    /// and would otherwise repeat their warnings.
     pub fn is_first_time(&self, warning: &str) -> bool {
         self.warned.locked().insert(warning.into())
     }

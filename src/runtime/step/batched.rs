@@ -78,7 +78,7 @@ impl StepPosition {
         }
     }
 
-    /// Ordinary calls read a shared prefix for a tenth or so of its price, which beats a half.
+    /// Ordinary calls read a cached prefix for about a tenth of its price. A batch only halves it.
     fn warn_of_long_prefix(&self, model: &Model, prompt: &Prompt) {
         if model.shortest_cached_prefix().is_some()
             && prompt.prefix_tokens(self.parent.session()) >= LONG_PREFIX

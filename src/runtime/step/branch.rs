@@ -1,4 +1,4 @@
-//! What a step's work is built on.
+//! Tracks which earlier effects and failures a step depends on, or is *built on*.
 //!
 //! A *branch* is a line of work that runs in order: the run itself, or one job of a fan-out. What
 //! it does is built on all that came before it in the branch and above it, and on nothing that the

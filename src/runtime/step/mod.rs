@@ -1,4 +1,7 @@
-//! The handle through which a workflow does anything.
+//! A [`Step`] is one card's work in a run, and the handle through which that card does anything.
+//!
+//! The effects are in `model`, `tool` and `question`. What a resume takes from the journal is
+//! decided in `reuse`, `tolerate` and `unsafe_repeat`.
 //!
 //! Invariants:
 //! - A [`StepPosition`] is a place in the run's tree. Positions are handed out in program order,
@@ -80,6 +83,7 @@ pub struct Step {
     scope: Arc<HistoryScope>,
     branch: Arc<Branch>,
     cancel: CancellationToken,
+    /// Other steps may be running beside this one.
     concurrent: bool,
 }
 
@@ -95,9 +99,11 @@ struct Frame {
     inputs: Arc<JsonObject>,
     prepared: Option<Arc<PreparedAgent>>,
     parent: Option<Arc<Frame>>,
+    /// The budget that begins at this level: the run's, or a card's own.
     meter: Option<Meter>,
     /// This step is being redone, so the earlier run's records are not reused for it.
     redone: bool,
+    /// The last position that was handed out beneath it, or 0.
     last_position: AtomicU32,
 }
 
@@ -278,6 +284,7 @@ impl Step {
         self.services().emit(|| Event::Note { step, agent: self.label().into(), text });
     }
 
+    /// Warns the user, naming this step's card.
     pub fn warn(&self, text: impl std::fmt::Display) {
         self.services().warn(format!("`{}`: {text}", self.card().name));
     }

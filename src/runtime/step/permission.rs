@@ -49,11 +49,12 @@ impl Obstacle {
     }
 }
 
-/// A call, once hooks, rules and the person have had their say.
+/// What the hooks, the rules and the person decided about a call.
 pub struct Admission<'a> {
     /// The tool's own name, if the model called it by another.
     pub own_name: Option<String>,
     pub arguments: Arguments,
+    /// The tool and the arguments to run it with, or why it may not run.
     pub outcome: std::result::Result<(&'a dyn Tool, JsonObject), Obstacle>,
     /// If the tool worked the call out beforehand, this is what was judged, and is to be made.
     pub prepared: Option<PreparedCall>,
@@ -66,7 +67,7 @@ enum Changes {
     Something,
 }
 
-/// A "no", with the reason for the model.
+/// Who denied a call, with the reason for the model.
 struct Denial {
     by: RefusedBy,
     reason: String,

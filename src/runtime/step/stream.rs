@@ -12,7 +12,7 @@ use crate::runtime::prefix_gate::Permit;
 use crate::runtime::{Event, Failure};
 
 impl StepPosition {
-    /// What is true of one request is true of each that follows it, and is said only once.
+    /// Gives a warning once for this card, since each later request would raise it again.
     pub(super) fn warn_once(&self, text: &str) {
         let text = self.parent.session().secrets().mask(text);
         let key = format!("{}: {text}", self.parent.card().name);

@@ -1,4 +1,4 @@
-//! Going on from a failure.
+//! Lets a workflow go on from a failed step, and journals that it did.
 //!
 //! A tolerated failure is provisional at first, and a resume tries the work again. Once a model
 //! call or a side effect is built on it, it is final: a resume then fails the same way at once,

@@ -94,7 +94,7 @@ impl ChainRun<'_> {
         self.step.run(agent, task).await
     }
 
-    /// An earlier failure may be why `last` failed, and whoever answers a gate should know of it.
+    /// An earlier failure may be why `last` failed, and whoever answers its question should know.
     fn report_failures_before(&self, last: &ChainStep, scope: &Scope) {
         let within: Vec<_> = last.with_inner_steps().iter().map(|step| step.number).collect();
         for (number, errors) in scope.tolerated.iter() {

@@ -119,7 +119,7 @@ pub struct Scope {
     pub default_task: Task,
     steps: Arc<ById>,
     errors: Arc<ById>,
-    /// The failures that no later round has mended, by step number.
+    /// The failures that no later round has replaced, by step number, each with its step's label.
     pub tolerated: Arc<BTreeMap<usize, Vec<(String, StepError)>>>,
     pub item: Option<Item>,
     pub round: Option<usize>,
