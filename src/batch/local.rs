@@ -97,11 +97,8 @@ impl LocalRunner {
             {
                 let journal = self.journal_name(&planned, &request);
                 let counted = tracker.saved_rows.counted(&planned.id, &journal);
-                running.push(self.run_row(
-                    &context,
-                    StartedRow { planned, journal, counted },
-                    request,
-                ));
+                let row = StartedRow { planned, journal, counted };
+                running.push(self.run_row(&context, row, request));
             }
             if tracker.is_stopped()
                 && let Some(batcher) = &self.batcher
@@ -207,8 +204,8 @@ impl LocalRunner {
             None => Session::in_memory(),
         };
         let mut conversation = template.with_session(session);
-        conversation
-            .set_observer(template.observer().map(|all| with_row_number(planned.number, all)));
+        let observer = template.observer().map(|all| with_row_number(planned.number, all));
+        conversation.set_observer(observer);
         conversation.set_batch_seat(seat);
         let paid_before = conversation.session().read(model_spend);
         let is_new = conversation.session().read(SessionState::last_run_number) == 0;

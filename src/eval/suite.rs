@@ -55,18 +55,7 @@ impl Suite {
             let inputs = card.as_ref().map(|card| card.inputs.clone()).unwrap_or_default();
             fields.require_items("cases");
             let shared = fields.items("expect");
-            let mut nodes = Vec::new();
-            for node in fields.items("cases") {
-                if node.is_map() {
-                    nodes.push(node.clone());
-                } else if let Some(dataset) = problems.note(Dataset::read(node, path, &inputs)) {
-                    nodes.extend(dataset.cases);
-                    warnings.extend(dataset.warnings);
-                    if shared.is_empty() {
-                        problems.extend(dataset.error_if_unchecked);
-                    }
-                }
-            }
+            let nodes = case_nodes(fields, shared, path, &inputs, &mut warnings);
             let reader = CaseReader {
                 environment,
                 folder: path.parent().unwrap_or(path),
@@ -119,6 +108,30 @@ impl Suite {
         let mut expectations = self.cases.iter().flat_map(|case| case.expectations());
         expectations.any(|it| matches!(it.test, Test::Run(RunCheck::MaxLatency(_))))
     }
+}
+
+/// The items of `cases`, with each file of rows replaced by its cases. `shared` is what
+/// is expected of every case, and `path` is the eval's file.
+fn case_nodes(
+    fields: &Fields,
+    shared: &[Node],
+    path: &Path,
+    inputs: &Inputs,
+    warnings: &mut Vec<Diagnostic>,
+) -> Vec<Node> {
+    let mut nodes = Vec::new();
+    for node in fields.items("cases") {
+        if node.is_map() {
+            nodes.push(node.clone());
+        } else if let Some(dataset) = fields.problems.note(Dataset::read(node, path, inputs)) {
+            nodes.extend(dataset.cases);
+            warnings.extend(dataset.warnings);
+            if shared.is_empty() {
+                fields.problems.extend(dataset.error_if_unchecked);
+            }
+        }
+    }
+    nodes
 }
 
 /// Finds the mistakes in one item of an `expect` for `agent`.

@@ -124,12 +124,8 @@ fn very_common_terms_give_way_to_rarer_ones_but_still_match() {
         .execute("INSERT INTO texts (text) VALUES ('all rare'), ('odd even')", [])
         .unwrap();
     let search = |text: &str| -> Vec<_> {
-        index
-            .keyword_search(&super::query::terms(text), 3)
-            .unwrap()
-            .iter()
-            .map(|found| found.passage)
-            .collect()
+        let matches = index.keyword_search(&super::query::terms(text), 3).unwrap();
+        matches.iter().map(|found| found.passage).collect()
     };
     let last = i64::from(VERY_COMMON);
     assert_eq!(search("all rare"), [last + 1]);

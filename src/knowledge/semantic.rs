@@ -101,11 +101,9 @@ impl<'a> SemanticSearch<'a> {
         let space = self.space;
         let values = query.values();
         let rescored = RESCORED_CANDIDATES.max(limit);
-        let estimating = self
-            .indexed
-            .index
-            .run(move |index| index.approximate_nearest(&space, &values, rescored));
-        let candidates = estimating.await?;
+        let index = &self.indexed.index;
+        let candidates =
+            index.run(move |index| index.approximate_nearest(&space, &values, rescored)).await?;
         self.vectors.run(move |vectors| vectors.nearest(&query, &candidates, limit)).await
     }
 

@@ -67,7 +67,17 @@ fn describe(card: &Card) -> Value {
         members.map(|(role, member)| json!({"role": role, "name": member.name})).collect();
     let steps = match &card.kind {
         Kind::Chain(chain) => describe_steps(&chain.steps),
-        _ => Vec::new(),
+        Kind::Agent(_)
+        | Kind::Parallel(_)
+        | Kind::Router(_)
+        | Kind::Refine(_)
+        | Kind::Planner(_)
+        | Kind::Maker(_)
+        | Kind::Map(_)
+        | Kind::Debate(_)
+        | Kind::TreeSearch(_)
+        | Kind::Remote(_)
+        | Kind::Custom(_) => Vec::new(),
     };
     json!({"name": card.name, "type": card.type_name(), "members": members, "steps": steps})
 }
