@@ -69,6 +69,19 @@ impl Node {
         Self { value: Value::Map(entries), location }
     }
 
+    /// The items of a list. A lone value counts as a list of one.
+    pub fn items(&self) -> &[Node] {
+        match &self.value {
+            Value::List(items) => items,
+            _ if self.is_unset() => &[],
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    pub fn is_map(&self) -> bool {
+        matches!(self.value, Value::Map(_))
+    }
+
     /// Whether it is null or empty text, either of which counts as not given.
     pub fn is_unset(&self) -> bool {
         match &self.value {

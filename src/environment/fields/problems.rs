@@ -1,0 +1,52 @@
+//! Collects errors and warnings, so that a file's mistakes are all reported at once.
+
+use std::cell::RefCell;
+
+use crate::environment::diagnostic::{Deferred, Diagnostic, Severity};
+
+/// The errors and warnings that have been found so far.
+#[derive(Default)]
+pub struct Problems(RefCell<Vec<Diagnostic>>);
+
+impl Problems {
+    pub fn add(&self, diagnostic: Diagnostic) {
+        self.0.borrow_mut().push(diagnostic);
+    }
+
+    pub fn extend(&self, diagnostics: impl IntoIterator<Item = Diagnostic>) {
+        self.0.borrow_mut().extend(diagnostics);
+    }
+
+    /// Records the error, if there is one, so that the caller can go on without the value.
+    pub fn note<T>(&self, result: Result<T, Diagnostic>) -> Option<T> {
+        match result {
+            Ok(value) => Some(value),
+            Err(diagnostic) => {
+                self.add(diagnostic);
+                None
+            }
+        }
+    }
+
+    /// Runs `read`. An unset variable in what it reads spoils only its result, not the whole file.
+    pub fn when_needed<T>(&self, read: impl FnOnce() -> T) -> Deferred<T> {
+        let before = self.0.borrow().len();
+        let value = read();
+        let mut all = self.0.borrow_mut();
+        let unset: Vec<_> =
+            all.extract_if(before.., |one| one.severity == Severity::WhenNeeded).collect();
+        match unset.into_iter().next() {
+            Some(first) => Err(first),
+            None => Ok(value),
+        }
+    }
+
+    pub fn into_all(self) -> Vec<Diagnostic> {
+        self.0.into_inner()
+    }
+
+    /// The errors, and the warnings.
+    pub fn split(self) -> (Vec<Diagnostic>, Vec<Diagnostic>) {
+        self.0.into_inner().into_iter().partition(|one| !one.is_warning())
+    }
+}
