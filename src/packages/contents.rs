@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::error::{Result, failed};
-use super::git::inside;
 use super::kind::PackageKind;
+use super::safe_join::safe_join;
 use crate::encoding::text_file::read_regular;
 use crate::environment::fields::{Fields, FromNode, Problems};
 use crate::environment::paths::CONFIG_NAMES;
@@ -81,7 +81,7 @@ pub fn files_in(root: &Path) -> Result<Files> {
             if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                 pending.push(format!("{path}/"));
             } else {
-                let file = PackageFile::read(&inside(root, &path)?)?;
+                let file = PackageFile::read(&safe_join(root, &path)?)?;
                 files.insert(path, file);
             }
         }

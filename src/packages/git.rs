@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 use super::error::{Result, failed};
+use super::safe_join::safe_join;
 use crate::environment::Diagnostic;
-use crate::environment::paths::real_path;
 use crate::os;
 
 /// Where a package's files come from. Install records store it.
@@ -91,9 +91,9 @@ impl Checkouts {
         }
         match self.fetched.get(&key) {
             Some(Checkout { folder, commit }) => {
-                Ok((inside(folder.path(), &source.path)?, Some(commit.clone())))
+                Ok((safe_join(folder.path(), &source.path)?, Some(commit.clone())))
             }
-            None => Ok((inside(Path::new(&source.repo), &source.path)?, None)),
+            None => Ok((safe_join(Path::new(&source.repo), &source.path)?, None)),
         }
     }
 }
@@ -112,21 +112,4 @@ fn fetch(PackageSource { repo, reference, .. }: &PackageSource) -> Result<Checko
     git(folder.path(), ["-c", "core.autocrlf=false", "checkout", "--quiet", "FETCH_HEAD"])?;
     let commit = git(folder.path(), ["rev-parse", "HEAD"])?;
     Ok(Checkout { folder, commit })
-}
-
-/// `root` joined with a path that someone else wrote, refused if it or a link leads elsewhere.
-pub fn inside(root: &Path, relative: &str) -> Result<PathBuf> {
-    let root = real_path(root);
-    let path = real_path(&root.join(relative));
-    match path.strip_prefix(&root) {
-        Ok(within)
-            if !Path::new(relative).is_absolute()
-                && !within.iter().any(|name| name.eq_ignore_ascii_case(".git")) =>
-        {
-            Ok(path)
-        }
-        _ => Err(Diagnostic::new(format!(
-            "the path {relative} leads outside its folder, so nothing was changed"
-        ))),
-    }
 }

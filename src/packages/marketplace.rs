@@ -7,8 +7,9 @@ use serde_json::Value;
 
 use super::contents;
 use super::error::{Result, failed};
-use super::git::{Checkouts, PackageSource, inside};
+use super::git::{Checkouts, PackageSource};
 use super::kind::PackageKind;
+use super::safe_join::safe_join;
 use crate::encoding;
 use crate::environment::{Diagnostic, paths, yaml};
 
@@ -245,7 +246,7 @@ impl Marketplace {
             return None;
         }
         let relative = path.strip_prefix(&self.base.path)?.trim_start_matches('/');
-        inside(self.folder.as_ref()?, relative).ok()
+        safe_join(self.folder.as_ref()?, relative).ok()
     }
 }
 

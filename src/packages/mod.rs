@@ -13,6 +13,7 @@ mod kind;
 mod marketplace;
 mod publish;
 mod record;
+mod safe_join;
 mod transaction;
 
 pub use installer::Installer;

@@ -6,11 +6,12 @@ use serde_json::{Value, json};
 
 use super::contents::{self, Files, Pack, PackageFile, files_in};
 use super::error::{Result, failed};
-use super::git::{PackageSource, git, inside};
+use super::git::{PackageSource, git};
 use super::installer::Installer;
 use super::kind::PackageKind;
 use super::marketplace::{self, MARKETPLACE_FILES, RegistryEntry};
 use super::record::InstallRecord;
+use super::safe_join::safe_join;
 use super::transaction::{Overwrite, Transaction};
 use crate::environment::fields::FromNode;
 use crate::environment::paths::CONFIG_NAMES;
@@ -86,7 +87,7 @@ impl Installer {
         }
 
         // What is installed now is what was published.
-        let published = contents::read(PackageKind::Pack, &name, &inside(root, path)?)?;
+        let published = contents::read(PackageKind::Pack, &name, &safe_join(root, path)?)?;
         let mut transaction = Transaction::new(&self.home, Overwrite::Anything);
         let record = transaction.replace(
             PackageKind::Pack,
@@ -136,7 +137,7 @@ impl Installer {
             .flat_map(yaml::Node::items)
         {
             let path = String::from_node(node)?;
-            let source = inside(&self.home, &path)?;
+            let source = safe_join(&self.home, &path)?;
             // The environment's own config is not the pack's.
             if !files.contains_key(&path)
                 && !CONFIG_NAMES.contains(&path.as_str())
@@ -147,7 +148,7 @@ impl Installer {
         }
         let pack = Pack::read(&folder, &files)?;
         for (own, placed) in &pack.placed {
-            if let Ok(file) = PackageFile::read(&inside(&self.home, placed)?) {
+            if let Ok(file) = PackageFile::read(&safe_join(&self.home, placed)?) {
                 files.insert(own.clone(), file);
             }
         }
@@ -162,7 +163,7 @@ impl Installer {
         installed: Option<&InstallRecord>,
         files: &Files,
     ) -> Result<()> {
-        let folder = inside(root, path)?;
+        let folder = safe_join(root, path)?;
         if self.force || !folder.exists() || files_in(&folder)? == *files {
             return Ok(());
         }
@@ -213,7 +214,7 @@ fn remove_dropped_files(
 ) -> Result<()> {
     let own_folder = format!("{}/{}/", PackageKind::Pack.folder(), installed.entry.name);
     for file in installed.files.keys().filter_map(|file| file.strip_prefix(&own_folder)) {
-        let target = inside(&inside(root, path)?, file)?;
+        let target = safe_join(&safe_join(root, path)?, file)?;
         if !files.contains_key(file) && target.exists() {
             std::fs::remove_file(&target).map_err(|error| failed("remove", &target, error))?;
         }
@@ -224,7 +225,7 @@ fn remove_dropped_files(
 /// Returns the folder as git should be given it.
 fn write_all(root: &Path, folder: &str, files: &Files) -> Result<String> {
     for (path, file) in files {
-        let target = inside(&inside(root, folder)?, path)?;
+        let target = safe_join(&safe_join(root, folder)?, path)?;
         file.write(&target).map_err(|error| failed("write", &target, error))?;
     }
     Ok(if folder.is_empty() { "." } else { folder }.into())
@@ -242,7 +243,7 @@ fn add_to_marketplace(
         .into_iter()
         .find(|name| root.join(name).exists())
         .unwrap_or(MARKETPLACE_FILES[0]);
-    let file = inside(root, file_name)?;
+    let file = safe_join(root, file_name)?;
     let text = if file.exists() { yaml::read_text(&file)? } else { "{}".into() };
     let mut listing =
         Value::Object(serde_json::from_str(&text).map_err(|error| failed("read", &file, error))?);

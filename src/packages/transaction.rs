@@ -6,9 +6,9 @@ use indexmap::{IndexMap, IndexSet};
 
 use super::contents::{Files, PackageFile};
 use super::error::{Result, failed};
-use super::git::inside;
 use super::kind::PackageKind;
 use super::record::{InstallRecord, hash};
+use super::safe_join::safe_join;
 use crate::environment::fields::FromNode;
 use crate::environment::paths::real_path;
 use crate::environment::{Diagnostic, edit, yaml};
@@ -35,7 +35,7 @@ impl Transaction {
     }
 
     fn hash_now(&self, path: &str) -> Result<Option<String>> {
-        let file = inside(&self.home, path)?;
+        let file = safe_join(&self.home, path)?;
         Ok(PackageFile::read_if_present(&file)?.map(|file| hash(&file.bytes)))
     }
 
@@ -68,7 +68,7 @@ impl Transaction {
                 // The package has not changed this file, so any edits to it stay.
                 Some(_) if installed == Some(&new) => {}
                 Some(now) if now != new && installed != Some(&now) => conflicts.push(path.clone()),
-                _ => writes.push((inside(&self.home, &path)?, Some(file))),
+                _ => writes.push((safe_join(&self.home, &path)?, Some(file))),
             }
             record.files.insert(path, new);
         }
@@ -86,7 +86,7 @@ impl Transaction {
         // The record goes first, so that even a kill in mid-install leaves something to update.
         let bytes = serde_json::to_vec_pretty(&record).unwrap_or_default();
         self.changes.insert(
-            inside(&self.home, &InstallRecord::path(kind, &record.entry.name))?,
+            safe_join(&self.home, &InstallRecord::path(kind, &record.entry.name))?,
             Some(PackageFile { bytes, executable: false }),
         );
         self.changes.extend(writes);
@@ -97,7 +97,7 @@ impl Transaction {
     pub fn remove(&mut self, kind: PackageKind, record: &InstallRecord) -> Result<Vec<String>> {
         let kept = self.delete(record.files.iter())?;
         self.changes
-            .insert(inside(&self.home, &InstallRecord::path(kind, &record.entry.name))?, None);
+            .insert(safe_join(&self.home, &InstallRecord::path(kind, &record.entry.name))?, None);
         Ok(kept)
     }
 
@@ -112,7 +112,7 @@ impl Transaction {
                     kept.push(path.clone())
                 }
                 _ => {
-                    self.changes.insert(inside(&self.home, path)?, None);
+                    self.changes.insert(safe_join(&self.home, path)?, None);
                 }
             }
         }

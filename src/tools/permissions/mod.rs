@@ -6,6 +6,7 @@
 mod approvals;
 mod file;
 mod mode;
+mod operation;
 mod prefix;
 pub mod read_only;
 mod unmatched;
@@ -19,13 +20,13 @@ pub use unmatched::unmatched_patterns;
 
 use super::Access;
 use super::command_line::{self, Action};
-use super::names::SHELL_ALIASES;
 use crate::environment::card::{Card, Kind};
 use crate::environment::paths::real_path;
 use crate::environment::policy::{Glob, Permissions, Rule};
 use crate::environment::{Environment, Spanned, secrets_file, trust};
 use crate::os;
 use file::RealPath;
+use operation::{COMMANDS, Operation, OperationRole, READS, WRITES};
 use read_only::{ReadScope, Remainder};
 
 /// What the rules make of a call, from the most lenient to the strictest.
@@ -59,76 +60,6 @@ pub struct Policy<'a> {
     environment: &'a Environment,
     /// The agent's card, then the cards above it.
     cards: Vec<&'a Card>,
-}
-
-/// One thing that a call does.
-struct Operation {
-    /// The tools that rules with a subject name for this kind of thing, whichever tool does it.
-    family: &'static [&'static str],
-    /// The spellings that an allow rule may match.
-    subjects: Vec<String>,
-    /// Further spellings, for deny and ask rules only.
-    other_spellings: Vec<String>,
-    /// The spellings are in lower case, and patterns are to be compared in lower case too.
-    ignores_case: bool,
-    /// What holds if no rule applies.
-    default_ruling: Ruling,
-    role: OperationRole,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum OperationRole {
-    /// What the call is for.
-    Main,
-    /// What a wrapper such as `sudo` would do. The wrapper is an operation of its own, so rules that
-    /// name only the called tool skip this one.
-    Indirect,
-    /// A file that a tool shows in passing. Only rules with a path bear on it.
-    Shown,
-}
-
-const COMMANDS: &[&str] = &["execute", "bash", "shell", "process"];
-const WRITES: &[&str] = &["edit_file", "write_text_file"];
-const READS: &[&str] = &["read_text_file"];
-
-impl Operation {
-    fn matches(&self, glob: &Glob, subjects: &[String]) -> bool {
-        let glob = if self.ignores_case { &glob.in_lower_case() } else { glob };
-        // `git status *` also covers `git status` alone.
-        let bare = glob.pattern().strip_suffix(" *");
-        glob.pattern() == "*"
-            || subjects.iter().any(|subject| glob.matches(subject) || bare == Some(subject))
-    }
-
-    fn is_covered_by(&self, rule: &Rule, names: &[&str]) -> bool {
-        match &rule.subject {
-            None => self.role == OperationRole::Main && rule.names_any(names),
-            Some(glob) => rule.names_any(self.family) && self.matches(glob, &self.subjects),
-        }
-    }
-
-    /// Whether `rule`, a `deny` or an `ask`, applies.
-    fn is_restricted_by(&self, rule: &Rule, names: &[&str]) -> bool {
-        if self.is_covered_by(rule, names) {
-            return true;
-        }
-        if let Some(glob) = &rule.subject {
-            return rule.names_any(self.family) && self.matches(glob, &self.other_spellings);
-        }
-        // Stopping a tool also stops the other ways of doing what it does.
-        let names_the_family = self.family.first().is_some_and(|tool| rule.tool.matches(tool))
-            || (self.family == COMMANDS && SHELL_ALIASES.contains(&rule.tool.pattern()));
-        match self.role {
-            OperationRole::Main => names_the_family,
-            OperationRole::Indirect => names_the_family && !rule.names_any(names),
-            OperationRole::Shown => false,
-        }
-    }
-
-    /// Whether this is a command that could not be analysed, and might do what `rule` is about.
-    fn could_hide(&self, rule: &Rule) -> bool {
-        self.family == COMMANDS && self.subjects.is_empty() && rule.subject.is_some()
-    }
 }
 
 impl<'a> Policy<'a> {

@@ -1,6 +1,6 @@
 //! Finds rules and hook conditions that can match nothing, since those guard nothing.
 
-use super::{COMMANDS, READS, WRITES};
+use super::operation::{COMMANDS, READS, WRITES};
 use crate::environment::policy::{Glob, Permissions, Rule};
 use crate::environment::{Diagnostic, Environment, Spanned};
 use crate::spelling::nearest;

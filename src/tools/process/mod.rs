@@ -5,23 +5,22 @@
 //! also when fa is killed outright. Since the leader lives until then, the group's id cannot be
 //! reused for someone else's processes.
 
-use std::collections::VecDeque;
+mod browser;
+mod capture;
+
 use std::io;
-use std::path::Path;
 use std::process::{ExitStatus, Stdio};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
-use tokio::task::JoinHandle;
 use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
 
-use crate::encoding;
-use crate::text;
-use crate::{Locked, os};
+pub use browser::{open_file_in_browser, open_in_browser};
+pub use capture::{Capture, OVERWRITTEN_NOTE, for_model};
+
+use crate::{encoding, os};
 
 /// A child process. Dropping it kills it, and all that it started.
 #[derive(Debug)]
@@ -114,125 +113,6 @@ pub fn describe_exit(status: ExitStatus) -> String {
     }
 }
 
-/// Reads a pipe in the background, keeping its start and its end when it is too long.
-#[derive(Debug)]
-pub struct Capture {
-    kept: Arc<Mutex<Kept>>,
-    reader: JoinHandle<()>,
-    /// Cancelled when the pipe has been read to its end.
-    closed: CancellationToken,
-}
-
-#[derive(Debug, Default)]
-struct Kept {
-    head: Vec<u8>,
-    tail: VecDeque<u8>,
-    dropped: usize,
-}
-
-impl Capture {
-    pub fn new(
-        mut pipe: impl AsyncRead + Send + Unpin + 'static,
-        head_limit: usize,
-        tail_limit: usize,
-    ) -> Self {
-        let kept = Arc::<Mutex<Kept>>::default();
-        let shared = kept.clone();
-        let closed = CancellationToken::new();
-        let on_close = closed.clone();
-        let reader = tokio::spawn(async move {
-            let mut buffer = vec![0; 32 * 1024];
-            while let Ok(length @ 1..) = pipe.read(&mut buffer).await {
-                let mut kept = shared.locked();
-                let room_in_head = head_limit.saturating_sub(kept.head.len());
-                let (head, tail) = buffer[..length].split_at(room_in_head.min(length));
-                kept.head.extend(head);
-                kept.tail.extend(tail);
-                let excess = kept.tail.len().saturating_sub(tail_limit);
-                kept.tail.drain(..excess);
-                kept.dropped += excess;
-            }
-            on_close.cancel();
-        });
-        Self { kept, reader, closed }
-    }
-
-    /// Waits briefly for the writers to close the pipe. One that left the group may never.
-    pub async fn settle(&self) {
-        timeout(Duration::from_millis(500), self.closed.cancelled()).await.ok();
-    }
-
-    pub fn text(&self) -> String {
-        self.kept.locked().text()
-    }
-
-    /// What has arrived since the last time.
-    pub fn take(&self) -> String {
-        std::mem::take(&mut *self.kept.locked()).text()
-    }
-
-    /// Whether nothing was left out for want of room.
-    pub fn is_whole(&self) -> bool {
-        self.kept.locked().dropped == 0
-    }
-
-    pub fn is_utf8(&self) -> bool {
-        std::str::from_utf8(&self.kept.locked().head).is_ok()
-    }
-
-    /// The last `count` lines that are not blank, as a terminal would show them.
-    pub fn last_lines(&self, count: usize) -> Vec<String> {
-        const BYTES_PER_LINE: usize = 400;
-        let kept = self.kept.locked();
-        let all = kept.head.iter().chain(&kept.tail);
-        let mut end: Vec<u8> = all.rev().take(count * BYTES_PER_LINE).copied().collect();
-        end.reverse();
-        let shown = text::as_displayed(&String::from_utf8_lossy(&end));
-        let lines = shown.lines().map(str::trim_end).filter(|line| !line.is_empty());
-        let mut last: Vec<String> = lines.rev().take(count).map(String::from).collect();
-        last.reverse();
-        last
-    }
-}
-
-/// Tells the model what [`for_model`] cut. A person expects that of a terminal, and is not shown it.
-pub const OVERWRITTEN_NOTE: &str = "\n[text that a carriage return wrote over is left out]";
-
-/// A command's output without its colours and the earlier frames of its progress bars. A CRLF
-/// stays, since it may be what the model is looking for.
-pub fn for_model(output: String) -> String {
-    if !output.contains(['\x1b', '\r', '\x08', '\x07']) {
-        return output;
-    }
-    let lines = output.split("\r\n").map(text::as_displayed);
-    let mut shown = lines.collect::<Vec<_>>().join("\r\n");
-    // It may have been data, such as a file whose lines end in a bare CR.
-    if output.lines().any(|line| line.trim_matches('\r').contains('\r')) {
-        shown.truncate(shown.trim_end().len());
-        shown.push_str(OVERWRITTEN_NOTE);
-    }
-    shown
-}
-
-impl Drop for Capture {
-    fn drop(&mut self) {
-        self.reader.abort();
-    }
-}
-
-impl Kept {
-    fn text(&self) -> String {
-        let gap = match self.dropped {
-            0 => String::new(),
-            _ if self.head.is_empty() => "…".into(),
-            dropped => format!("\n[… {} left out …]\n", text::count(dropped, "byte")),
-        };
-        let bytes: Vec<u8> =
-            self.head.iter().chain(gap.as_bytes()).chain(&self.tail).copied().collect();
-        String::from_utf8_lossy(&bytes).into()
-    }
-}
-
 /// How a command ended, and what it printed.
 pub struct CommandOutput {
     pub status: ExitStatus,
@@ -278,29 +158,4 @@ pub fn is_installed(program: &str, cwd: &std::path::Path) -> bool {
     } else {
         std::env::var_os("PATH").is_some_and(on_path)
     }
-}
-
-/// Opens a web page with `$BROWSER`, or else the desktop's own way.
-pub fn open_in_browser(url: &url::Url) -> io::Result<()> {
-    if !["http", "https"].contains(&url.scheme()) {
-        return Err(io::Error::other("only http and https pages are opened"));
-    }
-    start_browser(url)
-}
-
-/// The same for a page that fa itself has written.
-pub fn open_file_in_browser(page: &Path) -> io::Result<()> {
-    let url = url::Url::from_file_path(std::path::absolute(page)?);
-    start_browser(&url.map_err(|()| io::Error::other("its path makes no URL"))?)
-}
-
-fn start_browser(url: &url::Url) -> io::Result<()> {
-    let desktop = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
-    let chosen =
-        crate::environment::paths::variable("BROWSER").and_then(|line| shlex::split(&line));
-    let words = chosen.filter(|words| !words.is_empty()).unwrap_or_else(|| vec![desktop.into()]);
-    // The browser is the user's, so it alone may outlive fa.
-    let mut command = Command::new(&words[0]);
-    command.args(words[1..].iter().filter(|word| *word != "%s")).arg(url.as_str()).process_group(0);
-    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().map(drop)
 }
