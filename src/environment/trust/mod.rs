@@ -8,7 +8,7 @@ mod layer;
 mod privilege;
 mod record;
 mod safeguards;
-mod survey;
+mod scan;
 
 use std::collections::BTreeSet;
 use std::io;
@@ -48,7 +48,7 @@ impl Trust {
         let workspace = environment.paths.workspace.clone();
         let safeguards = Safeguards::of(environment);
         Self {
-            privileges: survey::privileges_of(environment),
+            privileges: scan::privileges_of(environment),
             losses: TrustRecord::read(&workspace).losses(&safeguards),
             safeguards,
             workspace,

@@ -12,7 +12,7 @@ use super::connection::Connection;
 use super::context::ClientContext;
 use super::error::{ConnectionError, ServerError};
 use super::oauth::Login;
-use super::remembered::{Offer, OfferFile};
+use super::tools_cache::{Offer, OfferFile};
 use crate::Locked;
 use crate::environment::server::ServerSpec;
 use crate::message::JsonObject;

@@ -23,8 +23,8 @@ use seccompiler::{
 };
 
 use super::UNAVAILABLE;
-use super::layout::Layout;
 use super::mounts::Mounts;
+use super::write_policy::Layout;
 
 const LANDLOCK: ABI = ABI::V4;
 /// `/dev/tty` can only be a pseudo-terminal that the command opened, since it is detached from fa's.

@@ -2,11 +2,11 @@
 //!
 //! [`Layout`] says where that is, and `linux` has the kernel enforce it.
 
-mod layout;
 #[cfg(target_os = "linux")]
 mod linux;
 #[cfg(target_os = "linux")]
 mod mounts;
+mod write_policy;
 
 use std::io;
 use std::path::Path;
@@ -17,9 +17,9 @@ use tokio::process::Command;
 
 use crate::environment::config::Sandbox;
 use crate::environment::paths::{Paths, real_path};
-use layout::Layout;
 #[cfg(target_os = "linux")]
 use linux::Enforcer;
+use write_policy::Layout;
 
 const UNAVAILABLE: &str = "`shell_execution.sandbox` needs Linux 6.7 or later with Landlock enabled, and this system lacks it";
 const WITHOUT_MOUNTS: &str = "this system allows no user namespaces, so sandboxed commands can still change \

@@ -16,7 +16,7 @@ use libc::{AT_FDCWD, AT_RECURSIVE, c_long, c_ulong};
 use rustix::fs::{Mode, OFlags};
 use rustix::process::{getegid, geteuid};
 
-use super::layout::Layout;
+use super::write_policy::Layout;
 
 const OPEN_TREE_CLONE: i32 = 1;
 const MOVE_MOUNT_F_EMPTY_PATH: i32 = 4;
