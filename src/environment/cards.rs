@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 
 use indexmap::IndexMap;
 
-use super::card::file::{CardFile, Document, card_name, is_card_name, near_miss};
-use super::card::linker::{Built, Linker};
+use super::card::file::{
+    CardFile, Document, has_card_extension, normalize_name, unread_card_warning,
+};
+use super::card::linker::{BuildResult, Linker};
 use super::card::{Member, claude_code};
 use super::config::Config;
 use super::fields::Problems;
@@ -21,7 +23,7 @@ const BUILT_IN_NAME: &str = "agent";
 /// Every card by name, whether it is valid or broken.
 #[derive(Debug)]
 pub struct Cards {
-    built: IndexMap<String, Built>,
+    built: IndexMap<String, BuildResult>,
     pub default: String,
     /// The credentials in the cards' fields, those of broken cards too.
     pub(super) credentials: Vec<String>,
@@ -41,10 +43,10 @@ impl Cards {
         let given = |list: &[PathBuf]| {
             list.iter().map(|path| paths::locate(&paths.workspace, path)).collect::<Vec<_>>()
         };
-        let own = gather(&in_home("agent-cards"), &mut files, problems);
-        let own_tools = gather(&in_home("tool-cards"), &mut files, problems);
-        let mut extra = gather(&given(&options.cards), &mut files, problems);
-        let extra_tools = gather(&given(&options.tool_cards), &mut files, problems);
+        let own = read_sources(&in_home("agent-cards"), &mut files, problems);
+        let own_tools = read_sources(&in_home("tool-cards"), &mut files, problems);
+        let mut extra = read_sources(&given(&options.cards), &mut files, problems);
+        let extra_tools = read_sources(&given(&options.tool_cards), &mut files, problems);
 
         for (name, fields) in &options.inline_cards {
             let path = paths.workspace.join(format!("({name}).yaml"));
@@ -65,7 +67,7 @@ impl Cards {
 
         let mut attached = HashMap::from([(default.clone(), own_tools)]);
         let selected = match &options.agent {
-            Some(name) => card_name(name),
+            Some(name) => normalize_name(name),
             None => default.clone(),
         };
         attached.entry(selected).or_default().extend(extra_tools);
@@ -79,7 +81,7 @@ impl Cards {
 
     /// The card, or every mistake in it and beneath it.
     pub fn get(&self, name: &str) -> Result<Member, Diagnostics> {
-        let name = card_name(name);
+        let name = normalize_name(name);
         match self.built.get(&name) {
             Some(Ok(card)) => Ok(card.clone()),
             Some(Err(_)) => Err(Diagnostics(self.mistakes_beneath(&name))),
@@ -147,7 +149,7 @@ impl Cards {
 
 /// Reads files and folders of cards into `files`, replacing earlier sources' cards of the same
 /// name, and returns the names.
-fn gather(
+fn read_sources(
     sources: &[PathBuf],
     files: &mut IndexMap<String, CardFile>,
     problems: &Problems,
@@ -179,10 +181,10 @@ fn read_source(source: &Path, problems: &Problems) -> Result<Vec<CardFile>, Diag
                 }
                 continue;
             }
-            let card = if is_card_name(path) { CardFile::read(path) } else { None };
+            let card = if has_card_extension(path) { CardFile::read(path) } else { None };
             match card {
                 Some(card) => cards.push(card),
-                None => problems.extend(near_miss(path)),
+                None => problems.extend(unread_card_warning(path)),
             }
         }
         return Ok(cards);

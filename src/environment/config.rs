@@ -173,7 +173,7 @@ impl Config {
                 .filter_map(|node| Fields::read(node, fields.problems, Hook::read))
                 .collect(),
             credentials: Vec::new(),
-            telemetry: fields.problems.when_needed(|| fields.section("otel", Telemetry::read)),
+            telemetry: fields.problems.defer(|| fields.section("otel", Telemetry::read)),
         }
     }
 }
@@ -182,7 +182,7 @@ impl Unsupported {
     fn read(fields: &Fields) -> Self {
         // These are only definitions, until `default_environment` chooses one.
         fields.ignore(&["environments"]);
-        fields.refuse(&["harness_app"]);
+        fields.deny_unsupported(&["harness_app"]);
         let is_local = fields.get("default_environment").is_none_or(|name: String| name == "local");
         let with_tools = fields.section("ptc", |ptc| {
             ptc.ignore_the_rest();
@@ -190,7 +190,7 @@ impl Unsupported {
             let error = location.error("fa does not support `ptc`");
             Some(error.help("turn it off, and tools are called directly"))
         });
-        let with_shell = fields.refusal_of("default_environment").filter(|_| !is_local);
+        let with_shell = fields.unsupported_error("default_environment").filter(|_| !is_local);
         Self { with_shell, with_tools }
     }
 }
@@ -200,7 +200,7 @@ fn read_servers(mcp: &Fields, defaults: &Node) -> IndexMap<String, Deferred<Arc<
     let named = mcp.entries("servers").into_iter().map(|(name, entry)| (Some(name), &entry.node));
     let mut servers = IndexMap::new();
     for (name, node) in listed.chain(named) {
-        match mcp.problems.when_needed(|| ServerSpec::read(name, node, defaults, mcp)) {
+        match mcp.problems.defer(|| ServerSpec::read(name, node, defaults, mcp)) {
             Ok(Some(server)) => {
                 servers.insert(server.name.clone(), Ok(Arc::new(server)));
             }
@@ -221,18 +221,17 @@ impl ModelSettings {
         let mut references = IndexMap::new();
         for (space, entry) in fields.entries("model_references") {
             let yaml::Value::Map(names) = &entry.node.value else {
-                if !entry.node.is_unset() {
+                if !entry.node.is_blank() {
                     fields.problems.add(entry.node.mismatch("`name: model` lines"));
                 }
                 continue;
             };
-            for (name, entry) in names.iter().filter(|(_, entry)| !entry.node.is_unset()) {
+            for (name, entry) in names.iter().filter(|(_, entry)| !entry.node.is_blank()) {
                 references.insert(format!("{space}.{name}"), Spanned::from_node(&entry.node));
             }
         }
-        let provider = |name| {
-            (name, fields.problems.when_needed(|| fields.section(name, ProviderSettings::read)))
-        };
+        let provider =
+            |name| (name, fields.problems.defer(|| fields.section(name, ProviderSettings::read)));
         let retries_variable = || {
             let retries = paths::variable("FAST_AGENT_RETRIES")?.trim().parse().map_err(|_| {
                 Diagnostic::new("FAST_AGENT_RETRIES is not a whole number, so it is ignored")
@@ -241,9 +240,9 @@ impl ModelSettings {
             fields.problems.note(retries)
         };
         Self {
-            default_model: fields.needed("default_model"),
-            embedding_model: fields.needed("embedding_model"),
-            reranking_model: fields.needed("reranking_model"),
+            default_model: fields.get_deferred("default_model"),
+            embedding_model: fields.get_deferred("embedding_model"),
+            reranking_model: fields.get_deferred("reranking_model"),
             references,
             fallback_models: fields.or_default("fallback_models"),
             retries: fields.get("llm_retries").or_else(retries_variable).unwrap_or(2),

@@ -32,7 +32,7 @@ pub fn merge(paths: &Paths, problems: &Problems, credentials: &mut Vec<String>) 
     credentials.extend(super::credentials::in_node(&root));
     for file in files {
         match problems.note(yaml::parse_file(&file, &mut warnings)) {
-            Some(layer) if layer.is_map() || layer.is_unset() => {
+            Some(layer) if layer.is_map() || layer.is_blank() => {
                 credentials.extend(super::credentials::in_node(&layer));
                 add_layer(&mut root, layer);
             }
@@ -48,7 +48,7 @@ pub fn merge(paths: &Paths, problems: &Problems, credentials: &mut Vec<String>) 
     }
     problems.extend(warnings);
     variables::expand(&mut root, &["run", "prompt", "permissions"]);
-    root.overlay(variables::process_layer(is_section));
+    root.merge(variables::process_layer(is_section));
     root
 }
 
@@ -69,9 +69,9 @@ fn add_layer(root: &mut Node, layer: Node) {
     {
         safeguards.push(nest(&keys, weak.clone()));
     }
-    root.overlay(layer);
+    root.merge(layer);
     for safeguard in safeguards {
-        root.overlay(safeguard);
+        root.merge(safeguard);
     }
 }
 
@@ -83,9 +83,9 @@ fn add_server(root: &mut Node, name: &str, mut server: Node) {
         if has_endpoint || !own.is_map() {
             return;
         }
-        server.overlay(own.clone());
+        server.merge(own.clone());
     }
-    root.overlay(nest(&keys, server));
+    root.merge(nest(&keys, server));
 }
 
 fn node_at<'a>(root: &'a Node, keys: &[&str]) -> Option<&'a Node> {

@@ -212,7 +212,7 @@ fn in_named_node(name: &str, node: &Node) -> Vec<String> {
             found.extend(items.iter().flat_map(in_node));
             found
         }
-        Value::Null | Value::Bool(_) | Value::Number(_) | Value::Unset(_) => Vec::new(),
+        Value::Null | Value::Bool(_) | Value::Number(_) | Value::UnsetVariable(_) => Vec::new(),
     }
 }
 

@@ -187,7 +187,7 @@ impl Diagnostic {
         let level = if self.is_warning() { Level::WARNING } else { Level::ERROR };
         let mut group =
             annotate_snippets::Group::with_title(level.primary_title(printable(&self.message)));
-        let quoted = self.location.span().map(|(source, span)| Quote::new(source, span));
+        let quoted = self.location.span().map(|(source, span)| QuotedLine::new(source, span));
         if let Some(quote) = &quoted {
             let snippet = Snippet::source(&quote.text).line_start(quote.line).path(&quote.path);
             group =
@@ -217,14 +217,14 @@ fn drop_empty_gutter(rendered: &str) -> String {
 }
 
 /// The line that a diagnostic points at.
-struct Quote {
+struct QuotedLine {
     path: String,
     line: usize,
     text: String,
     span: Range<usize>,
 }
 
-impl Quote {
+impl QuotedLine {
     fn new(source: &SourceFile, span: Range<usize>) -> Self {
         let text = &source.text;
         let at = text.floor_char_boundary(span.start);

@@ -97,7 +97,7 @@ fn set_within(
         Some(from) => &lines[at][lines[at][..from].trim_end().len()..],
         None => "",
     };
-    let line = format!("{opening} {}{comment}", flow(value));
+    let line = format!("{opening} {}{comment}", flow_style(value));
     let comments: Vec<_> = lines[at + 1..end]
         .iter()
         .filter_map(|line| Some(format!("{}{}", " ".repeat(indent + 2), &line[line.find("# ")?..])))
@@ -106,7 +106,7 @@ fn set_within(
 }
 
 /// The value on one line. JSON is valid YAML, but simple words read better without quotes.
-fn flow(value: &Value) -> String {
+fn flow_style(value: &Value) -> String {
     let is_plain = |text: &str| {
         text.starts_with(char::is_alphabetic)
             && text.chars().all(|letter| letter.is_alphanumeric() || "._-/".contains(letter))
@@ -115,7 +115,7 @@ fn flow(value: &Value) -> String {
     match value {
         Value::String(text) if is_plain(text) => text.clone(),
         Value::Array(items) => {
-            format!("[{}]", items.iter().map(flow).collect::<Vec<_>>().join(", "))
+            format!("[{}]", items.iter().map(flow_style).collect::<Vec<_>>().join(", "))
         }
         other => other.to_string(),
     }

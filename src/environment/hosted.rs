@@ -46,7 +46,7 @@ impl Hosted {
         let token: Option<String> = fields.get("access_token");
         let token = token.map(|token| token.trim().trim_start_matches("Bearer ").to_owned());
         let defers_loading = fields.or_default("defer_loading");
-        let url: Option<Spanned<String>> = fields.any(&["url", "target"]);
+        let url: Option<Spanned<String>> = fields.get_any(&["url", "target"]);
         let connector: Option<Spanned<String>> = fields.get("connector_id");
         let (address, location) = match (url, connector) {
             (Some(url), None) => {

@@ -36,7 +36,7 @@ impl Environment {
         let cards = Cards::load(&options, &paths, &config, &problems);
         let wants_built_in = options.instruction.is_some() || options.name.is_some();
         if paths.home.is_some() && !wants_built_in && cards.are_only_built_in() {
-            problems.extend(super::python_app::advice(&paths.workspace));
+            problems.extend(super::python_app::migration_warning(&paths.workspace));
         }
         let (errors, warnings) = problems.split();
         Ok((Self { options, paths, config, cards, warnings }, errors))

@@ -62,6 +62,6 @@ fn respell_defaults(node: &mut Node) {
                 respell_defaults(&mut entry.node);
             }
         }
-        Value::Null | Value::Bool(_) | Value::Number(_) | Value::Unset(_) => {}
+        Value::Null | Value::Bool(_) | Value::Number(_) | Value::UnsetVariable(_) => {}
     }
 }

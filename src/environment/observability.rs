@@ -179,7 +179,7 @@ impl LogSettings {
             "http_timeout",
         ]);
         let kind: Option<Spanned<String>> = fields.get("type");
-        let http_endpoint = fields.refusal_of("http_endpoint");
+        let http_endpoint = fields.unsupported_error("http_endpoint");
         if kind.as_ref().is_some_and(|kind| kind.value == "http") {
             fields.problems.extend(http_endpoint);
         }

@@ -80,7 +80,7 @@ pub fn read_overlays(paths: &Paths, problems: &Problems) -> IndexMap<String, Def
         Fields::read(&root, problems, |fields| {
             let stem = || path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
             let name = fields.get("name").unwrap_or_else(stem);
-            let overlay = problems.when_needed(|| read_overlay(fields, &secrets));
+            let overlay = problems.defer(|| read_overlay(fields, &secrets));
             overlays.extend(overlay.transpose().map(|overlay| (name, overlay)));
         });
     }

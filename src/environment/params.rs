@@ -121,28 +121,31 @@ pub enum CompactAt {
 
 impl FromNode for TaskBudget {
     fn from_node(node: &Node) -> Result<Self, Diagnostic> {
-        const LEAST: u64 = 20_000;
+        const MIN_TOKENS: u64 = 20_000;
         let word = String::from_node(node)?.trim().to_lowercase();
         if ["off", "false", "none", "default", "unset"].contains(&word.as_str()) {
             return Ok(Self::Off);
         }
-        tokens(&word).filter(|tokens| *tokens >= LEAST).map(Self::Tokens).ok_or_else(|| {
-            let error = node.location.error(format!("`{word}` is not a task budget"));
-            error.help("use `off`, or a number of tokens from 20k up")
-        })
+        parse_token_count(&word)
+            .filter(|tokens| *tokens >= MIN_TOKENS)
+            .map(Self::Tokens)
+            .ok_or_else(|| {
+                let error = node.location.error(format!("`{word}` is not a task budget"));
+                error.help("use `off`, or a number of tokens from 20k up")
+            })
     }
 }
 
 impl FromNode for CompactAt {
     fn from_node(node: &Node) -> Result<Self, Diagnostic> {
-        const LEAST: u64 = 1000;
+        const MIN_TOKENS: u64 = 1000;
         let word = String::from_node(node)?.trim().to_lowercase();
         let fraction = match word.strip_suffix('%') {
             Some(percent) => percent.parse::<f64>().map(|percent| percent / 100.0),
             None => word.parse(),
         };
-        match (tokens(&word), fraction) {
-            (Some(tokens @ LEAST..), _) => Ok(Self::Tokens(tokens)),
+        match (parse_token_count(&word), fraction) {
+            (Some(tokens @ MIN_TOKENS..), _) => Ok(Self::Tokens(tokens)),
             (None, Ok(fraction)) if fraction > 0.0 && fraction <= 1.0 => {
                 Ok(Self::Fraction(fraction))
             }
@@ -156,7 +159,7 @@ impl FromNode for CompactAt {
 }
 
 /// Reads `190000`, `190k` or `1m`.
-fn tokens(word: &str) -> Option<u64> {
+fn parse_token_count(word: &str) -> Option<u64> {
     let (digits, unit) = match (word.strip_suffix('k'), word.strip_suffix('m')) {
         (Some(digits), _) => (digits, 1000),
         (_, Some(digits)) => (digits, 1_000_000),
@@ -176,7 +179,7 @@ macro_rules! params {
 
         impl Params {
             pub fn read(fields: &Fields) -> Self {
-                Self { $($name: fields.any(&$keys)),+ }
+                Self { $($name: fields.get_any(&$keys)),+ }
             }
 
             /// The names of the settings that are given.

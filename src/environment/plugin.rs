@@ -64,7 +64,7 @@ impl UserCommand {
     /// What it runs, and where that was written.
     pub fn code(&self) -> (String, &Location) {
         match &self.action {
-            Action::Python(entrypoint) => (entrypoint.in_full(), &entrypoint.location),
+            Action::Python(entrypoint) => (entrypoint.with_real_path(), &entrypoint.location),
             Action::Run(line) => (line.value.clone(), &line.location),
         }
     }
@@ -170,7 +170,7 @@ impl PluginReader<'_> {
 
     /// An enabled plugin is taken from the first of `homes` that has it.
     fn read_block(&mut self, block: &Fields, homes: &[&Path]) {
-        match block.needed::<JsonObject>("config") {
+        match block.get_deferred::<JsonObject>("config") {
             Ok(settings) => self.settings.extend(settings.unwrap_or_default()),
             Err(unset) => {
                 self.problems.add(unset.help("until it is set, plugins get none of this `config`"))

@@ -132,7 +132,7 @@ impl Permissions {
     }
 
     /// Whom they are for, in words. Trust records depend on this wording.
-    pub fn whom(&self) -> String {
+    pub fn describe_scope(&self) -> String {
         match &self.card {
             Some(name) => format!("`{name}`"),
             None => "any agent".into(),

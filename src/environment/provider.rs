@@ -141,7 +141,7 @@ impl ProviderSettings {
         let (web_search, search) = web_tool(fields, "web_search");
         let (web_fetch, fetch) = web_tool(fields, "web_fetch");
         let params = Params {
-            reasoning: fields.any(&["reasoning", "reasoning_effort"]),
+            reasoning: fields.get_any(&["reasoning", "reasoning_effort"]),
             verbosity: fields.get("text_verbosity"),
             service_tier: fields.get("service_tier"),
             structured: fields.get("structured_output_mode"),

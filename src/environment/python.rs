@@ -34,7 +34,7 @@ impl FromNode for Entrypoint {
 
 impl Entrypoint {
     /// With the path that the file really has, for a person to judge.
-    pub fn in_full(&self) -> String {
+    pub fn with_real_path(&self) -> String {
         format!("{}:{}", paths::real_path(&self.file).display(), self.function)
     }
 }
@@ -63,7 +63,7 @@ pub struct Python {
 
 impl Python {
     pub fn read(fields: &Fields) -> Self {
-        const IN_A_TURN: &[&str] = &[
+        const TOOL_HOOKS: &[&str] = &[
             "before_llm_call",
             "after_llm_call",
             "before_tool_call",
@@ -91,7 +91,7 @@ impl Python {
         Self {
             tools: fields.items("function_tools").iter().filter_map(tool).collect(),
             hooks: [
-                hooks("tool_hooks", IN_A_TURN),
+                hooks("tool_hooks", TOOL_HOOKS),
                 hooks("lifecycle_hooks", &["on_start", "on_shutdown"]),
             ]
             .concat(),

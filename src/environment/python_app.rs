@@ -5,13 +5,13 @@ use std::path::Path;
 use super::{Diagnostic, paths, shorten};
 
 /// A large folder of Python must not slow every start.
-const MOST_FILES: usize = 50;
-const LARGEST_FILE: u64 = 256 * 1024;
+const MAX_FILES: usize = 50;
+const MAX_FILE_BYTES: u64 = 256 * 1024;
 
 /// A warning that says how to turn the workspace's Python agents into cards, if it has any.
-pub fn advice(workspace: &Path) -> Option<Diagnostic> {
+pub fn migration_warning(workspace: &Path) -> Option<Diagnostic> {
     let files = paths::list(workspace).ok()?.into_iter();
-    let mut scripts = files.filter(|file| paths::has_extension(file, &["py"])).take(MOST_FILES);
+    let mut scripts = files.filter(|file| paths::has_extension(file, &["py"])).take(MAX_FILES);
     let app = scripts.find(|script| defines_agents(script))?;
     let name = shorten(&app).to_string_lossy();
     let command =
@@ -21,7 +21,8 @@ pub fn advice(workspace: &Path) -> Option<Diagnostic> {
 }
 
 fn defines_agents(script: &Path) -> bool {
-    let is_small = script.metadata().is_ok_and(|file| file.is_file() && file.len() < LARGEST_FILE);
+    let is_small =
+        script.metadata().is_ok_and(|file| file.is_file() && file.len() < MAX_FILE_BYTES);
     if !is_small {
         return false;
     }

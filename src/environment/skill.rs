@@ -36,7 +36,7 @@ pub fn discover(folders: &[PathBuf], warnings: &mut Vec<Diagnostic>) -> Vec<Skil
         };
         for folder in &candidates {
             if !folder.join(SKILL_FILE).is_file() {
-                warnings.extend(misnamed(folder));
+                warnings.extend(misnamed_file_warning(folder));
                 continue;
             }
             let problems = Problems::default();
@@ -48,7 +48,7 @@ pub fn discover(folders: &[PathBuf], warnings: &mut Vec<Diagnostic>) -> Vec<Skil
 }
 
 /// Windows and macOS overlook the letter case of a name, and Notepad adds `.txt` to it.
-fn misnamed(folder: &Path) -> Option<Diagnostic> {
+fn misnamed_file_warning(folder: &Path) -> Option<Diagnostic> {
     let file = paths::list(folder).ok()?.into_iter().find(|file| {
         let name = file.file_name().unwrap_or_default();
         ["skill.md", "skill.md.txt"].iter().any(|variant| name.eq_ignore_ascii_case(variant))

@@ -13,7 +13,7 @@ pub fn expand(node: &mut Node, verbatim: &[&str]) {
         Value::Text(text) if text.contains("${") => {
             node.value = match expand_text(text, |name| std::env::var(name).ok()) {
                 Ok(expanded) => Value::Text(expanded),
-                Err(name) => Value::Unset(name),
+                Err(name) => Value::UnsetVariable(name),
             };
         }
         Value::List(items) => {
@@ -75,7 +75,7 @@ pub fn process_layer(is_section: impl Fn(&str) -> bool) -> Node {
     for (name, value) in std::env::vars_os() {
         let (Some(name), Some(value)) = (name.to_str(), value.to_str()) else { continue };
         if name.split_once("__").is_some_and(|(section, _)| is_section(&section.to_lowercase())) {
-            layer.overlay(setting(name, value, &Location::Variable(name.into())));
+            layer.merge(setting(name, value, &Location::Variable(name.into())));
         }
     }
     layer
@@ -98,7 +98,7 @@ pub fn dotenv_layer(path: &Path, is_section: impl Fn(&str) -> bool) -> Node {
             || name.split_once("__").is_some_and(|(section, _)| is_section(section))
         {
             let value = value.split(" #").next().unwrap_or(value).trim().trim_matches(['"', '\'']);
-            layer.overlay(setting(&name, value, &location));
+            layer.merge(setting(&name, value, &location));
         }
     }
     layer

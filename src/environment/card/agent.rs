@@ -254,7 +254,7 @@ impl Agent {
         agent.cwd = fields.get("cwd");
         agent.skills = fields.get("skills");
         agent.delegation = Delegation {
-            agents: linker.list(fields, "agents"),
+            agents: linker.members(fields, "agents"),
             max_parallel: fields.get("max_parallel"),
             timeout: fields.get("child_timeout_sec"),
             history_source: fields.or_default("history_source"),
@@ -321,16 +321,17 @@ impl Agent {
             "modelPreferences",
             "includeContext",
         ]);
-        fields.refuse(&["template_vars"]);
+        fields.deny_unsupported(&["template_vars"]);
         self.params = Params::read(fields);
         self.model = self.model.take().or(fields.get("model"));
-        self.use_history = fields.any(&["use_history", "useHistory"]).unwrap_or(self.use_history);
-        self.max_iterations = fields.any(&["max_iterations", "maxIterations"]);
+        self.use_history =
+            fields.get_any(&["use_history", "useHistory"]).unwrap_or(self.use_history);
+        self.max_iterations = fields.get_any(&["max_iterations", "maxIterations"]);
         self.tool_result_mode =
-            fields.any(&["tool_result_mode", "toolResultMode"]).unwrap_or_default();
-        self.mcp_metadata = fields.any(&["mcp_metadata", "mcpMetadata"]).unwrap_or_default();
+            fields.get_any(&["tool_result_mode", "toolResultMode"]).unwrap_or_default();
+        self.mcp_metadata = fields.get_any(&["mcp_metadata", "mcpMetadata"]).unwrap_or_default();
         let format: Option<ResponseFormat> =
-            fields.any(&["response_format", "responseFormat", "structured_schema"]);
+            fields.get_any(&["response_format", "responseFormat", "structured_schema"]);
         self.output_schema = format.and_then(|ResponseFormat(schema)| schema);
     }
 }

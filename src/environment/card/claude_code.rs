@@ -13,10 +13,10 @@ use crate::environment::yaml::{Entry, Node, Value};
 use crate::environment::{Location, mcp_json};
 
 /// The fields that no card has.
-const OWN_FIELDS: [&str; 7] =
+const CLAUDE_CODE_ONLY_FIELDS: [&str; 7] =
     ["color", "disallowedTools", "permissionMode", "maxTurns", "mcpServers", "isolation", "effort"];
 /// Tools that only keep Claude Code's own books.
-const BOOKKEEPING: [&str; 8] = [
+const IGNORED_TOOLS: [&str; 8] = [
     "TodoWrite",
     "TodoRead",
     "TaskCreate",
@@ -36,26 +36,26 @@ pub fn translate(fields: &Node, config: &Config, problems: &Problems) -> Option<
     let Value::Map(entries) = &fields.value else { return None };
     let is_claude_codes = fields.get("tools").is_some_and(|tools| !tools.is_map())
         || fields.get("model").is_some_and(is_inherit)
-        || OWN_FIELDS.iter().any(|key| entries.contains_key(*key))
+        || CLAUDE_CODE_ONLY_FIELDS.iter().any(|key| entries.contains_key(*key))
         || fields.location.file().is_some_and(is_in_agents_folder);
     if !is_claude_codes || entries.contains_key("type") {
         return None;
     }
     let card = Node { value: Value::Map(IndexMap::new()), location: fields.location.clone() };
-    let mut translation = Translation { given: entries.clone(), card, config, problems };
-    translation.servers();
-    translation.tools();
-    translation.other_fields();
-    let Translation { given, mut card, .. } = translation;
-    let mut own = Node { value: Value::Map(given), location: fields.location.clone() };
+    let mut translation = Translation { untranslated: entries.clone(), card, config, problems };
+    translation.translate_servers();
+    translation.translate_tools();
+    translation.translate_other_fields();
+    let Translation { untranslated, mut card, .. } = translation;
+    let mut own = Node { value: Value::Map(untranslated), location: fields.location.clone() };
     // The file's own `deny` rules must not take the place of those from `disallowedTools`.
     let denials = |node: &Node| Some(node.get("permissions")?.get("deny")?.clone());
     if let (Some(translated), Some(written)) = (denials(&card), denials(&own)) {
         let both = Value::List([translated.items(), written.items()].concat());
         let deny = Node { value: both, location: written.location };
-        own.overlay(Node::map([("permissions", Node::map([("deny", deny)]))]));
+        own.merge(Node::map([("permissions", Node::map([("deny", deny)]))]));
     }
-    card.overlay(own);
+    card.merge(own);
     Some(card)
 }
 
@@ -105,7 +105,7 @@ fn list<T: Into<String>>(texts: impl IntoIterator<Item = T>, location: &Location
 
 struct Translation<'a> {
     /// The fields that are not translated yet. Those that remain are a card's own.
-    given: IndexMap<String, Entry>,
+    untranslated: IndexMap<String, Entry>,
     card: Node,
     config: &'a Config,
     problems: &'a Problems,
@@ -113,11 +113,11 @@ struct Translation<'a> {
 
 impl Translation<'_> {
     fn take(&mut self, key: &str) -> Option<Node> {
-        Some(self.given.shift_remove(key)?.node).filter(|node| !node.is_unset())
+        Some(self.untranslated.shift_remove(key)?.node).filter(|node| !node.is_blank())
     }
 
     fn set(&mut self, keys: &[&str], node: Node) {
-        self.card.overlay(keys.iter().rev().fold(node, |node, key| Node::map([(*key, node)])));
+        self.card.merge(keys.iter().rev().fold(node, |node, key| Node::map([(*key, node)])));
     }
 
     fn append(&mut self, keys: &[&str], text: &str, location: &Location) {
@@ -127,7 +127,7 @@ impl Translation<'_> {
         self.set(keys, list(texts, location));
     }
 
-    fn servers(&mut self) {
+    fn translate_servers(&mut self) {
         let Some(servers) = self.take("mcpServers") else { return };
         for item in servers.items() {
             for (name, server) in mcp_json::servers_in(item) {
@@ -139,7 +139,7 @@ impl Translation<'_> {
         }
     }
 
-    fn tools(&mut self) {
+    fn translate_tools(&mut self) {
         let denied = self.take("disallowedTools");
         let mut denied_names = denied.as_ref().map(names_in).unwrap_or_default();
         if let Some(mode) = self.take("permissionMode") {
@@ -165,7 +165,7 @@ impl Translation<'_> {
                 self.append(&["permissions", "deny"], &format!("{server}__{tool}"), &location);
             }
         }
-        if self.given.get("tools").is_some_and(|tools| !tools.node.is_map())
+        if self.untranslated.get("tools").is_some_and(|tools| !tools.node.is_map())
             && let Some(tools) = self.take("tools")
         {
             let mut names = names_in(&tools);
@@ -185,7 +185,7 @@ impl Translation<'_> {
                 "AskUserQuestion" => self.set(&["human_input"], yes.clone()),
                 "Task" | "Agent" => self.set(&["subagents"], yes.clone()),
                 "BashOutput" | "KillBash" | "KillShell" => {}
-                name if BOOKKEEPING.contains(&name) || self.grant_mcp_tool(name, location) => {}
+                name if IGNORED_TOOLS.contains(&name) || self.grant_mcp_tool(name, location) => {}
                 name if shell_tools_for(name).is_empty() => lacking.push(name),
                 name => shell_tools.extend(shell_tools_for(name)),
             }
@@ -216,10 +216,10 @@ impl Translation<'_> {
         true
     }
 
-    fn other_fields(&mut self) {
+    fn translate_other_fields(&mut self) {
         self.take("color");
         self.take("background");
-        if self.given.get("model").is_some_and(|model| is_inherit(&model.node)) {
+        if self.untranslated.get("model").is_some_and(|model| is_inherit(&model.node)) {
             self.take("model");
         }
         for (key, param) in [("maxTurns", "max_iterations"), ("effort", "reasoning")] {
@@ -227,7 +227,7 @@ impl Translation<'_> {
                 self.set(&["request_params", param], node);
             }
         }
-        if let Some(memory) = self.given.get_mut("memory")
+        if let Some(memory) = self.untranslated.get_mut("memory")
             && bool::from_node(&memory.node).is_err()
         {
             memory.node.value = Value::Bool(true);

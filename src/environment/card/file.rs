@@ -47,7 +47,7 @@ pub struct Document {
 }
 
 /// Whether the file has a card's extension.
-pub fn is_card_name(path: &Path) -> bool {
+pub fn has_card_extension(path: &Path) -> bool {
     paths::has_extension(path, &MARKDOWN) || paths::has_extension(path, &YAML)
 }
 
@@ -71,9 +71,9 @@ impl CardFile {
                 document.fields.get("name").and_then(|name| String::from_node(name).ok())
             }
             // Whoever asks for the card by its name must be shown the mistake.
-            Err(error) => salvage(error, "name").map(Into::into),
+            Err(error) => field_of_unparsed_file(error, "name").map(Into::into),
         };
-        Self { name: card_name(name.as_deref().unwrap_or(default_name)), path, document }
+        Self { name: normalize_name(name.as_deref().unwrap_or(default_name)), path, document }
     }
 
     /// A top-level switch such as `default`. It is found even in a file that does not parse, because a
@@ -82,9 +82,8 @@ impl CardFile {
         let is_true = |node: &Node| bool::from_node(node).unwrap_or(false);
         match &self.document {
             Ok(document) => document.fields.get(key).is_some_and(is_true),
-            Err(error) => {
-                salvage(error, key).is_some_and(|word| is_true(&Node::text(word, &error.location)))
-            }
+            Err(error) => field_of_unparsed_file(error, key)
+                .is_some_and(|word| is_true(&Node::text(word, &error.location))),
         }
     }
 
@@ -96,7 +95,7 @@ impl CardFile {
 }
 
 /// A top-level field of the file that `error` kept from parsing.
-fn salvage<'a>(error: &'a Diagnostic, key: &str) -> Option<&'a str> {
+fn field_of_unparsed_file<'a>(error: &'a Diagnostic, key: &str) -> Option<&'a str> {
     let source = error.location.source()?;
     // Front matter that is never closed has no range.
     let yaml = if source.yaml.is_empty() { &source.text } else { source.yaml_text() };
@@ -106,13 +105,13 @@ fn salvage<'a>(error: &'a Diagnostic, key: &str) -> Option<&'a str> {
 }
 
 /// A warning for a file in a folder of cards that is not one, but seems to be meant as one.
-pub fn near_miss(path: &Path) -> Option<Diagnostic> {
+pub fn unread_card_warning(path: &Path) -> Option<Diagnostic> {
     let warning =
         |help| Some(Diagnostic::file_warning(path, "it is not read as a card").help(help));
-    if paths::has_extension(path, &["txt", "rtf"]) && is_card_name(&path.with_extension("")) {
+    if paths::has_extension(path, &["txt", "rtf"]) && has_card_extension(&path.with_extension("")) {
         return warning("save it as plain text, under a name that ends in .md or .yaml");
     }
-    if !is_card_name(path) {
+    if !has_card_extension(path) {
         return None;
     }
     let text = yaml::read_text(path).ok()?;
@@ -132,7 +131,7 @@ pub fn near_miss(path: &Path) -> Option<Diagnostic> {
 }
 
 /// Names have no spaces, so that `@name` and `#name` can end at one.
-pub fn card_name(written: &str) -> String {
+pub fn normalize_name(written: &str) -> String {
     written.trim().replace(' ', "_")
 }
 

@@ -166,14 +166,14 @@ impl Input {
     pub fn convert(&self, name: &str, value: Value) -> Result<Value, InputError> {
         let Err(mut reason) = self.schema.validate(&value) else { return Ok(value) };
         let converted = match &value {
-            Value::String(text) => readings(text, self.schema()),
+            Value::String(text) => interpretations(text, self.schema()),
             Value::Null => Vec::new(),
             other if types_of(self.schema()).contains(&"string") => vec![other.to_string().into()],
             _ => Vec::new(),
         };
-        for reading in converted {
-            match self.schema.validate(&reading) {
-                Ok(()) => return Ok(reading),
+        for interpretation in converted {
+            match self.schema.validate(&interpretation) {
+                Ok(()) => return Ok(interpretation),
                 Err(why) => reason = why,
             }
         }
@@ -218,27 +218,27 @@ fn types_of(schema: &Value) -> Vec<&str> {
 }
 
 /// The values other than text that `text` could stand for.
-fn readings(text: &str, schema: &Value) -> Vec<Value> {
+fn interpretations(text: &str, schema: &Value) -> Vec<Value> {
     let text = text.trim();
     let types = types_of(schema);
-    let mut readings = Vec::new();
+    let mut interpretations = Vec::new();
     if types.contains(&"boolean") {
         match text.to_lowercase().as_str() {
-            "true" | "yes" | "on" | "1" => readings.push(true.into()),
-            "false" | "no" | "off" | "0" => readings.push(false.into()),
+            "true" | "yes" | "on" | "1" => interpretations.push(true.into()),
+            "false" | "no" | "off" | "0" => interpretations.push(false.into()),
             _ => {}
         }
     }
     let is_json_list = text.starts_with('[');
     if types.contains(&"array") && !is_json_list {
         let items = text.split(',').map(str::trim).filter(|item| !item.is_empty());
-        readings.push(items.map(|item| convert_to_schema(item, &schema["items"])).collect());
+        interpretations.push(items.map(|item| convert_to_schema(item, &schema["items"])).collect());
     } else if let Ok(integer) = text.parse::<i64>() {
-        readings.push(integer.into());
+        interpretations.push(integer.into());
     } else if let Ok(json) = serde_json::from_str(text) {
-        readings.push(json);
+        interpretations.push(json);
     }
-    readings
+    interpretations
 }
 
 /// `text` as the type that `schema` names, or as it is if it cannot be.
@@ -247,7 +247,7 @@ pub fn convert_to_schema(text: &str, schema: &Value) -> Value {
     if types.is_empty() || types.contains(&"string") {
         return text.into();
     }
-    readings(text, schema).into_iter().next().unwrap_or_else(|| text.into())
+    interpretations(text, schema).into_iter().next().unwrap_or_else(|| text.into())
 }
 
 #[cfg(test)]

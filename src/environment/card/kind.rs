@@ -84,5 +84,5 @@ fn read_custom(fields: &Fields, linker: &Linker) -> Option<Custom> {
     let written = String::from_node(fields.node("type")?).ok()?;
     let type_name =
         linker.options.card_types.iter().find(|name| name.eq_ignore_ascii_case(&written))?;
-    Some(Custom { type_name, members: linker.list(fields, "agents"), fields: fields.all() })
+    Some(Custom { type_name, members: linker.members(fields, "agents"), fields: fields.to_json() })
 }

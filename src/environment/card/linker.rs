@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::file::{CardFile, Document, card_name};
+use super::file::{CardFile, Document, normalize_name};
 use super::{Agent, Card, Check, DEPTH_LIMIT, Inputs, Kind, Member, claude_code, kind};
 use crate::environment::config::Config;
 use crate::environment::fields::{Fields, FromNode, Problems};
@@ -21,11 +21,11 @@ use crate::environment::{Diagnostic, Options, Spanned};
 use crate::spelling::suggest;
 
 /// A card, or why it cannot run.
-pub type Built = Result<Member, Arc<Broken>>;
+pub type BuildResult = Result<Member, Arc<BrokenCard>>;
 
 /// Why a card cannot run: mistakes of its own, and members that cannot run.
 #[derive(Debug, Default)]
-pub struct Broken {
+pub struct BrokenCard {
     pub own: Vec<Diagnostic>,
     pub members: Vec<String>,
 }
@@ -44,7 +44,7 @@ pub struct Linker<'a> {
     files: &'a IndexMap<String, CardFile>,
     /// Tool cards, keyed by the agent that they attach to.
     attached: &'a HashMap<String, Vec<String>>,
-    built: RefCell<HashMap<String, Built>>,
+    built: RefCell<HashMap<String, BuildResult>>,
     /// The cards being built, outermost first.
     stack: RefCell<Vec<InProgress>>,
     /// The outermost card is nested too deeply. The cards on the way there may well not be.
@@ -74,7 +74,7 @@ impl<'a> Linker<'a> {
     }
 
     /// Builds the card and its members, or returns the earlier result.
-    pub fn build(&self, file: &CardFile) -> Built {
+    pub fn build(&self, file: &CardFile) -> BuildResult {
         if let Some(built) = self.built.borrow().get(&file.name) {
             return built.clone();
         }
@@ -104,7 +104,7 @@ impl<'a> Linker<'a> {
         self.warnings.borrow_mut().insert(file.name.clone(), warnings);
         let built = match card {
             Some(card) if own.is_empty() && members.is_empty() => Ok(Arc::new(card)),
-            _ => Err(Arc::new(Broken { own, members })),
+            _ => Err(Arc::new(BrokenCard { own, members })),
         };
         self.built.borrow_mut().insert(file.name.clone(), built.clone());
         built
@@ -173,7 +173,7 @@ impl<'a> Linker<'a> {
 
     /// The card that `node` names.
     pub fn member(&self, node: &Node, problems: &Problems) -> Option<Member> {
-        let name = card_name(&problems.note(String::from_node(node))?);
+        let name = normalize_name(&problems.note(String::from_node(node))?);
         let Some(file) = self.files.get(&name) else {
             let error = node.location.error(format!("there is no agent named `{name}`"));
             problems.add(error.help(suggest(&name, self.files.keys().map(String::as_str))));
@@ -209,24 +209,24 @@ impl<'a> Linker<'a> {
     }
 
     /// The member named under `key`, if one is.
-    pub fn optional(&self, fields: &Fields, key: &'static str) -> Option<Member> {
+    pub fn optional_member(&self, fields: &Fields, key: &'static str) -> Option<Member> {
         self.member(fields.node(key)?, fields.problems)
     }
 
     /// The member named under `key`, which must be given.
-    pub fn required(&self, fields: &Fields, key: &'static str) -> Option<Member> {
+    pub fn required_member(&self, fields: &Fields, key: &'static str) -> Option<Member> {
         self.member(fields.required_node(key)?, fields.problems)
     }
 
     /// The members listed under `key`.
-    pub fn list(&self, fields: &Fields, key: &'static str) -> Vec<Member> {
+    pub fn members(&self, fields: &Fields, key: &'static str) -> Vec<Member> {
         fields.items(key).iter().filter_map(|node| self.member(node, fields.problems)).collect()
     }
 
     /// The members listed under `key`, of which there must be some.
-    pub fn at_least_one(&self, fields: &Fields, key: &'static str) -> Vec<Member> {
+    pub fn required_members(&self, fields: &Fields, key: &'static str) -> Vec<Member> {
         fields.require_items(key);
-        self.list(fields, key)
+        self.members(fields, key)
     }
 
     /// The checks listed under `key`, with their judges resolved.

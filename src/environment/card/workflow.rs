@@ -11,13 +11,13 @@ use crate::environment::fields::{Fields, FromNode, choices};
 use crate::environment::template::Template;
 use crate::environment::yaml::Node;
 
-fn positive(fields: &Fields, key: &'static str, default: usize) -> usize {
+fn read_positive(fields: &Fields, key: &'static str, default: usize) -> usize {
     fields.get(key).map_or(default, NonZeroUsize::get)
 }
 
 /// A number of instances that are all started at once.
-fn width(fields: &Fields, key: &'static str, default: usize) -> usize {
-    let width = positive(fields, key, default);
+fn read_fan_out_count(fields: &Fields, key: &'static str, default: usize) -> usize {
+    let width = read_positive(fields, key, default);
     if let Some(node) = fields.node(key)
         && width > 10_000
     {
@@ -48,11 +48,11 @@ pub struct Parallel {
 impl Parallel {
     pub(super) fn read(fields: &Fields, linker: &Linker) -> Self {
         Self {
-            fan_out: linker.at_least_one(fields, "fan_out"),
-            fan_in: linker.optional(fields, "fan_in"),
+            fan_out: linker.required_members(fields, "fan_out"),
+            fan_in: linker.optional_member(fields, "fan_in"),
             include_request: fields.get("include_request").unwrap_or(true),
             on_error: fields.or_default("on_error"),
-            max_parallel: positive(fields, "max_parallel", usize::MAX),
+            max_parallel: read_positive(fields, "max_parallel", usize::MAX),
         }
     }
 }
@@ -93,9 +93,9 @@ impl Router {
             instruction.text.replace("{{context}}", "{context}").replace("{context}", "{{agents}}");
         Self {
             agent: Box::new(Agent::read_coordinator(fields, linker, instruction)),
-            members: linker.at_least_one(fields, "agents"),
+            members: linker.required_members(fields, "agents"),
             min_confidence: fields.or_default("min_confidence"),
-            fallback: linker.optional(fields, "fallback"),
+            fallback: linker.optional_member(fields, "fallback"),
         }
     }
 }
@@ -142,8 +142,8 @@ pub struct Refine {
 impl Refine {
     pub(super) fn read(fields: &Fields, linker: &Linker) -> Option<Self> {
         let evaluator = match fields.items("checks") {
-            [] => linker.required(fields, "evaluator"),
-            _ => linker.optional(fields, "evaluator"),
+            [] => linker.required_member(fields, "evaluator"),
+            _ => linker.optional_member(fields, "evaluator"),
         };
         Some(Self {
             evaluator,
@@ -151,7 +151,7 @@ impl Refine {
             min_rating: fields.get("min_rating").unwrap_or(Rating::Good),
             max_refinements: fields.get("max_refinements").unwrap_or(3),
             refinement_instruction: fields.get("refinement_instruction"),
-            generator: linker.required(fields, "generator")?,
+            generator: linker.required_member(fields, "generator")?,
         })
     }
 }
@@ -188,7 +188,7 @@ impl Planner {
         let iterations = fields.get("plan_iterations").unwrap_or(default_iterations);
         Self {
             agent: Box::new(Agent::read_coordinator(fields, linker, instruction)),
-            members: linker.at_least_one(fields, "agents"),
+            members: linker.required_members(fields, "agents"),
             orchestrator,
             plan_type: fields.get("plan_type").unwrap_or(default_plan),
             plan_iterations: usize::try_from(iterations).ok().filter(|limit| *limit > 0),
@@ -219,8 +219,8 @@ pub struct Maker {
 
 impl Maker {
     pub(super) fn read(fields: &Fields, linker: &Linker) -> Option<Self> {
-        let k = width(fields, "k", 3);
-        let max_samples = positive(fields, "max_samples", 50);
+        let k = read_fan_out_count(fields, "k", 3);
+        let max_samples = read_positive(fields, "max_samples", 50);
         if max_samples < k {
             let location = match fields.node("max_samples").or(fields.node("k")) {
                 Some(node) => &node.location,
@@ -234,8 +234,8 @@ impl Maker {
             k,
             max_samples,
             match_strategy: fields.or_default("match_strategy"),
-            red_flag_max_length: positive(fields, "red_flag_max_length", usize::MAX),
-            worker: linker.required(fields, "worker")?,
+            red_flag_max_length: read_positive(fields, "red_flag_max_length", usize::MAX),
+            worker: linker.required_member(fields, "worker")?,
         })
     }
 }
@@ -278,10 +278,10 @@ impl Map {
     pub(super) fn read(fields: &Fields, linker: &Linker) -> Option<Self> {
         Some(Self {
             split: fields.or_default("split"),
-            fan_in: linker.optional(fields, "fan_in"),
-            max_parallel: positive(fields, "max_parallel", 8),
+            fan_in: linker.optional_member(fields, "fan_in"),
+            max_parallel: read_positive(fields, "max_parallel", 8),
             on_error: fields.or_default("on_error"),
-            worker: linker.required(fields, "worker")?,
+            worker: linker.required_member(fields, "worker")?,
         })
     }
 }
@@ -297,9 +297,9 @@ pub struct Debate {
 impl Debate {
     pub(super) fn read(fields: &Fields, linker: &Linker) -> Option<Self> {
         Some(Self {
-            speakers: linker.at_least_one(fields, "agents"),
-            max_rounds: positive(fields, "max_rounds", 6),
-            moderator: linker.required(fields, "moderator")?,
+            speakers: linker.required_members(fields, "agents"),
+            max_rounds: read_positive(fields, "max_rounds", 6),
+            moderator: linker.required_member(fields, "moderator")?,
         })
     }
 }
@@ -317,12 +317,12 @@ pub struct TreeSearch {
 
 impl TreeSearch {
     pub(super) fn read(fields: &Fields, linker: &Linker) -> Option<Self> {
-        let generator = linker.required(fields, "generator");
-        let evaluator = linker.required(fields, "evaluator");
+        let generator = linker.required_member(fields, "generator");
+        let evaluator = linker.required_member(fields, "evaluator");
         Some(Self {
-            breadth: width(fields, "breadth", 3),
-            keep: positive(fields, "keep", 1),
-            depth: positive(fields, "depth", 3),
+            breadth: read_fan_out_count(fields, "breadth", 3),
+            keep: read_positive(fields, "keep", 1),
+            depth: read_positive(fields, "depth", 3),
             generator: generator?,
             evaluator: evaluator?,
         })

@@ -27,7 +27,7 @@ impl Node {
     /// The error for a value that is not what was `expected`.
     pub fn mismatch(&self, expected: &str) -> Diagnostic {
         let found = match &self.value {
-            Value::Unset(name) => {
+            Value::UnsetVariable(name) => {
                 let error =
                     self.location.error(format!("the environment variable {name} is not set"));
                 let help = format!("set it, or give a default as in ${{{name}:value}}");
@@ -186,7 +186,7 @@ impl FromNode for serde_json::Value {
             Value::Text(text) => Self::String(text.clone()),
             Value::List(_) => Self::Array(Vec::from_node(node)?),
             Value::Map(_) => Self::Object(JsonObject::from_node(node)?),
-            Value::Unset(_) => return Err(node.mismatch("a value")),
+            Value::UnsetVariable(_) => return Err(node.mismatch("a value")),
         })
     }
 }

@@ -33,7 +33,7 @@ impl<'a> Fields<'a> {
     pub fn read<T>(node: &'a Node, problems: &'a Problems, read: impl FnOnce(&Self) -> T) -> T {
         let entries = match &node.value {
             Value::Map(entries) => Some(entries),
-            _ if node.is_unset() => None,
+            _ if node.is_blank() => None,
             _ => {
                 problems.add(node.mismatch("`key: value` lines"));
                 None
@@ -54,7 +54,7 @@ impl<'a> Fields<'a> {
     /// The unconverted value under `key`. Null and empty text count as absent.
     pub fn node(&self, key: &'static str) -> Option<&'a Node> {
         self.asked.borrow_mut().push(key);
-        self.entries?.get(key).map(|entry| &entry.node).filter(|node| !node.is_unset())
+        self.entries?.get(key).map(|entry| &entry.node).filter(|node| !node.is_blank())
     }
 
     /// The value under `key`. `None` if it is absent, or wrong and reported.
@@ -63,7 +63,7 @@ impl<'a> Fields<'a> {
     }
 
     /// The value under whichever of several spellings is present.
-    pub fn any<T: FromNode>(&self, keys: &[&'static str]) -> Option<T> {
+    pub fn get_any<T: FromNode>(&self, keys: &[&'static str]) -> Option<T> {
         // Every spelling is asked for, or the later ones would be reported as unknown.
         let values: Vec<T> = keys.iter().filter_map(|key| self.get(key)).collect();
         values.into_iter().next()
@@ -102,8 +102,8 @@ impl<'a> Fields<'a> {
     }
 
     /// Like [`Fields::get`], but an unset variable is an error only once the value is used.
-    pub fn needed<T: FromNode>(&self, key: &'static str) -> Deferred<Option<T>> {
-        self.problems.when_needed(|| self.get(key))
+    pub fn get_deferred<T: FromNode>(&self, key: &'static str) -> Deferred<Option<T>> {
+        self.problems.defer(|| self.get(key))
     }
 
     /// Reads the map under `key`, which counts as empty when it is absent.
@@ -154,7 +154,7 @@ impl<'a> Fields<'a> {
     }
 
     /// Every field as JSON, for a card type that a program reads itself.
-    pub fn all(&self) -> serde_json::Value {
+    pub fn to_json(&self) -> serde_json::Value {
         self.ignore_the_rest();
         let read = |(key, entry): (&'a String, &Entry)| {
             Some((key, self.problems.note(serde_json::Value::from_node(&entry.node))?))
@@ -163,17 +163,17 @@ impl<'a> Fields<'a> {
     }
 
     /// Refuses keys that fa lacks, where ignoring them would change what runs.
-    pub fn refuse(&self, keys: &[&'static str]) {
-        self.problems.extend(keys.iter().filter_map(|key| self.refusal_of(key)));
+    pub fn deny_unsupported(&self, keys: &[&'static str]) {
+        self.problems.extend(keys.iter().filter_map(|key| self.unsupported_error(key)));
     }
 
     /// The same, but only for a run that uses what is being read.
-    pub fn refuse_when_needed(&self, key: &'static str) {
-        self.problems.extend(self.refusal_of(key).map(Diagnostic::when_needed));
+    pub fn defer_unsupported(&self, key: &'static str) {
+        self.problems.extend(self.unsupported_error(key).map(Diagnostic::when_needed));
     }
 
     /// The error for a key that fa lacks, if it asks for anything.
-    pub fn refusal_of(&self, key: &'static str) -> Option<Diagnostic> {
+    pub fn unsupported_error(&self, key: &'static str) -> Option<Diagnostic> {
         self.node(key).filter(|node| !node.is_off())?;
         let error = self.entries?[key].key.error(format!("fa does not support `{key}`"));
         Some(error.help("ignoring it would change what runs; remove it to go on without it"))
@@ -211,7 +211,7 @@ impl Node {
         match &self.value {
             Value::List(items) => items.is_empty(),
             Value::Map(entries) => entries.values().all(|entry| entry.node.is_off()),
-            _ => self.is_unset() || bool::from_node(self).is_ok_and(|on| !on),
+            _ => self.is_blank() || bool::from_node(self).is_ok_and(|on| !on),
         }
     }
 }

@@ -29,7 +29,7 @@ impl Problems {
     }
 
     /// Runs `read`. An unset variable in what it reads spoils only its result, not the whole file.
-    pub fn when_needed<T>(&self, read: impl FnOnce() -> T) -> Deferred<T> {
+    pub fn defer<T>(&self, read: impl FnOnce() -> T) -> Deferred<T> {
         let before = self.0.borrow().len();
         let value = read();
         let mut all = self.0.borrow_mut();

@@ -32,7 +32,7 @@ impl ServerSpec {
         parent: &Fields,
     ) -> Option<Self> {
         let mut node = defaults.clone();
-        node.overlay(if entry.is_map() {
+        node.merge(if entry.is_map() {
             entry.clone()
         } else {
             Node::map([("target", entry.clone())])
@@ -143,7 +143,7 @@ fn read_endpoint(fields: &Fields) -> Option<Spanned<Endpoint>> {
     let Spanned::<String> { value: text, location } = fields.get(key)?;
     let endpoint = match key {
         "target" => Endpoint::from_target(&text),
-        "url" => Remote::at(&text).map(Endpoint::Remote),
+        "url" => Remote::from_url(&text).map(Endpoint::Remote),
         _ => Ok(Endpoint::Stdio(Program { command: text, ..Program::default() })),
     };
     let mut endpoint = fields.problems.note(endpoint.map_err(|why| location.error(why)))?;
@@ -169,7 +169,7 @@ fn read_endpoint(fields: &Fields) -> Option<Spanned<Endpoint>> {
 }
 
 fn read_oauth(fields: &Fields) -> Option<OAuth> {
-    fields.refuse_when_needed("forward");
+    fields.defer_unsupported("forward");
     let scopes: Vec<String> = fields.or_default("scope");
     let oauth = OAuth {
         scopes: scopes.iter().flat_map(|scope| scope.split_whitespace()).map(Into::into).collect(),

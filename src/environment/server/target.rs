@@ -27,7 +27,7 @@ impl Endpoint {
     pub fn from_target(target: &str) -> Result<Self, TargetError> {
         let target = target.trim();
         if target.starts_with("http://") || target.starts_with("https://") {
-            return Remote::at(target).map(Self::Remote);
+            return Remote::from_url(target).map(Self::Remote);
         }
         Self::from_words(shlex::split(target).ok_or(TargetError::UnclosedQuote)?)
     }
@@ -48,7 +48,7 @@ impl Endpoint {
 }
 
 impl Remote {
-    pub(super) fn at(url: &str) -> Result<Self, TargetError> {
+    pub(super) fn from_url(url: &str) -> Result<Self, TargetError> {
         let url = Url::parse(url).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
         let url = url.ok_or(TargetError::NotHttp)?;
         let legacy_sse = url.path().trim_end_matches('/').ends_with("/sse");

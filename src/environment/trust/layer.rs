@@ -20,7 +20,7 @@ pub enum Layer {
 impl Layer {
     pub fn of(location: &Location, paths: &Paths) -> Self {
         let file = match location.file() {
-            Some(file) if !is_the_users(location) => file,
+            Some(file) if !is_set_by_user(location) => file,
             _ => return Self::User,
         };
         match paths.home.as_deref().and_then(|home| pack_of(file, home)) {
@@ -31,7 +31,7 @@ impl Layer {
 }
 
 /// Whether the setting comes from the user's own config, a variable or a flag.
-pub fn is_the_users(location: &Location) -> bool {
+pub fn is_set_by_user(location: &Location) -> bool {
     location.file().is_none_or(|file| Some(file) == paths::user_config().as_deref())
 }
 

@@ -82,9 +82,9 @@ impl Trust {
         let mut record = TrustRecord::read(&self.workspace);
         record.trusted.extend(self.privileges.iter().map(Privilege::digest));
         record.declined = false;
-        let known = record.safeguards.entry(self.safeguards.environment.clone()).or_default();
-        known.retain(|safeguard| !self.safeguards.lack(safeguard));
-        known.extend(self.safeguards.own.iter().cloned());
+        let known = record.safeguards.entry(self.safeguards.environment_id.clone()).or_default();
+        known.retain(|safeguard| !self.safeguards.has_lost(safeguard));
+        known.extend(self.safeguards.set_by_folder.iter().cloned());
         record.save(&self.workspace)
     }
 
@@ -110,9 +110,9 @@ pub fn note_safeguards(environment: &Environment) -> io::Result<Vec<Privilege>> 
     let now = Safeguards::of(environment);
     let mut record = TrustRecord::read(workspace);
     let losses = record.losses(&now);
-    let known = record.safeguards.entry(now.environment).or_default();
-    if !now.own.is_subset(known) {
-        known.extend(now.own);
+    let known = record.safeguards.entry(now.environment_id).or_default();
+    if !now.set_by_folder.is_subset(known) {
+        known.extend(now.set_by_folder);
         record.save(workspace)?;
     }
     Ok(losses)

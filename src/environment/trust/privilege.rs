@@ -17,7 +17,7 @@ pub struct Privilege {
 
 impl Privilege {
     pub(super) fn of_allow(rules: &Permissions, rule: &Rule) -> Self {
-        let what = format!("let {} do this without asking", rules.whom());
+        let what = format!("let {} do this without asking", rules.describe_scope());
         Self { what, detail: rule.to_string() }
     }
 

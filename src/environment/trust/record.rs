@@ -45,8 +45,8 @@ impl TrustRecord {
     }
 
     pub fn losses(&self, now: &Safeguards) -> Vec<Privilege> {
-        let known = self.safeguards.get(&now.environment).into_iter().flatten();
-        let lost = known.filter(|safeguard| now.lack(safeguard));
+        let known = self.safeguards.get(&now.environment_id).into_iter().flatten();
+        let lost = known.filter(|safeguard| now.has_lost(safeguard));
         lost.map(|safeguard| Privilege::of_loss(&safeguard.description)).collect()
     }
 }

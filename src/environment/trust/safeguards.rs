@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::layer::is_the_users;
+use super::layer::is_set_by_user;
 use super::privilege::digest;
 use crate::environment::config::{Config, Sandbox};
 use crate::environment::hook::OnFailure;
@@ -26,9 +26,9 @@ pub struct Safeguard {
 pub struct Safeguards {
     /// Tells apart the environments that the user can choose for one workspace. Nothing that the
     /// folder says goes into it, or the folder could move to one with no record.
-    pub environment: String,
+    pub environment_id: String,
     /// Those that the folder itself sets.
-    pub own: BTreeSet<Safeguard>,
+    pub set_by_folder: BTreeSet<Safeguard>,
     /// The ids of those, and of the ones that the user sets.
     in_force: BTreeSet<String>,
     cards: BTreeSet<String>,
@@ -45,8 +45,8 @@ impl Safeguards {
             choice.extend(path.map(|path| path.to_string_lossy()));
         }
         let mut found = Self {
-            environment: format!("{:.16}", digest(choice)),
-            own: BTreeSet::new(),
+            environment_id: format!("{:.16}", digest(choice)),
+            set_by_folder: BTreeSet::new(),
             in_force: BTreeSet::new(),
             cards: BTreeSet::new(),
         };
@@ -66,7 +66,7 @@ impl Safeguards {
     }
 
     /// Whether `earlier` is gone. A card that is gone, or cannot run, needs no safeguard.
-    pub fn lack(&self, earlier: &Safeguard) -> bool {
+    pub fn has_lost(&self, earlier: &Safeguard) -> bool {
         !self.in_force.contains(&earlier.id)
             && earlier.card.as_ref().is_none_or(|card| self.cards.contains(card))
     }
@@ -74,8 +74,8 @@ impl Safeguards {
     fn add(&mut self, location: &Location, card: Option<&str>, description: String, details: &str) {
         let id = format!("{:.32}", digest(format!("{description}\0{details}")));
         self.in_force.insert(id.clone());
-        if !is_the_users(location) {
-            self.own.insert(Safeguard { id, card: card.map(Into::into), description });
+        if !is_set_by_user(location) {
+            self.set_by_folder.insert(Safeguard { id, card: card.map(Into::into), description });
         }
     }
 
@@ -113,7 +113,8 @@ impl Safeguards {
         let card = rules.card.as_deref();
         for (list, listed) in [("deny", &rules.deny), ("ask", &rules.ask)] {
             for rule in listed {
-                let description = format!("`{list}: {}` for {}", rule.value, rules.whom());
+                let description =
+                    format!("`{list}: {}` for {}", rule.value, rules.describe_scope());
                 self.add(&rule.location, card, description, "");
             }
         }

@@ -17,17 +17,17 @@ use crate::environment::{Environment, Location, paths};
 /// Each distinct privilege, in the order in which the question lists them.
 pub fn privileges_of(environment: &Environment) -> Vec<Privilege> {
     let global = global_home().filter(|global| environment.paths.home.as_ref() != Some(global));
-    let mut survey = Survey {
+    let mut scanner = Scanner {
         user_config: paths::user_config(),
         workspace_python: paths::workspace_python(&environment.paths.workspace),
         global_plugins: global.map(|home| home.join("plugins")),
         privileges: IndexSet::new(),
     };
-    survey.environment(environment);
-    survey.privileges.into_iter().collect()
+    scanner.scan_environment(environment);
+    scanner.privileges.into_iter().collect()
 }
 
-struct Survey {
+struct Scanner {
     user_config: Option<PathBuf>,
     global_plugins: Option<PathBuf>,
     /// The interpreter that comes with the folder, and so could be any program.
@@ -35,7 +35,7 @@ struct Survey {
     privileges: IndexSet<Privilege>,
 }
 
-impl Survey {
+impl Scanner {
     /// What the user's own config, variables and flags say needs no agreement.
     fn is_set_by_folder(&self, location: &Location) -> bool {
         let is_global_plugin = |file: &Path| {
@@ -52,7 +52,7 @@ impl Survey {
         }
     }
 
-    fn environment(&mut self, environment: &Environment) {
+    fn scan_environment(&mut self, environment: &Environment) {
         let Environment { config, paths, .. } = environment;
         if let Some(home) = paths.home.as_deref().map(paths::real_path)
             && !paths.is_home_given
@@ -71,38 +71,38 @@ impl Survey {
             });
         }
         for server in config.servers.values().flatten() {
-            self.server(server);
+            self.scan_server(server);
         }
-        self.rules(&config.permissions);
-        self.providers(&config.models);
-        self.overlays(&config.models);
-        self.search_models(&config.models);
+        self.scan_rules(&config.permissions);
+        self.scan_providers(&config.models);
+        self.scan_overlays(&config.models);
+        self.scan_search_models(&config.models);
         for hook in &config.hooks {
             self.add(&hook.run.location, "run a hook".into(), hook.run.value.clone());
         }
-        self.commands(config.plugins.commands());
-        self.python(config.plugins.enabled.iter().flat_map(|plugin| &plugin.post_user_turn));
+        self.scan_commands(config.plugins.commands());
+        self.scan_python(config.plugins.enabled.iter().flat_map(|plugin| &plugin.post_user_turn));
         if let Ok(Some(telemetry)) = &config.telemetry {
             let endpoint = &telemetry.endpoint;
             self.add(&endpoint.location, "send traces to".into(), endpoint.value.clone());
         }
         for card in environment.cards.valid() {
-            self.card(card);
+            self.scan_card(card);
         }
     }
 
-    fn card(&mut self, card: &Card) {
+    fn scan_card(&mut self, card: &Card) {
         for check in card.checks() {
-            self.check(card, check);
+            self.scan_check(card, check);
         }
         match &card.kind {
-            Kind::Agent(agent) => self.agent(agent),
-            Kind::Router(router) => self.agent(&router.agent),
-            Kind::Planner(planner) => self.agent(&planner.agent),
-            Kind::Remote(remote) => self.remote_agent(card, remote),
+            Kind::Agent(agent) => self.scan_agent(agent),
+            Kind::Router(router) => self.scan_agent(&router.agent),
+            Kind::Planner(planner) => self.scan_agent(&planner.agent),
+            Kind::Remote(remote) => self.scan_remote_agent(card, remote),
             Kind::Chain(chain) => {
                 for step in chain.all_steps() {
-                    self.step(card, step);
+                    self.scan_step(card, step);
                 }
             }
             // These run only their checks and their members, which are cards in their own right.
@@ -115,10 +115,10 @@ impl Survey {
             // Its code belongs to the program that added the type.
             Kind::Custom(_) => {}
         }
-        self.rules(&card.permissions);
+        self.scan_rules(&card.permissions);
     }
 
-    fn step(&mut self, card: &Card, step: &ChainStep) {
+    fn scan_step(&mut self, card: &Card, step: &ChainStep) {
         match &step.action {
             Action::Run(run) => {
                 // A variable such as BASH_ENV can run code of its own.
@@ -142,7 +142,7 @@ impl Survey {
         }
     }
 
-    fn check(&mut self, card: &Card, check: &Check) {
+    fn scan_check(&mut self, card: &Card, check: &Check) {
         match check {
             Check::Command(command) => {
                 let what = format!("run a check for `{}`", card.name);
@@ -158,8 +158,8 @@ impl Survey {
         }
     }
 
-    fn agent(&mut self, agent: &Agent) {
-        self.python(agent.python.entrypoints());
+    fn scan_agent(&mut self, agent: &Agent) {
+        self.scan_python(agent.python.entrypoints());
         let commands = agent.commands.iter().filter_map(UserCommand::entrypoint);
         if let Some(first) = agent.python.entrypoints().chain(commands).next()
             && let Some(python) = &self.workspace_python
@@ -167,13 +167,13 @@ impl Survey {
             let python = python.display().to_string();
             self.add(&first.location, "run its cards' Python with".into(), python);
         }
-        self.commands(&agent.commands);
+        self.scan_commands(&agent.commands);
         for server in &agent.servers {
-            self.server(server);
+            self.scan_server(server);
         }
     }
 
-    fn remote_agent(&mut self, card: &Card, remote: &RemoteAgent) {
+    fn scan_remote_agent(&mut self, card: &Card, remote: &RemoteAgent) {
         let location = &remote.card_url.location;
         let may_send_keys = !remote.headers.is_empty() || location.may_use_variable();
         if card.path.is_some() && may_send_keys {
@@ -182,7 +182,7 @@ impl Survey {
         }
     }
 
-    fn providers(&mut self, models: &ModelSettings) {
+    fn scan_providers(&mut self, models: &ModelSettings) {
         for (name, settings) in &models.providers {
             let Ok(settings) = settings else { continue };
             for target in settings.base_url.iter().chain(&settings.azure.resource_name) {
@@ -196,7 +196,7 @@ impl Survey {
         }
     }
 
-    fn overlays(&mut self, models: &ModelSettings) {
+    fn scan_overlays(&mut self, models: &ModelSettings) {
         for (name, overlay) in &models.overlays {
             let Ok(overlay) = overlay else { continue };
             let Some(url) = &overlay.base_url else { continue };
@@ -213,7 +213,7 @@ impl Survey {
     }
 
     /// These are sent documents that no agent has asked for, and at the user's expense.
-    fn search_models(&mut self, models: &ModelSettings) {
+    fn scan_search_models(&mut self, models: &ModelSettings) {
         for (job, model) in
             [("embedding", &models.embedding_model), ("reranking", &models.reranking_model)]
         {
@@ -231,27 +231,27 @@ impl Survey {
         }
     }
 
-    fn python<'a>(&mut self, entrypoints: impl IntoIterator<Item = &'a Entrypoint>) {
+    fn scan_python<'a>(&mut self, entrypoints: impl IntoIterator<Item = &'a Entrypoint>) {
         for entrypoint in entrypoints {
-            self.add(&entrypoint.location, "run Python".into(), entrypoint.in_full());
+            self.add(&entrypoint.location, "run Python".into(), entrypoint.with_real_path());
         }
     }
 
-    fn commands<'a>(&mut self, commands: impl IntoIterator<Item = &'a UserCommand>) {
+    fn scan_commands<'a>(&mut self, commands: impl IntoIterator<Item = &'a UserCommand>) {
         for command in commands {
             let (code, location) = command.code();
             self.add(location, format!("run, for /{}", command.name), code);
         }
     }
 
-    fn rules(&mut self, permissions: &Permissions) {
+    fn scan_rules(&mut self, permissions: &Permissions) {
         for rule in &permissions.allow {
             let Privilege { what, detail } = Privilege::of_allow(permissions, &rule.value);
             self.add(&rule.location, what, detail);
         }
     }
 
-    fn server(&mut self, server: &ServerSpec) {
+    fn scan_server(&mut self, server: &ServerSpec) {
         let name = &server.name;
         let endpoint = &server.settings.endpoint;
         // A folder can also add arguments or variables to a server of the user's own.

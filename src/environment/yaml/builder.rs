@@ -141,7 +141,7 @@ impl<'de> Visitor<'de> for &Builder<'_> {
         let location = self.next_location()?;
         let mut entries: IndexMap<String, Entry> = IndexMap::new();
         while let Some((name, key)) =
-            items.next_key_seed(Key { builder: self, earlier: &entries })?
+            items.next_key_seed(KeySeed { builder: self, earlier: &entries })?
         {
             let node = items.next_value_seed(self)?;
             if self.is_secrets_file && is_placeholder(&node) {
@@ -149,7 +149,7 @@ impl<'de> Visitor<'de> for &Builder<'_> {
             }
             match entries.get_mut(&name) {
                 None => drop(entries.insert(name, Entry { key, node })),
-                Some(earlier) if agree(&earlier.node, &node) => earlier.node.overlay(node),
+                Some(earlier) if agree(&earlier.node, &node) => earlier.node.merge(node),
                 Some(_) => return Err(given_twice(&name)),
             }
         }
@@ -176,7 +176,7 @@ fn agree(first: &Node, second: &Node) -> bool {
             second.get(key).is_none_or(|other| agree(&entry.node, &other.node))
         }),
         (Value::Text(first), Value::Text(second)) if first == second => true,
-        _ => first.is_unset() || second.is_unset(),
+        _ => first.is_blank() || second.is_blank(),
     }
 }
 
@@ -198,12 +198,12 @@ fn merge_into(entries: &mut IndexMap<String, Entry>, merged: Node) {
 }
 
 /// Reads a map's key, refusing one that came `earlier`.
-struct Key<'a> {
+struct KeySeed<'a> {
     builder: &'a Builder<'a>,
     earlier: &'a IndexMap<String, Entry>,
 }
 
-impl<'de> DeserializeSeed<'de> for Key<'_> {
+impl<'de> DeserializeSeed<'de> for KeySeed<'_> {
     type Value = (String, Location);
 
     fn deserialize<D: de::Deserializer<'de>>(
@@ -214,7 +214,7 @@ impl<'de> DeserializeSeed<'de> for Key<'_> {
     }
 }
 
-impl<'de> Visitor<'de> for Key<'_> {
+impl<'de> Visitor<'de> for KeySeed<'_> {
     type Value = (String, Location);
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {

@@ -20,7 +20,7 @@ pub enum Value {
     List(Vec<Node>),
     Map(IndexMap<String, Entry>),
     /// Text that names this environment variable, which is not set.
-    Unset(String),
+    UnsetVariable(String),
 }
 
 /// A map's value, with the location of its key.
@@ -73,7 +73,7 @@ impl Node {
     pub fn items(&self) -> &[Node] {
         match &self.value {
             Value::List(items) => items,
-            _ if self.is_unset() => &[],
+            _ if self.is_blank() => &[],
             _ => std::slice::from_ref(self),
         }
     }
@@ -83,7 +83,7 @@ impl Node {
     }
 
     /// Whether it is null or empty text, either of which counts as not given.
-    pub fn is_unset(&self) -> bool {
+    pub fn is_blank(&self) -> bool {
         match &self.value {
             Value::Null => true,
             Value::Text(text) => text.is_empty(),
@@ -95,26 +95,26 @@ impl Node {
     pub fn get(&self, key: &str) -> Option<&Node> {
         match &self.value {
             Value::Map(entries) => {
-                entries.get(key).map(|entry| &entry.node).filter(|node| !node.is_unset())
+                entries.get(key).map(|entry| &entry.node).filter(|node| !node.is_blank())
             }
             _ => None,
         }
     }
 
     /// Lays `stronger` over this node: maps merge key by key, and anything else replaces.
-    pub fn overlay(&mut self, stronger: Node) {
+    pub fn merge(&mut self, stronger: Node) {
         match (&mut self.value, stronger) {
             (Value::Map(weak), Node { value: Value::Map(strong), .. }) => {
                 for (key, entry) in strong {
                     match weak.get_mut(&key) {
-                        Some(existing) => existing.node.overlay(entry.node),
+                        Some(existing) => existing.node.merge(entry.node),
                         None => {
                             weak.insert(key, entry);
                         }
                     }
                 }
             }
-            (_, stronger) if stronger.is_unset() => {}
+            (_, stronger) if stronger.is_blank() => {}
             (_, stronger) => *self = stronger,
         }
     }

@@ -15,8 +15,8 @@ use crate::text::{count, excerpt};
 use crate::tools::shell::Shell;
 use crate::tools::{Access, Tool, ToolError, ToolFuture, ToolHost, parse_arguments, spec};
 
-const MOST_LINES: usize = 200;
-const LARGEST_FILE: u64 = 8 * MIB as u64;
+const MAX_LINES: usize = 200;
+const MAX_FILE_BYTES: u64 = 8 * MIB as u64;
 
 pub struct SearchFiles(pub Shell);
 
@@ -68,7 +68,7 @@ impl Tool for SearchFiles {
             let mut lines = Vec::new();
             let mut withheld = 0;
             // The rules are asked before a file is opened, so that no count reveals what it holds.
-            while lines.len() <= MOST_LINES {
+            while lines.len() <= MAX_LINES {
                 let (rest, mut files) = off_thread(move || next_files(walk)).await;
                 walk = rest;
                 if files.is_empty() {
@@ -131,7 +131,7 @@ impl Search {
             };
             let text = text_of(file).unwrap_or_default();
             let matching = (1..).zip(text.lines()).filter(|(_, line)| pattern.is_match(line));
-            for (number, line) in matching.take(MOST_LINES + 1) {
+            for (number, line) in matching.take(MAX_LINES + 1) {
                 lines.push(format!("{name}:{number}: {}", excerpt(line, 240)));
             }
         }
@@ -148,7 +148,7 @@ fn next_files(mut walk: ignore::Walk) -> (ignore::Walk, Vec<PathBuf>) {
 }
 
 fn text_of(file: &Path) -> Option<String> {
-    if file.metadata().ok()?.len() > LARGEST_FILE {
+    if file.metadata().ok()?.len() > MAX_FILE_BYTES {
         return None;
     }
     Some(encoding::decode(&read_regular(file).ok()?)).filter(|text| !text.contains('\0'))
@@ -158,9 +158,9 @@ fn report(mut lines: Vec<String>, withheld: usize) -> String {
     if lines.is_empty() {
         lines.push("Nothing matches.".into());
     }
-    if lines.len() > MOST_LINES {
-        lines.truncate(MOST_LINES);
-        lines.push(format!("[There are more than these {MOST_LINES}. Narrow the search.]"));
+    if lines.len() > MAX_LINES {
+        lines.truncate(MAX_LINES);
+        lines.push(format!("[There are more than these {MAX_LINES}. Narrow the search.]"));
     }
     if withheld > 0 {
         let files = count(withheld, "file");

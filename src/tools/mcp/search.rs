@@ -13,8 +13,8 @@ use crate::tools::{Tool, ToolFuture, ToolHost, parse_arguments, spec};
 
 pub const CALL_TOOL: &str = "call_tool";
 /// How many matches are given with their schemas, and how many more by name.
-const MOST_SHOWN: usize = 8;
-const MOST_NAMED: usize = 40;
+const MAX_SHOWN: usize = 8;
+const MAX_NAMED: usize = 40;
 /// A word counts this many times more in a tool's name than in its description.
 const NAME_WEIGHT: f64 = 3.0;
 
@@ -65,7 +65,7 @@ impl FindTools {
             let names = some_names(&Vec::from_iter(&self.tools));
             return format!("No tool matches. Try other words. The tools are: {names}");
         }
-        let (shown, others) = matches.split_at(matches.len().min(MOST_SHOWN));
+        let (shown, others) = matches.split_at(matches.len().min(MAX_SHOWN));
         let mut lines = Vec::new();
         for ToolSpec { name, description, schema } in shown {
             let tool = json!({"name": name, "description": description, "parameters": schema});
@@ -79,7 +79,7 @@ impl FindTools {
 }
 
 fn some_names(tools: &[&ToolSpec]) -> String {
-    let names: Vec<_> = tools.iter().take(MOST_NAMED).map(|tool| tool.name.as_str()).collect();
+    let names: Vec<_> = tools.iter().take(MAX_NAMED).map(|tool| tool.name.as_str()).collect();
     match tools.len() - names.len() {
         0 => names.join(", "),
         more => format!("{}, and {more} more", names.join(", ")),

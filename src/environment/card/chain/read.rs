@@ -30,7 +30,8 @@ impl Chain {
         linker: &Linker,
         inputs: &Inputs,
     ) -> Self {
-        let reader = StepReader { linker, steps_read: Cell::new(0), has_gaps: Cell::new(false) };
+        let reader =
+            StepReader { linker, steps_read: Cell::new(0), has_unread_step: Cell::new(false) };
         let chain = Self {
             steps: reader.steps(fields, "sequence"),
             output: fields.get("output"),
@@ -38,7 +39,7 @@ impl Chain {
             continue_with_final: fields.or_default("continue_with_final"),
         };
         // With a step missing, every use of its name would be reported as well.
-        if !reader.has_gaps.get() {
+        if !reader.has_unread_step.get() {
             fields.problems.extend(references::check(&chain, inputs));
         }
         chain
@@ -49,7 +50,7 @@ struct StepReader<'a> {
     linker: &'a Linker<'a>,
     steps_read: Cell<usize>,
     /// Some step could not be read.
-    has_gaps: Cell<bool>,
+    has_unread_step: Cell<bool>,
 }
 
 impl StepReader<'_> {
@@ -60,7 +61,7 @@ impl StepReader<'_> {
             let entry = if node.is_map() { node } else { &Node::map([("agent", node.clone())]) };
             match Fields::read(entry, fields.problems, |step| self.step(step, entry)) {
                 Some(step) => steps.push(step),
-                None => self.has_gaps.set(true),
+                None => self.has_unread_step.set(true),
             }
         }
         steps
@@ -76,7 +77,7 @@ impl StepReader<'_> {
         let is_parallel = fields.node("parallel").is_some();
         let for_each = read_for_each(fields);
         if !is_parallel {
-            needs(fields, "max_parallel", &["for_each"]);
+            check_only_with(fields, "max_parallel", &["for_each"]);
         }
         let until = read_until(fields);
         let parse = fields.get("parse");
@@ -84,10 +85,10 @@ impl StepReader<'_> {
         let timeout = fields.get("timeout_seconds");
         let require = self.linker.checks(fields, "require");
         let stop_if = self.linker.checks(fields, "stop_if");
-        needs(fields, "with", &["agent", "tool"]);
-        needs(fields, "env", &["run"]);
-        needs(fields, "repeatable", &["run", "tool"]);
-        needs(fields, "max_rounds", &["until"]);
+        check_only_with(fields, "with", &["agent", "tool"]);
+        check_only_with(fields, "env", &["run"]);
+        check_only_with(fields, "repeatable", &["run", "tool"]);
+        check_only_with(fields, "max_rounds", &["until"]);
         let mut step = ChainStep {
             id,
             number,
@@ -122,7 +123,7 @@ impl StepReader<'_> {
         };
         match action {
             "agent" => {
-                let card = self.linker.required(fields, "agent")?;
+                let card = self.linker.required_member(fields, "agent")?;
                 Some(Action::Agent { with: read_inputs_for(&card, fields), card })
             }
             "run" => read_run(fields).map(Action::Run),
@@ -190,7 +191,7 @@ impl StepReader<'_> {
 }
 
 /// Reports `key` if the step has none of the fields that it goes with.
-fn needs(fields: &Fields, key: &'static str, owners: &[&'static str]) {
+fn check_only_with(fields: &Fields, key: &'static str, owners: &[&'static str]) {
     if let Some(node) = fields.node(key)
         && owners.iter().all(|owner| fields.node(owner).is_none())
     {
@@ -281,7 +282,8 @@ fn template_name_in(line: &str) -> Option<&str> {
     line.split("{{").skip(1).find_map(|rest| {
         let inside = rest.split_once("}}")?.0.trim();
         let first_word = inside.split(|letter: char| !letter.is_alphanumeric()).next()?;
-        let is_ours = references::NAMES.contains(&first_word) && !inside.starts_with("index ");
+        let is_ours =
+            references::TEMPLATE_NAMES.contains(&first_word) && !inside.starts_with("index ");
         is_ours.then_some(inside)
     })
 }

@@ -11,13 +11,13 @@ use crate::environment::jinja::{Reference, ValueTemplate};
 use crate::spelling::{nearest, suggest};
 
 /// The names that templates can read.
-pub const NAMES: [&str; 8] =
+pub const TEMPLATE_NAMES: [&str; 8] =
     ["request", "previous", "inputs", "steps", "errors", "item", "index", "round"];
 const ERROR_FIELDS: [&str; 5] = ["message", "reason", "exit_code", "output", "failures"];
 
 /// What a template can read at one point in the chain.
 #[derive(Clone, Default)]
-struct Visible<'a> {
+struct Scope<'a> {
     /// The steps that may have run, by id. An id that is used again means the later step.
     steps: HashMap<&'a str, &'a ChainStep>,
     in_for_each: bool,
@@ -26,7 +26,7 @@ struct Visible<'a> {
     is_concurrent: bool,
 }
 
-impl<'a> Visible<'a> {
+impl<'a> Scope<'a> {
     /// Adds `step` and those in it. The steps inside a `for_each` have no one value.
     fn add(&mut self, step: &'a ChainStep) {
         if step.for_each.is_none() {
@@ -51,9 +51,9 @@ struct Checker<'a> {
 pub fn check(chain: &Chain, inputs: &Inputs) -> Vec<Diagnostic> {
     let mut checker = Checker { chain, inputs, problems: Vec::new() };
     checker.check_ids();
-    let mut visible = Visible::default();
-    checker.check_sequence(&chain.steps, &mut visible);
-    checker.check_templates(&chain.output, &visible);
+    let mut scope = Scope::default();
+    checker.check_sequence(&chain.steps, &mut scope);
+    checker.check_templates(&chain.output, &scope);
     checker.check_inputs_are_used();
     checker.problems
 }
@@ -93,20 +93,20 @@ impl<'a> Checker<'a> {
         }
     }
 
-    fn check_sequence(&mut self, steps: &'a [ChainStep], visible: &mut Visible<'a>) {
+    fn check_sequence(&mut self, steps: &'a [ChainStep], scope: &mut Scope<'a>) {
         for step in steps {
-            self.check_step(step, visible);
-            visible.add(step);
+            self.check_step(step, scope);
+            scope.add(step);
         }
     }
 
-    fn check_step(&mut self, step: &'a ChainStep, before: &Visible<'a>) {
+    fn check_step(&mut self, step: &'a ChainStep, before: &Scope<'a>) {
         if before.is_concurrent && !step.stop_if.is_empty() {
             let error =
                 step.location.error("`stop_if` cannot end a chain from one of its branches");
             self.problems.push(error.help("move it to the `parallel` or `for_each` step itself"));
         }
-        if is_plain(step) {
+        if has_no_templates(step) {
             return;
         }
         let mut inside = before.clone();
@@ -149,15 +149,15 @@ impl<'a> Checker<'a> {
     fn check_templates(
         &mut self,
         templates: impl IntoIterator<Item = &'a ValueTemplate>,
-        visible: &Visible,
+        scope: &Scope,
     ) {
         for template in templates {
-            self.check_references(template.references(), visible);
+            self.check_references(template.references(), scope);
         }
     }
 
     /// `input: steps.a` is valid, and sends those very words.
-    fn check_for_missing_braces(&mut self, step: &'a ChainStep, visible: &Visible) {
+    fn check_for_missing_braces(&mut self, step: &'a ChainStep, scope: &Scope) {
         let arguments = match &step.action {
             Action::Agent { with, .. } => Some(with),
             Action::Run(run) => Some(&run.env),
@@ -173,7 +173,7 @@ impl<'a> Checker<'a> {
             let text = literal.as_str().unwrap_or_default();
             let path: Vec<_> = text.split('.').map(String::from).collect();
             let is_name = path.len() > 1 || ["previous", "request", "item"].contains(&text);
-            if is_name && !text.contains(' ') && self.resolve(&path, visible).is_ok() {
+            if is_name && !text.contains(' ') && self.resolve(&path, scope).is_ok() {
                 let warning = step.location.warning(format!("`{text}` is sent as these words"));
                 self.problems
                     .push(warning.help(format!("for its value, write \"{{{{ {text} }}}}\"")));
@@ -184,38 +184,41 @@ impl<'a> Checker<'a> {
     fn check_references(
         &mut self,
         references: impl IntoIterator<Item = &'a Reference>,
-        visible: &Visible,
+        scope: &Scope,
     ) {
         for reference in references {
             let at = |name| reference.location.narrowed_to(name);
-            if let Err(Mistake { name, message, help }) = self.resolve(&reference.path, visible) {
+            if let Err(ReferenceError { name, message, help }) =
+                self.resolve(&reference.path, scope)
+            {
                 self.problems.push(at(name).error(message).help(help));
-            } else if let Some(Mistake { name, message, help }) = likely_mistake(reference, visible)
+            } else if let Some(ReferenceError { name, message, help }) =
+                likely_mistake(reference, scope)
             {
                 self.problems.push(at(name).warning(message).help(help));
             }
         }
     }
 
-    fn resolve<'p>(&self, path: &'p [String], visible: &Visible) -> Result<(), Mistake<'p>> {
+    fn resolve<'p>(&self, path: &'p [String], scope: &Scope) -> Result<(), ReferenceError<'p>> {
         let path: Vec<&str> = path.iter().map(String::as_str).collect();
         match path[..] {
             ["inputs", name, ref fields @ ..] => match self.inputs.get(name) {
                 Some(input) => check_fields(input.schema(), &format!("inputs.{name}"), fields),
-                None => Err(Mistake {
+                None => Err(ReferenceError {
                     name,
                     message: format!("there is no input named `{name}`"),
                     help: self.inputs.advice_on(name),
                 }),
             },
             ["steps", id, ref fields @ ..] => {
-                let step = self.find_step(id, visible)?;
+                let step = self.find_step(id, scope)?;
                 check_value(step, &format!("steps.{id}"), fields)
             }
             ["errors", id, ref fields @ ..] => {
-                self.find_step(id, visible)?;
+                self.find_step(id, scope)?;
                 match fields.first() {
-                    Some(field) if !ERROR_FIELDS.contains(field) => Err(Mistake {
+                    Some(field) if !ERROR_FIELDS.contains(field) => Err(ReferenceError {
                         name: field,
                         message: format!("an error has no field `{field}`"),
                         help: suggest(field, ERROR_FIELDS),
@@ -223,25 +226,25 @@ impl<'a> Checker<'a> {
                     _ => Ok(()),
                 }
             }
-            [name @ ("item" | "index"), ..] if !visible.in_for_each => Err(Mistake {
+            [name @ ("item" | "index"), ..] if !scope.in_for_each => Err(ReferenceError {
                 name,
                 message: format!("`{name}` has a value only under `for_each`"),
                 help: "add `for_each` to this step, or to a group around it".into(),
             }),
-            [name @ "round", ..] if !visible.in_until => Err(Mistake {
+            [name @ "round", ..] if !scope.in_until => Err(ReferenceError {
                 name,
                 message: "`round` has a value only under `until`".into(),
                 help: "add `until` to this step, or to a group around it".into(),
             }),
-            [name, ..] if !NAMES.contains(&name) => {
+            [name, ..] if !TEMPLATE_NAMES.contains(&name) => {
                 let help = if self.inputs.get(name).is_some() {
                     format!("write `inputs.{name}`")
-                } else if visible.steps.contains_key(name) {
+                } else if scope.steps.contains_key(name) {
                     format!("write `steps.{name}`")
                 } else {
-                    suggest(name, NAMES)
+                    suggest(name, TEMPLATE_NAMES)
                 };
-                Err(Mistake { name, message: format!("templates have no `{name}`"), help })
+                Err(ReferenceError { name, message: format!("templates have no `{name}`"), help })
             }
             _ => Ok(()),
         }
@@ -250,16 +253,16 @@ impl<'a> Checker<'a> {
     fn find_step<'p, 'v>(
         &self,
         id: &'p str,
-        visible: &Visible<'v>,
-    ) -> Result<&'v ChainStep, Mistake<'p>> {
-        if let Some(step) = visible.steps.get(id) {
+        scope: &Scope<'v>,
+    ) -> Result<&'v ChainStep, ReferenceError<'p>> {
+        if let Some(step) = scope.steps.get(id) {
             return Ok(step);
         }
         let all_steps = self.chain.all_steps();
         let mut ids: Vec<_> = all_steps.iter().filter_map(|step| step.id.as_deref()).collect();
         ids.dedup();
         if ids.contains(&id) {
-            return Err(Mistake {
+            return Err(ReferenceError {
                 name: id,
                 message: format!("the step `{id}` has no value here"),
                 help:
@@ -272,17 +275,17 @@ impl<'a> Checker<'a> {
             Some(hyphenated) => format!("write `steps['{hyphenated}']`, or give it another `id`"),
             None => suggest(id, ids),
         };
-        Err(Mistake { name: id, message: format!("there is no step named `{id}`"), help })
+        Err(ReferenceError { name: id, message: format!("there is no step named `{id}`"), help })
     }
 }
 
 /// A long chain of such steps must not cost a copy of the visible names for each.
-fn is_plain(step: &ChainStep) -> bool {
+fn has_no_templates(step: &ChainStep) -> bool {
     let has_no_arguments = matches!(&step.action, Action::Agent { with, .. } if with.is_empty());
     has_no_arguments && step.runs_once() && step.input.is_none()
 }
 
-struct Mistake<'a> {
+struct ReferenceError<'a> {
     /// The word to point at.
     name: &'a str,
     message: String,
@@ -290,18 +293,18 @@ struct Mistake<'a> {
 }
 
 /// What is wrong with a reference that resolves, but hardly means what its author thought.
-fn likely_mistake<'a>(reference: &'a Reference, visible: &Visible) -> Option<Mistake<'a>> {
+fn likely_mistake<'a>(reference: &'a Reference, scope: &Scope) -> Option<ReferenceError<'a>> {
     let [root, id, fields @ ..] = &reference.path[..] else { return None };
-    let step = visible.steps.get(id.as_str())?;
+    let step = scope.steps.get(id.as_str())?;
     match (root.as_str(), fields) {
-        ("errors", _) if step.on_error == OnError::Fail => Some(Mistake {
+        ("errors", _) if step.on_error == OnError::Fail => Some(ReferenceError {
             name: id,
             message: format!("`errors.{id}` is always none, since a failure there ends the chain"),
             help: format!("give the step `{id}` `on_error: continue`"),
         }),
         ("steps", []) if reference.is_compared_with_number => {
             let is_text = step.for_each.is_none() && gives_text(step);
-            is_text.then(|| Mistake {
+            is_text.then(|| ReferenceError {
                 name: id,
                 message: format!(
                     "`steps.{id}` is text, and is compared with a number or a boolean"
@@ -313,7 +316,7 @@ fn likely_mistake<'a>(reference: &'a Reference, visible: &Visible) -> Option<Mis
         ("steps", [field, ..]) => {
             let listed = output_schema_of(step.card()?)?["properties"].as_object()?;
             let near = nearest(field, listed.keys().map(String::as_str))?;
-            (near != field).then(|| Mistake {
+            (near != field).then(|| ReferenceError {
                 name: field,
                 message: format!("the schema of `steps.{id}` does not list the field `{field}`"),
                 help: format!("did you mean `{near}`?"),
@@ -335,12 +338,16 @@ fn gives_text(step: &ChainStep) -> bool {
 }
 
 /// Checks `fields` against what is known of the step's value.
-fn check_value<'a>(step: &ChainStep, path: &str, fields: &[&'a str]) -> Result<(), Mistake<'a>> {
+fn check_value<'a>(
+    step: &ChainStep,
+    path: &str,
+    fields: &[&'a str],
+) -> Result<(), ReferenceError<'a>> {
     let fields = match (&step.for_each, fields) {
         (None, _) => fields,
         (Some(_), [index, rest @ ..]) if index.parse::<i64>().is_ok() => rest,
         (Some(_), [field, ..]) if step.until.is_none() => {
-            return Err(Mistake {
+            return Err(ReferenceError {
                 name: field,
                 message: format!("`{path}` is a list, with a value for each item"),
                 help: format!(
@@ -358,7 +365,7 @@ fn check_value<'a>(step: &ChainStep, path: &str, fields: &[&'a str]) -> Result<(
         return check_fields(schema, path, fields);
     }
     if gives_text(step) {
-        return Err(Mistake {
+        return Err(ReferenceError {
             name: field,
             message: format!("`{path}` is text, and has no field `{field}`"),
             help: "give the step `parse: json`, or its agent an `output_schema`".into(),
@@ -379,7 +386,11 @@ fn output_schema_of(card: &Member) -> Option<&Value> {
 }
 
 /// Only a closed schema rules a field out.
-fn check_fields<'a>(schema: &Value, path: &str, fields: &[&'a str]) -> Result<(), Mistake<'a>> {
+fn check_fields<'a>(
+    schema: &Value,
+    path: &str,
+    fields: &[&'a str],
+) -> Result<(), ReferenceError<'a>> {
     let [field, rest @ ..] = fields else { return Ok(()) };
     let path_to_field = format!("{path}.{field}");
     if field.parse::<i64>().is_ok() {
@@ -392,7 +403,7 @@ fn check_fields<'a>(schema: &Value, path: &str, fields: &[&'a str]) -> Result<()
         return Ok(());
     }
     let known = schema["properties"].as_object().into_iter().flat_map(|known| known.keys());
-    Err(Mistake {
+    Err(ReferenceError {
         name: field,
         message: format!("`{path}` has no field `{field}`"),
         help: suggest(field, known.map(String::as_str)),
