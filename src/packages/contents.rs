@@ -36,7 +36,7 @@ pub struct Contents {
 
 /// What a pack's manifest, `card-pack.yaml`, says.
 #[derive(Default)]
-pub struct Pack {
+pub struct PackManifest {
     /// Each file that is also placed outside the pack's own folder, and where.
     pub placed: Vec<(String, String)>,
     pub plugins: Vec<String>,
@@ -109,10 +109,10 @@ pub fn description(kind: PackageKind, folder: &Path) -> String {
 pub fn read(kind: PackageKind, name: &str, folder: &Path) -> Result<Contents> {
     let own = files_in(folder)?;
     let problems = Problems::default();
-    let mut pack = Pack::default();
+    let mut pack = PackManifest::default();
     // A plugin or a skill is read only to find its mistakes.
     match kind {
-        PackageKind::Pack => pack = Pack::read(folder, &own)?,
+        PackageKind::Pack => pack = PackManifest::read(folder, &own)?,
         PackageKind::Plugin => {
             Plugin::read(folder, &problems);
         }
@@ -121,7 +121,7 @@ pub fn read(kind: PackageKind, name: &str, folder: &Path) -> Result<Contents> {
         }
     }
     first_error(problems)?;
-    let Pack { placed, plugins, advice } = pack;
+    let PackManifest { placed, plugins, advice } = pack;
     let mut files: Files = placed.into_iter().map(|(from, to)| (to, own[&from].clone())).collect();
     files.extend(
         own.into_iter().map(|(path, file)| (format!("{}/{name}/{path}", kind.folder()), file)),
@@ -129,7 +129,7 @@ pub fn read(kind: PackageKind, name: &str, folder: &Path) -> Result<Contents> {
     Ok(Contents { files, plugins, advice })
 }
 
-impl Pack {
+impl PackManifest {
     pub fn read(folder: &Path, files: &Files) -> Result<Self> {
         let root = yaml::parse_file(&folder.join(PACK_FILE), &mut Vec::new())?;
         let problems = Problems::default();
@@ -169,7 +169,7 @@ fn first_error(problems: Problems) -> Result<()> {
     }
 }
 
-/// Reads a manifest's `install` section into [`Pack::placed`].
+/// Reads a manifest's `install` section into [`PackManifest::placed`].
 fn read_placed(install: &Fields, files: &Files) -> Vec<(String, String)> {
     let lists =
         [("agent_cards", Some("agent-cards")), ("tool_cards", Some("tool-cards")), ("files", None)];

@@ -172,7 +172,7 @@ impl Installer {
         let to_enable =
             if self.kind == PackageKind::Plugin { vec![entry.name.clone()] } else { required };
         transaction.commit(|| {
-            transaction::edit_enabled(&self.config, |enabled| enabled.extend(to_enable))
+            transaction::edit_enabled_plugins(&self.config, |enabled| enabled.extend(to_enable))
         })?;
         Ok(report)
     }
@@ -231,7 +231,7 @@ impl Installer {
         let mut transaction = self.transaction();
         let kept = transaction.remove(self.kind, &record)?;
         transaction.commit(|| {
-            transaction::edit_enabled(&self.config, |enabled| {
+            transaction::edit_enabled_plugins(&self.config, |enabled| {
                 enabled.retain(|plugin| self.kind != PackageKind::Plugin || *plugin != name)
             })
         })?;

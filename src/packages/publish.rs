@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::contents::{self, Files, Pack, PackageFile, files_in};
+use super::contents::{self, Files, PackManifest, PackageFile, files_in};
 use super::error::{Result, failed};
 use super::git::{PackageSource, git};
 use super::installer::Installer;
@@ -37,7 +37,7 @@ impl Installer {
         let name = self.name_of(which)?;
         let before = InstallRecord::read(&self.home, PackageKind::Pack, &name)?;
         let entry = destination(&name, registry, before.as_ref())?;
-        let (files, pack) = self.gather(&name)?;
+        let (files, pack) = self.files_to_publish(&name)?;
         let scratch = tempfile::tempdir()
             .map_err(|error| failed("write to", &std::env::temp_dir(), error))?;
         let PackageSource { repo, reference, path } = &entry.source;
@@ -102,7 +102,7 @@ impl Installer {
     /// The installed plugins that the pack requires. `root` is a working copy of `repo`.
     fn required_plugins<'a>(
         &self,
-        pack: &'a Pack,
+        pack: &'a PackManifest,
         repo: &str,
         root: &Path,
         pack_record: Option<&InstallRecord>,
@@ -126,7 +126,7 @@ impl Installer {
     }
 
     /// The pack's folder, with the copies that are in use in place of its own.
-    fn gather(&self, name: &str) -> Result<(Files, Pack)> {
+    fn files_to_publish(&self, name: &str) -> Result<(Files, PackManifest)> {
         let folder = self.folder_of(PackageKind::Pack, name);
         let mut files = files_in(&folder)?;
         // A new pack needs only its manifest: the files that it lists are taken from the environment.
@@ -146,7 +146,7 @@ impl Installer {
                 files.insert(path, file);
             }
         }
-        let pack = Pack::read(&folder, &files)?;
+        let pack = PackManifest::read(&folder, &files)?;
         for (own, placed) in &pack.placed {
             if let Ok(file) = PackageFile::read(&safe_join(&self.home, placed)?) {
                 files.insert(own.clone(), file);

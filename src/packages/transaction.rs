@@ -34,7 +34,7 @@ impl Transaction {
         Self { home: real_path(home), overwrite, changes: IndexMap::new() }
     }
 
-    fn hash_now(&self, path: &str) -> Result<Option<String>> {
+    fn current_hash(&self, path: &str) -> Result<Option<String>> {
         let file = safe_join(&self.home, path)?;
         Ok(PackageFile::read_if_present(&file)?.map(|file| hash(&file.bytes)))
     }
@@ -53,21 +53,25 @@ impl Transaction {
             let new = hash(&file.bytes);
             let installed = before.and_then(|before| before.files.get(&path));
             // An existing file needs care, unless anything may be overwritten.
-            let existing = self.hash_now(&path)?;
+            let existing = self.current_hash(&path)?;
             let protected = match self.overwrite {
                 Overwrite::OnlyUnedited => existing,
                 Overwrite::Anything => None,
             };
             match protected {
                 // The user's own copy of the same file stays theirs, and so is never removed.
-                Some(now)
-                    if installed.is_none() && now == new && !path.starts_with(kind.folder()) =>
+                Some(current)
+                    if installed.is_none()
+                        && current == new
+                        && !path.starts_with(kind.folder()) =>
                 {
                     continue;
                 }
                 // The package has not changed this file, so any edits to it stay.
                 Some(_) if installed == Some(&new) => {}
-                Some(now) if now != new && installed != Some(&now) => conflicts.push(path.clone()),
+                Some(current) if current != new && installed != Some(&current) => {
+                    conflicts.push(path.clone())
+                }
                 _ => writes.push((safe_join(&self.home, &path)?, Some(file))),
             }
             record.files.insert(path, new);
@@ -107,8 +111,10 @@ impl Transaction {
     ) -> Result<Vec<String>> {
         let mut kept = Vec::new();
         for (path, installed) in files {
-            match self.hash_now(path)? {
-                Some(now) if now != *installed && self.overwrite == Overwrite::OnlyUnedited => {
+            match self.current_hash(path)? {
+                Some(current)
+                    if current != *installed && self.overwrite == Overwrite::OnlyUnedited =>
+                {
                     kept.push(path.clone())
                 }
                 _ => {
@@ -160,7 +166,10 @@ impl Transaction {
 }
 
 /// Changes `plugins.enabled` in one config file.
-pub fn edit_enabled(config: &Path, change: impl FnOnce(&mut IndexSet<String>)) -> Result<()> {
+pub fn edit_enabled_plugins(
+    config: &Path,
+    change: impl FnOnce(&mut IndexSet<String>),
+) -> Result<()> {
     let mut before = IndexSet::new();
     if config.exists() {
         let root = yaml::parse_file(config, &mut Vec::new())?;

@@ -222,7 +222,7 @@ impl BackgroundProcess {
             },
         };
         *state = ProcessState::Ended(ending.clone());
-        self.output.settle().await;
+        self.output.wait_for_eof().await;
         ending
     }
 
@@ -237,7 +237,7 @@ impl BackgroundProcess {
             std::mem::replace(&mut *state, ProcessState::Ended("stopped".into()))
         {
             process.stop(Duration::from_millis(500)).await;
-            self.output.settle().await;
+            self.output.wait_for_eof().await;
         }
         "stopped".into()
     }

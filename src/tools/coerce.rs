@@ -67,7 +67,7 @@ fn coerce_value(value: &mut Value, schema: &Value, root: &Value) {
     let schemas = alternatives(schema, root);
     let is_allowed = |value: &Value| schemas.iter().any(|schema| has_type_of(schema, value));
     if !is_allowed(value)
-        && let Some(meant) = other_reading(value).filter(is_allowed)
+        && let Some(meant) = reinterpreted(value).filter(is_allowed)
     {
         *value = meant;
     }
@@ -84,7 +84,7 @@ fn coerce_value(value: &mut Value, schema: &Value, root: &Value) {
 }
 
 /// The value of another type that says the same.
-fn other_reading(value: &Value) -> Option<Value> {
+fn reinterpreted(value: &Value) -> Option<Value> {
     /// Beyond this, a float may not be the whole number that was written.
     const LARGEST_EXACT: f64 = (1_u64 << 53) as f64;
     match value {

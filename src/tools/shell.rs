@@ -12,14 +12,14 @@ use tokio::process::Command;
 use super::ToolHost;
 use super::live_output::wait_showing_output;
 use super::process::{Capture, Process, is_installed};
-use super::sandbox::Confinement;
+use super::sandbox::AgentSandbox;
 use crate::encoding::MIB;
 use crate::environment::config;
 use crate::environment::paths::{self, Paths};
 use crate::session::Secrets;
 
 /// Variables under which common programs fail or go on, where they would wait for a person.
-const UNATTENDED: [(&str, &str); 11] = [
+const NON_INTERACTIVE_VARIABLES: [(&str, &str); 11] = [
     ("TERM", "dumb"),
     ("PAGER", "cat"),
     ("GIT_PAGER", "cat"),
@@ -40,7 +40,7 @@ pub struct Shell {
     pub cwd: PathBuf,
     pub settings: config::Shell,
     secrets: Secrets,
-    confinement: Option<Confinement>,
+    sandbox: Option<AgentSandbox>,
 }
 
 /// How a command ended, and its stdout and stderr together.
@@ -53,23 +53,23 @@ pub struct Finished {
 impl Shell {
     /// A shell with no sandbox, for commands that the user wrote.
     pub fn new(cwd: PathBuf, settings: config::Shell, secrets: Secrets) -> Self {
-        Self { cwd, settings, secrets, confinement: None }
+        Self { cwd, settings, secrets, sandbox: None }
     }
 
     /// The same inside the configured sandbox, for commands that a model writes.
     pub fn sandboxed(self, paths: &Paths) -> io::Result<Self> {
-        Ok(Self { confinement: Confinement::new(self.settings.sandbox, paths)?, ..self })
+        Ok(Self { sandbox: AgentSandbox::new(self.settings.sandbox, paths)?, ..self })
     }
 
     /// Tells the person what the sandbox cannot enforce on this system.
     pub fn warn_of_sandbox_limits(&self, host: &dyn ToolHost) {
-        if let Some(limitation) = self.confinement.as_ref().and_then(Confinement::limitation) {
+        if let Some(limitation) = self.sandbox.as_ref().and_then(AgentSandbox::limitation) {
             host.warn(limitation);
         }
     }
 
     pub fn may_write(&self, path: &Path) -> bool {
-        self.confinement.as_ref().is_none_or(|confinement| confinement.allows_write(path))
+        self.sandbox.as_ref().is_none_or(|sandbox| sandbox.allows_write(path))
     }
 
     /// `program`, in the working folder, with the user's variables less the providers' keys.
@@ -89,7 +89,7 @@ impl Shell {
         // Permission rules read a line as bash does, so the user's own shell is not used.
         let mut command =
             self.command(if is_installed("bash", &self.cwd) { "bash" } else { "/bin/sh" });
-        command.arg("-c").arg(line).envs(UNATTENDED);
+        command.arg("-c").arg(line).envs(NON_INTERACTIVE_VARIABLES);
         // A script that supplies ssh's password sets both. A desktop sets one, to open a dialog.
         if paths::variable("SSH_ASKPASS_REQUIRE").as_deref() != Some("force") {
             command.env_remove("SSH_ASKPASS").env("SSH_ASKPASS_REQUIRE", "never");
@@ -102,8 +102,8 @@ impl Shell {
         let mut command = self.command_for(line);
         let (reader, writer) = io::pipe()?;
         command.stdin(stdin).stdout(writer.try_clone()?).stderr(writer);
-        if let Some(confinement) = &self.confinement {
-            confinement.confine(&mut command, &self.cwd)?;
+        if let Some(sandbox) = &self.sandbox {
+            sandbox.apply_to(&mut command, &self.cwd)?;
         }
         let process = Process::spawn(&mut command)?;
         Ok((process, Capture::new(Receiver::from_owned_fd(reader.into())?, 24 * MIB, 8 * MIB)))
@@ -129,7 +129,7 @@ impl Shell {
         let status =
             wait_showing_output(&mut process, &[&capture], limit, kept_bytes, host).await?;
         process.stop(Duration::from_millis(100)).await;
-        capture.settle().await;
+        capture.wait_for_eof().await;
         Ok(Finished { output: capture.take(), status })
     }
 }

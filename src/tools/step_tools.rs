@@ -91,7 +91,7 @@ impl Command<'_> {
         let status = wait_showing_output(&mut process, &streams, limit, kept_bytes, host).await?;
         // Whatever the command left running in the background ends with it.
         process.stop(Duration::from_millis(100)).await;
-        tokio::join!(stdout.settle(), stderr.settle());
+        tokio::join!(stdout.wait_for_eof(), stderr.wait_for_eof());
 
         let is_whole = stdout.is_whole();
         if !stdout.is_utf8() {

@@ -78,13 +78,17 @@ impl<'a> Exchange<'a> {
             while let Some(update) = updates.next().await {
                 // The task that a message continues comes first, still in its old state.
                 let is_first = progress.task.is_none() && self.message.task_id.is_some();
-                self.note(&mut progress, update?, &client);
+                self.on_update(&mut progress, update?, &client);
                 if progress.is_settled() && !is_first {
                     break;
                 }
             }
         } else {
-            self.note(&mut progress, client.call(methods::SEND_MESSAGE, params).await?, &client);
+            self.on_update(
+                &mut progress,
+                client.call(methods::SEND_MESSAGE, params).await?,
+                &client,
+            );
         }
         let mut wait = Duration::from_millis(50);
         while !progress.is_settled() {
@@ -92,12 +96,12 @@ impl<'a> Exchange<'a> {
             tokio::time::sleep(wait).await;
             wait = (wait * 2).min(Duration::from_secs(2));
             let task = client.call(methods::GET_TASK, json!({"id": id})).await?;
-            self.note(&mut progress, StreamResponse::Task(task), &client);
+            self.on_update(&mut progress, StreamResponse::Task(task), &client);
         }
         progress.into_reply()
     }
 
-    fn note(&self, progress: &mut TaskProgress, update: StreamResponse, client: &A2aClient) {
+    fn on_update(&self, progress: &mut TaskProgress, update: StreamResponse, client: &A2aClient) {
         progress.apply(update);
         *self.unfinished.locked() = match &progress.task {
             Some(id) if !progress.is_settled() => Some((client.clone(), id.clone())),

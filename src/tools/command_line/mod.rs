@@ -32,14 +32,14 @@ pub enum Action {
 const MAX_DEPTH: usize = 6;
 
 pub fn actions(line: &str) -> Vec<Action> {
-    let mut walk = Walk::default();
-    walk.line(line);
-    walk.actions
+    let mut collector = ActionCollector::default();
+    collector.line(line);
+    collector.actions
 }
 
 /// Visits a line's syntax tree, and collects its actions.
 #[derive(Default)]
-struct Walk {
+struct ActionCollector {
     actions: Vec<Action>,
     depth: usize,
     /// After a `cd`, a relative path could be anywhere.
@@ -95,7 +95,7 @@ fn parse_word(written: &str) -> Option<Vec<WordPieceWithSource>> {
 }
 
 /// The tokenizer never returns from a here-document whose delimiter is empty or unfinished.
-fn has_odd_heredoc(line: &str) -> bool {
+fn has_malformed_heredoc(line: &str) -> bool {
     line.replace("<<<", "").split("<<").skip(1).any(|rest| {
         let first_word = rest.trim_start_matches('-').split_whitespace().next().unwrap_or("");
         let delimiter = first_word.trim_matches(['\'', '"']);
@@ -117,9 +117,9 @@ enum Quoting {
     Double,
 }
 
-impl Walk {
+impl ActionCollector {
     fn line(&mut self, line: &str) {
-        if self.depth > MAX_DEPTH || is_too_nested(line) || has_odd_heredoc(line) {
+        if self.depth > MAX_DEPTH || is_too_nested(line) || has_malformed_heredoc(line) {
             return self.actions.push(Action::Opaque);
         }
         let Some(program) = parse(line) else { return self.actions.push(Action::Opaque) };

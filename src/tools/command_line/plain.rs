@@ -26,7 +26,7 @@ pub struct PlainCommand {
     /// The files after `<`.
     pub inputs: Vec<String>,
     /// `&&` follows it.
-    pub guards_next: bool,
+    pub is_followed_by_and: bool,
 }
 
 /// A word without its quotes.
@@ -49,7 +49,7 @@ pub fn parse(line: &str) -> Option<Vec<PlainCommand>> {
             if command.words.is_empty() {
                 return None;
             }
-            command.guards_next = *operator == "&&";
+            command.is_followed_by_and = *operator == "&&";
             commands.push(std::mem::take(&mut command));
             rest = rest[operator.len()..].trim_start_matches([' ', '\t', '\n']);
         } else if let Some(after) = after_harmless_redirect(rest) {

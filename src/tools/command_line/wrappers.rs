@@ -28,7 +28,7 @@ fn unwrap_command(words: &[String], depth: usize) -> Vec<Action> {
         let inner = match script_of(&name, arguments) {
             Script::None => Vec::new(),
             Script::Given(script) if depth < 2 => actions(&script),
-            Script::Given(_) | Script::Unseen => vec![Action::Opaque],
+            Script::Given(_) | Script::FromStdin => vec![Action::Opaque],
         };
         found.push(Action::Run([&[name], arguments].concat()));
         for action in inner {
@@ -46,7 +46,7 @@ enum Script {
     None,
     Given(String),
     /// A shell that reads its commands from its input.
-    Unseen,
+    FromStdin,
 }
 
 fn script_of(name: &str, arguments: &[String]) -> Script {
@@ -73,7 +73,7 @@ fn script_of(name: &str, arguments: &[String]) -> Script {
                 Some(at) if !arguments[..at].iter().any(|word| has_letter(word, 's')) => {
                     Script::None
                 }
-                _ => Script::Unseen,
+                _ => Script::FromStdin,
             }
         }
         _ => Script::None,

@@ -60,7 +60,7 @@ impl Tool for ReadFile {
 
     fn access(&self, arguments: &JsonObject) -> Access {
         match parse_arguments::<ReadArguments>(arguments) {
-            Ok(window) => Access::Read(locate(&self.0, &window.path)),
+            Ok(request) => Access::Read(locate(&self.0, &request.path)),
             Err(_) => Access::Other,
         }
     }
@@ -73,27 +73,27 @@ impl Tool for ReadFile {
     ) -> BoxFuture<'a, Option<Prepared>> {
         Box::pin(async move {
             // Bad arguments are reported by `call`.
-            let window: ReadArguments = parse_arguments(arguments).ok()?;
-            let path = locate(&self.0, &window.path);
+            let request: ReadArguments = parse_arguments(arguments).ok()?;
+            let path = locate(&self.0, &request.path);
             let access = Access::Read(path.clone());
-            Some(Prepared { access, call: Box::new(|host| Box::pin(read(path, window, host))) })
+            Some(Prepared { access, call: Box::new(|host| Box::pin(read(path, request, host))) })
         })
     }
 
     fn call<'a>(&'a self, arguments: &'a JsonObject, host: &'a dyn ToolHost) -> ToolFuture<'a> {
         Box::pin(async move {
-            let window: ReadArguments = parse_arguments(arguments)?;
-            read(locate(&self.0, &window.path), window, host).await
+            let request: ReadArguments = parse_arguments(arguments)?;
+            read(locate(&self.0, &request.path), request, host).await
         })
     }
 }
 
 async fn read(
     path: PathBuf,
-    window: ReadArguments,
+    request: ReadArguments,
     host: &dyn ToolHost,
 ) -> Result<ToolOutput, ToolError> {
-    let mut reading = FileRead { path, window, seen: host.seen_files(), warnings: Vec::new() };
+    let mut reading = FileRead { path, request, seen: host.seen_files(), warnings: Vec::new() };
     let (output, warnings) = off_thread(move || (reading.read(), reading.warnings)).await;
     for warning in warnings {
         host.warn(&warning);
@@ -104,7 +104,7 @@ async fn read(
 /// One call's blocking work, which is moved to another thread.
 struct FileRead {
     path: PathBuf,
-    window: ReadArguments,
+    request: ReadArguments,
     seen: SeenFiles,
     /// For the person.
     warnings: Vec<String>,
@@ -112,7 +112,7 @@ struct FileRead {
 
 impl FileRead {
     fn read(&mut self) -> Result<ToolOutput, ToolError> {
-        let name = self.window.path.clone();
+        let name = self.request.path.clone();
         let bytes = match read_regular(&self.path) {
             Ok(bytes) => bytes,
             Err(error) => {
@@ -123,7 +123,7 @@ impl FileRead {
             }
         };
         // A PDF is shown whole, unless lines of it are asked for.
-        let wants_lines = self.window.line.is_some() || self.window.limit.is_some();
+        let wants_lines = self.request.line.is_some() || self.request.limit.is_some();
         let format = Format::of_file(&self.path, &bytes);
         if let Some(format) = format.filter(|format| wants_lines || *format != Format::Pdf) {
             return self.read_document(format, &bytes);
@@ -139,18 +139,18 @@ impl FileRead {
         if let Some(warning) = encoding::encoding_warning(&bytes) {
             self.warnings.push(format!("{name}: {warning}"));
         }
-        let (page, action) = page(&encoding::decode(&bytes), &self.window);
+        let (page, action) = page(&encoding::decode(&bytes), &self.request);
         self.record(Version::of(&bytes), action);
         Ok(ToolOutput::ok(page))
     }
 
     /// It does not count as seen, so that the agent cannot write text over the document.
     fn read_document(&mut self, format: Format, bytes: &[u8]) -> Result<ToolOutput, ToolError> {
-        let name = &self.window.path;
+        let name = &self.request.path;
         let mut omissions = Vec::new();
         let text = attachment::document_text(format, bytes, &mut |text| omissions.push(text))
             .map_err(|why| format!("Cannot read {name}: {why}."))?;
-        let (mut page, _) = page(&text, &self.window);
+        let (mut page, _) = page(&text, &self.request);
         for omission in omissions {
             page.push_str(&format!("\n[Note: {omission}.]"));
             self.warnings.push(format!("{name}: {omission}"));
@@ -166,12 +166,12 @@ impl FileRead {
 }
 
 /// The text to return, and which lines it holds.
-fn page(text: &str, window: &ReadArguments) -> (String, Action) {
+fn page(text: &str, request: &ReadArguments) -> (String, Action) {
     let total = text.split_inclusive('\n').count();
-    let start = window.line.unwrap_or(1).saturating_sub(1);
+    let start = request.line.unwrap_or(1).saturating_sub(1);
     let mut end = start;
     let mut page = String::new();
-    for line in text.split_inclusive('\n').skip(start).take(window.limit.unwrap_or(usize::MAX)) {
+    for line in text.split_inclusive('\n').skip(start).take(request.limit.unwrap_or(usize::MAX)) {
         if !page.is_empty() && page.len() + line.len() > PAGE_BYTES {
             page.push_str(&format!("[The file has {total} lines. Go on with line {}.]", end + 1));
             break;

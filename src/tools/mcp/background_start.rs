@@ -14,7 +14,7 @@ pub struct StartingServers(Vec<Start>);
 
 struct Start {
     server: Arc<McpServer>,
-    remembered: Offer,
+    cached: Offer,
     outcome: Shared<BoxFuture<'static, Result<(), ServerError>>>,
 }
 
@@ -24,13 +24,13 @@ impl StartingServers {
         if !matches!(server.status(), ServerStatus::Stopped | ServerStatus::Starting) {
             return false;
         }
-        let Some(remembered) = server.remembered_offer().await else { return false };
+        let Some(cached) = server.cached_offer().await else { return false };
         let starting = server.clone();
         let task = AbortOnDropHandle::new(tokio::spawn(async move {
             let listed = starting.tools().await;
             if listed.is_err() {
                 // The next run then finds this out before it spends anything.
-                starting.forget_offer().await;
+                starting.clear_cached_offer().await;
             }
             listed.map(drop)
         }));
@@ -38,11 +38,7 @@ impl StartingServers {
         let outcome = task.map(move |joined| {
             joined.map_err(|error| ServerError { server: name, problem: error.to_string() })?
         });
-        self.0.push(Start {
-            server: server.clone(),
-            remembered,
-            outcome: outcome.boxed().shared(),
-        });
+        self.0.push(Start { server: server.clone(), cached, outcome: outcome.boxed().shared() });
         true
     }
 
@@ -51,7 +47,7 @@ impl StartingServers {
         if let Some(start) = self.start_of(server) {
             match start.outcome.clone().now_or_never() {
                 Some(outcome) => outcome?,
-                None => return Ok(start.remembered.clone()),
+                None => return Ok(start.cached.clone()),
             }
         }
         server.offer().await
@@ -79,7 +75,7 @@ impl StartingServers {
     /// Whether `offer` is what was remembered of `server`, and not what it has said in this run.
     pub fn is_remembered(&self, server: &Arc<McpServer>, offer: &Offer) -> bool {
         let start = self.start_of(server);
-        start.is_some_and(|start| Arc::ptr_eq(&start.remembered.tools, &offer.tools))
+        start.is_some_and(|start| Arc::ptr_eq(&start.cached.tools, &offer.tools))
     }
 
     fn start_of(&self, server: &Arc<McpServer>) -> Option<&Start> {

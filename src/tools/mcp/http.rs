@@ -15,7 +15,7 @@ use rmcp::transport::streamable_http_client::{
 };
 use sse_stream_of_rmcp::Sse;
 
-use super::oauth::Bearer;
+use super::oauth::TokenSource;
 use crate::encoding::INPUT_LIMIT;
 use crate::net;
 
@@ -25,7 +25,7 @@ type Headers = HashMap<HeaderName, HeaderValue>;
 #[derive(Clone)]
 pub struct HttpClient {
     pub client: Client,
-    pub bearer: Option<Arc<Bearer>>,
+    pub token_source: Option<Arc<TokenSource>>,
 }
 
 impl HttpClient {
@@ -35,11 +35,11 @@ impl HttpClient {
         send: impl Fn(Option<String>) -> F,
         is_rejection: fn(&E) -> bool,
     ) -> Result<T, E> {
-        let Some(bearer) = &self.bearer else { return send(None).await };
-        let token = bearer.token(None).await;
+        let Some(token_source) = &self.token_source else { return send(None).await };
+        let token = token_source.token(None).await;
         match send(token.clone()).await {
             Err(error) if token.is_some() && is_rejection(&error) => {
-                match bearer.token(token.as_deref()).await {
+                match token_source.token(token.as_deref()).await {
                     None => Err(error),
                     renewed => send(renewed).await,
                 }

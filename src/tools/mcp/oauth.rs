@@ -49,7 +49,7 @@ pub enum LoginError {
 /// One server's OAuth state, which lasts across its connections.
 #[derive(Default)]
 pub struct Login {
-    bearer: Option<Arc<Bearer>>,
+    token_source: Option<Arc<TokenSource>>,
     /// What has been asked for so far. A step-up asks for these again, with the new ones.
     scopes: Vec<String>,
     outage: Outage,
@@ -74,13 +74,13 @@ fn outage_in(error: &AuthError) -> Option<String> {
 }
 
 /// The source of a login's access tokens.
-pub struct Bearer {
+pub struct TokenSource {
     manager: tokio::sync::Mutex<AuthorizationManager>,
     saved: Option<TokenStore>,
     outage: Outage,
 }
 
-impl Bearer {
+impl TokenSource {
     /// A token that has not expired and is not the `rejected` one, or `None` if that takes a login.
     ///
     /// A refresh token may work only once. So the check and the refresh are made under one lock,
@@ -114,22 +114,22 @@ fn oauth_of(spec: &ServerSpec) -> Option<(&Remote, &OAuth)> {
 }
 
 impl Login {
-    pub fn bearer(&self) -> Option<Arc<Bearer>> {
-        self.bearer.clone()
+    pub fn token_source(&self) -> Option<Arc<TokenSource>> {
+        self.token_source.clone()
     }
 
-    fn adopt(&mut self, manager: AuthorizationManager, saved: Option<TokenStore>) {
+    fn set_token_source(&mut self, manager: AuthorizationManager, saved: Option<TokenStore>) {
         let outage = self.outage.clone();
-        self.bearer = Some(Arc::new(Bearer { manager: manager.into(), saved, outage }));
+        self.token_source = Some(Arc::new(TokenSource { manager: manager.into(), saved, outage }));
     }
 
     /// Picks up the tokens of an earlier login. If they no longer work, the server will say so.
     pub async fn restore(&mut self, spec: &ServerSpec) -> Option<()> {
-        if self.bearer.is_some() {
+        if self.token_source.is_some() {
             return None;
         }
         let (remote, oauth) = oauth_of(spec)?;
-        let mut saved = store(remote, oauth).filter(TokenStore::exist)?;
+        let mut saved = token_store(remote, oauth).filter(TokenStore::exist)?;
         let scopes = saved.reopen().await?;
         let mut manager = AuthorizationManager::new(remote.url.clone()).await.ok()?;
         manager.set_credential_store(saved.clone());
@@ -150,7 +150,7 @@ impl Login {
             manager.configure_client(client).ok()?;
         }
         self.scopes = scopes;
-        self.adopt(manager, Some(saved));
+        self.set_token_source(manager, Some(saved));
         Some(())
     }
 
@@ -169,7 +169,7 @@ impl Login {
         let notice = context.login_notice.get().ok_or(LoginError::NoBrowser { target })?;
         let (listener, redirect) = listen_for_redirect(oauth).await?;
         let request = self.authorization_request(remote, oauth, challenge, &redirect);
-        let mut saved = store(remote, oauth);
+        let mut saved = token_store(remote, oauth);
         let session = start_session(remote, challenge, request, saved.as_mut()).await?;
 
         let page = Url::parse(session.get_authorization_url())?;
@@ -186,7 +186,7 @@ impl Login {
         session.handle_callback_url(callback.as_str()).await?;
         let scopes = parameter(&page, "scope").unwrap_or_default();
         self.scopes = scopes.split_whitespace().map(String::from).collect();
-        self.adopt(session.auth_manager, saved);
+        self.set_token_source(session.auth_manager, saved);
         Ok(())
     }
 
@@ -252,7 +252,7 @@ async fn start_session(
 }
 
 /// Where the login is saved, unless it is to be kept only in memory.
-fn store(remote: &Remote, oauth: &OAuth) -> Option<TokenStore> {
+fn token_store(remote: &Remote, oauth: &OAuth) -> Option<TokenStore> {
     if oauth.persist == Persist::Keyring { TokenStore::for_url(&remote.url) } else { None }
 }
 

@@ -12,7 +12,7 @@ use super::connection::Connection;
 use super::context::ClientContext;
 use super::error::{ConnectionError, ServerError};
 use super::oauth::Login;
-use super::tools_cache::{Offer, OfferFile};
+use super::tools_cache::{CacheFile, Offer};
 use crate::Locked;
 use crate::environment::server::ServerSpec;
 use crate::message::JsonObject;
@@ -46,16 +46,16 @@ pub enum ServerStatus {
 }
 
 /// Takes `Status::Starting` back if the caller stops waiting for the server.
-struct Starting<'a>(&'a Mutex<ServerStatus>);
+struct StartingGuard<'a>(&'a Mutex<ServerStatus>);
 
-impl<'a> Starting<'a> {
+impl<'a> StartingGuard<'a> {
     fn show(status: &'a Mutex<ServerStatus>) -> Self {
         *status.locked() = ServerStatus::Starting;
         Self(status)
     }
 }
 
-impl Drop for Starting<'_> {
+impl Drop for StartingGuard<'_> {
     fn drop(&mut self) {
         let mut status = self.0.locked();
         if *status == ServerStatus::Starting {
@@ -108,7 +108,7 @@ impl McpServer {
             return Ok(connection);
         }
         state.connection = None;
-        let _starting = Starting::show(&self.status);
+        let _starting = StartingGuard::show(&self.status);
         match self.open(&mut state.login).await {
             Ok(connection) => {
                 *self.status.locked() = ServerStatus::Ready;
@@ -224,7 +224,7 @@ impl McpServer {
         })?;
         let tools = known.insert(listed.iter().map(ToolInfo::from).collect()).clone();
         // A later list may depend on the calls so far, and is not what the next start will give.
-        if is_first_listing && let Some(file) = self.offer_file() {
+        if is_first_listing && let Some(file) = self.cache_file() {
             let offer =
                 Offer { tools: tools.clone(), instructions: self.instructions(&connection) };
             file.write(&offer, &self.spec).await;
@@ -243,16 +243,16 @@ impl McpServer {
         if self.spec.settings.include_instructions { connection.instructions() } else { None }
     }
 
-    fn offer_file(&self) -> Option<OfferFile> {
-        OfferFile::of(&self.spec, &self.context)
+    fn cache_file(&self) -> Option<CacheFile> {
+        CacheFile::of(&self.spec, &self.context)
     }
 
-    pub(super) async fn remembered_offer(&self) -> Option<Offer> {
-        self.offer_file()?.read().await
+    pub(super) async fn cached_offer(&self) -> Option<Offer> {
+        self.cache_file()?.read().await
     }
 
-    pub(super) async fn forget_offer(&self) {
-        if let Some(file) = self.offer_file() {
+    pub(super) async fn clear_cached_offer(&self) {
+        if let Some(file) = self.cache_file() {
             file.remove().await;
         }
     }

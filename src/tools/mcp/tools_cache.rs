@@ -18,7 +18,7 @@ use crate::os;
 use crate::session::{Digest, Secrets};
 
 /// A definition with a token in it may never be seen again.
-const KEPT_FOR: Duration = Duration::from_secs(30 * 86_400);
+const MAX_AGE: Duration = Duration::from_secs(30 * 86_400);
 
 /// What a model is told of a server.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -28,9 +28,9 @@ pub struct Offer {
 }
 
 /// Where one server's [`Offer`] is kept.
-pub(super) struct OfferFile(PathBuf);
+pub(super) struct CacheFile(PathBuf);
 
-impl OfferFile {
+impl CacheFile {
     /// `None` with `--no-home`, which writes nothing.
     pub fn of(spec: &ServerSpec, context: &ClientContext) -> Option<Self> {
         context.home.as_ref()?;
@@ -68,7 +68,7 @@ fn replace_if_changed(file: &Path, json: &str) -> io::Result<()> {
     draft.persist(file)?;
     for entry in folder.read_dir()? {
         let entry = entry?;
-        if entry.metadata()?.modified()?.elapsed().is_ok_and(|age| age > KEPT_FOR) {
+        if entry.metadata()?.modified()?.elapsed().is_ok_and(|age| age > MAX_AGE) {
             std::fs::remove_file(entry.path())?;
         }
     }

@@ -49,7 +49,7 @@ impl<'a> RealPath<'a> {
     }
 
     /// A pattern may name a link, and must then bind the file behind it.
-    pub fn through_link_in(&self, glob: &Glob) -> Option<String> {
+    pub fn spelling_through_link(&self, glob: &Glob) -> Option<String> {
         let pattern = glob.pattern();
         let literal = match pattern.find(['*', '?', '[', '{']) {
             Some(wild) => &pattern[..pattern[..wild].rfind('/').map_or(0, |slash| slash + 1)],
@@ -85,7 +85,7 @@ impl ReadDenials {
         let file = RealPath::new(&real, &self.workspace);
         let spellings = file.spellings();
         self.patterns.iter().any(|pattern| {
-            let through_link = file.through_link_in(pattern);
+            let through_link = file.spelling_through_link(pattern);
             let pattern = if file.ignores_case { &pattern.in_lower_case() } else { pattern };
             spellings.iter().chain(&through_link).any(|spelling| pattern.matches(spelling))
         })

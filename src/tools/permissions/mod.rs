@@ -26,7 +26,7 @@ use crate::environment::policy::{Glob, Permissions, Rule};
 use crate::environment::{Environment, Spanned, secrets_file, trust};
 use crate::os;
 use file::RealPath;
-use operation::{COMMANDS, Operation, OperationRole, READS, WRITES};
+use operation::{COMMAND_TOOLS, Operation, OperationRole, READ_TOOLS, WRITE_TOOLS};
 use read_only::{ReadScope, Remainder};
 
 /// What the rules make of a call, from the most lenient to the strictest.
@@ -72,19 +72,19 @@ impl<'a> Policy<'a> {
     pub fn judge(&self, request: &ToolRequest) -> Ruling {
         let mut operations = match &request.access {
             Access::Other => vec![Operation {
-                family: &[],
+                tool_family: &[],
                 subjects: Vec::new(),
                 other_spellings: Vec::new(),
                 ignores_case: false,
                 default_ruling: Ruling::Allow,
                 role: OperationRole::Main,
             }],
-            Access::Read(path) => vec![self.file(READS, path)],
+            Access::Read(path) => vec![self.file_operation(READ_TOOLS, path)],
             Access::Write { path, .. } => self.write_operations(path),
             Access::Command { line, cwd } => self.command_operations(line, cwd),
         };
         if let Some(path) = &request.shows {
-            operations.push(self.shown(path));
+            operations.push(self.shown_operation(path));
         }
         let rulings =
             operations.iter().map(|operation| self.judge_operation(&request.names, operation));
@@ -93,7 +93,7 @@ impl<'a> Policy<'a> {
 
     /// For tools that look through many files, and so cannot be judged before they run.
     pub fn read_denials(&self) -> ReadDenials {
-        let rules = self.denials().filter(|rule| rule.names_any(READS));
+        let rules = self.deny_rules().filter(|rule| rule.names_any(READ_TOOLS));
         let patterns = rules.filter_map(|rule| rule.subject.clone());
         ReadDenials::new(self.environment.paths.workspace.clone(), patterns.collect())
     }
@@ -129,7 +129,8 @@ impl<'a> Policy<'a> {
 
     fn read_scope(&self) -> ReadScope {
         let paths = &self.environment.paths;
-        let rules = self.denials().chain(self.asks()).filter(|rule| rule.names_any(READS));
+        let rules =
+            self.deny_rules().chain(self.ask_rules()).filter(|rule| rule.names_any(READ_TOOLS));
         // A rule with no path is about every file.
         let patterns =
             rules.filter_map(|rule| rule.subject.clone().or_else(|| Glob::new("*").ok()));
@@ -140,48 +141,48 @@ impl<'a> Policy<'a> {
         &self.environment.config.permissions
     }
 
-    fn all(&self) -> impl Iterator<Item = &'a Permissions> {
+    fn all_permissions(&self) -> impl Iterator<Item = &'a Permissions> {
         [self.config()].into_iter().chain(self.cards.iter().map(|card| &card.permissions))
     }
 
-    fn denials(&self) -> impl Iterator<Item = &'a Rule> {
-        self.all().flat_map(|rules| &rules.deny).map(|rule| &rule.value)
+    fn deny_rules(&self) -> impl Iterator<Item = &'a Rule> {
+        self.all_permissions().flat_map(|rules| &rules.deny).map(|rule| &rule.value)
     }
 
-    fn asks(&self) -> impl Iterator<Item = &'a Rule> {
-        self.all().flat_map(|rules| &rules.ask).map(|rule| &rule.value)
+    fn ask_rules(&self) -> impl Iterator<Item = &'a Rule> {
+        self.all_permissions().flat_map(|rules| &rules.ask).map(|rule| &rule.value)
     }
 
     /// Where an `allow` for this agent can stand: the config, its own card, and the workflows above
     /// it. Another agent's `allow` is for that agent's own calls.
-    fn granting(&self) -> Vec<&'a Permissions> {
+    fn allow_sources(&self) -> Vec<&'a Permissions> {
         let workflows = self.cards.iter().filter(|card| !matches!(card.kind, Kind::Agent(_)));
         let cards = self.cards.first().into_iter().chain(workflows);
         cards.map(|card| &card.permissions).chain([self.config()]).collect()
     }
 
     fn judge_operation(&self, names: &[&str], operation: &Operation) -> Ruling {
-        if let Some(rule) = self.denials().find(|rule| operation.is_restricted_by(rule, names)) {
+        if let Some(rule) = self.deny_rules().find(|rule| operation.is_restricted_by(rule, names)) {
             return Ruling::Deny(rule.to_string());
         }
-        if self.denials().any(|rule| operation.could_hide(rule)) {
+        if self.deny_rules().any(|rule| operation.could_hide(rule)) {
             return Ruling::AskInPerson;
         }
-        let granting = self.granting();
-        let mut allows = granting.iter().flat_map(|rules| &rules.allow);
+        let allow_sources = self.allow_sources();
+        let mut allows = allow_sources.iter().flat_map(|rules| &rules.allow);
         let mut ruling = if allows.any(|rule| operation.is_covered_by(&rule.value, names)) {
             Ruling::Allow
         } else {
             operation.default_ruling.clone()
         };
         for ask in &self.config().ask {
-            ruling = ruling.max(self.judge_ask(ask, &granting, names, operation));
+            ruling = ruling.max(self.judge_ask(ask, &allow_sources, names, operation));
         }
         // A card's `ask` binds the cards beneath it, whatever those allow.
         for card in &self.cards {
-            let lifting = [&card.permissions, self.config()];
+            let allow_sources = [&card.permissions, self.config()];
             for ask in &card.permissions.ask {
-                ruling = ruling.max(self.judge_ask(ask, &lifting, names, operation));
+                ruling = ruling.max(self.judge_ask(ask, &allow_sources, names, operation));
             }
         }
         ruling
@@ -191,7 +192,7 @@ impl<'a> Policy<'a> {
     fn judge_ask(
         &self,
         ask: &Spanned<Rule>,
-        lifting: &[&Permissions],
+        allow_sources: &[&Permissions],
         names: &[&str],
         operation: &Operation,
     ) -> Ruling {
@@ -199,7 +200,7 @@ impl<'a> Policy<'a> {
             return Ruling::Allow;
         }
         let mut ruling = Ruling::Ask;
-        for rules in lifting {
+        for rules in allow_sources {
             for allow in rules.allow.iter().filter(|it| operation.is_covered_by(&it.value, names)) {
                 if trust::may_lift(self.environment, rules, allow, &ask.location) {
                     return Ruling::Allow;
@@ -212,20 +213,20 @@ impl<'a> Policy<'a> {
 
     fn command_operations(&self, line: &str, cwd: &Path) -> Vec<Operation> {
         let command = |subjects, other_spellings| Operation {
-            family: COMMANDS,
+            tool_family: COMMAND_TOOLS,
             subjects,
             other_spellings,
             ignores_case: false,
             default_ruling: Ruling::AskIfAttended,
             role: OperationRole::Main,
         };
-        let has_rules = self.all().any(|rules| rules.iter().next().is_some());
+        let has_rules = self.all_permissions().any(|rules| rules.iter().next().is_some());
         let actions = if has_rules { command_line::actions(line) } else { Vec::new() };
         let actions = if actions.is_empty() { vec![Action::Opaque] } else { actions };
         let operation = |action: &Action| match action {
-            Action::Run(words) => command(vec![words.join(" ")], same_program(words, cwd)),
-            Action::Read(path) => self.file(READS, &real_path(&cwd.join(path))),
-            Action::Write(path) => self.file(WRITES, &real_path(&cwd.join(path))),
+            Action::Run(words) => command(vec![words.join(" ")], case_folded_spelling(words, cwd)),
+            Action::Read(path) => self.file_operation(READ_TOOLS, &real_path(&cwd.join(path))),
+            Action::Write(path) => self.file_operation(WRITE_TOOLS, &real_path(&cwd.join(path))),
             Action::Opaque => command(Vec::new(), vec![line.into()]),
         };
         let indirect_actions = actions.iter().flat_map(|action| match action {
@@ -243,32 +244,35 @@ impl<'a> Policy<'a> {
 
     /// A change to a file shows its old text in the diff, and even a failed edit tells what is in it.
     fn write_operations(&self, path: &Path) -> Vec<Operation> {
-        let mut operations = vec![self.file(WRITES, path)];
+        let mut operations = vec![self.file_operation(WRITE_TOOLS, path)];
         if path.exists() {
-            operations.push(self.shown(path));
+            operations.push(self.shown_operation(path));
         }
         operations
     }
 
-    fn shown(&self, path: &Path) -> Operation {
+    fn shown_operation(&self, path: &Path) -> Operation {
         Operation {
             role: OperationRole::Shown,
             default_ruling: Ruling::Allow,
-            ..self.file(READS, path)
+            ..self.file_operation(READ_TOOLS, path)
         }
     }
 
-    fn file(&self, family: &'static [&'static str], path: &Path) -> Operation {
+    fn file_operation(&self, tool_family: &'static [&'static str], path: &Path) -> Operation {
         let paths = &self.environment.paths;
         let file = RealPath::new(path, &paths.workspace);
         let holds_keys = secrets_file::looks_secret(path)
             || paths.secrets.as_deref().is_some_and(|it| file.is(&real_path(it)));
-        let is_free = family == READS && paths.confine(path).is_ok() && !holds_keys;
-        let patterns = self.denials().chain(self.asks()).filter_map(|rule| rule.subject.as_ref());
+        let is_free = tool_family == READ_TOOLS && paths.confine(path).is_ok() && !holds_keys;
+        let patterns =
+            self.deny_rules().chain(self.ask_rules()).filter_map(|rule| rule.subject.as_ref());
         Operation {
-            family,
+            tool_family,
             subjects: file.spellings(),
-            other_spellings: patterns.filter_map(|pattern| file.through_link_in(pattern)).collect(),
+            other_spellings: patterns
+                .filter_map(|pattern| file.spelling_through_link(pattern))
+                .collect(),
             ignores_case: file.ignores_case,
             default_ruling: if is_free { Ruling::Allow } else { Ruling::AskIfAttended },
             role: OperationRole::Main,
@@ -277,7 +281,7 @@ impl<'a> Policy<'a> {
 }
 
 /// Where the file system ignores case, `RM` runs `rm`.
-fn same_program(words: &[String], cwd: &Path) -> Vec<String> {
+fn case_folded_spelling(words: &[String], cwd: &Path) -> Vec<String> {
     let mut lowered = words.to_vec();
     if let Some(program) = lowered.first_mut() {
         *program = program.to_lowercase();

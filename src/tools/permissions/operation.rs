@@ -8,7 +8,7 @@ use crate::tools::names::SHELL_ALIASES;
 /// One thing that a call does.
 pub struct Operation {
     /// The tools that rules with a subject name for this kind of thing, whichever tool does it.
-    pub family: &'static [&'static str],
+    pub tool_family: &'static [&'static str],
     /// The spellings that an allow rule may match.
     pub subjects: Vec<String>,
     /// Further spellings, for deny and ask rules only.
@@ -31,9 +31,9 @@ pub enum OperationRole {
     Shown,
 }
 
-pub const COMMANDS: &[&str] = &["execute", "bash", "shell", "process"];
-pub const WRITES: &[&str] = &["edit_file", "write_text_file"];
-pub const READS: &[&str] = &["read_text_file"];
+pub const COMMAND_TOOLS: &[&str] = &["execute", "bash", "shell", "process"];
+pub const WRITE_TOOLS: &[&str] = &["edit_file", "write_text_file"];
+pub const READ_TOOLS: &[&str] = &["read_text_file"];
 
 impl Operation {
     fn matches(&self, glob: &Glob, subjects: &[String]) -> bool {
@@ -47,7 +47,7 @@ impl Operation {
     pub fn is_covered_by(&self, rule: &Rule, names: &[&str]) -> bool {
         match &rule.subject {
             None => self.role == OperationRole::Main && rule.names_any(names),
-            Some(glob) => rule.names_any(self.family) && self.matches(glob, &self.subjects),
+            Some(glob) => rule.names_any(self.tool_family) && self.matches(glob, &self.subjects),
         }
     }
 
@@ -57,11 +57,11 @@ impl Operation {
             return true;
         }
         if let Some(glob) = &rule.subject {
-            return rule.names_any(self.family) && self.matches(glob, &self.other_spellings);
+            return rule.names_any(self.tool_family) && self.matches(glob, &self.other_spellings);
         }
         // Stopping a tool also stops the other ways of doing what it does.
-        let names_the_family = self.family.first().is_some_and(|tool| rule.tool.matches(tool))
-            || (self.family == COMMANDS && SHELL_ALIASES.contains(&rule.tool.pattern()));
+        let names_the_family = self.tool_family.first().is_some_and(|tool| rule.tool.matches(tool))
+            || (self.tool_family == COMMAND_TOOLS && SHELL_ALIASES.contains(&rule.tool.pattern()));
         match self.role {
             OperationRole::Main => names_the_family,
             OperationRole::Indirect => names_the_family && !rule.names_any(names),
@@ -71,6 +71,6 @@ impl Operation {
 
     /// Whether this is a command that could not be analysed, and might do what `rule` is about.
     pub fn could_hide(&self, rule: &Rule) -> bool {
-        self.family == COMMANDS && self.subjects.is_empty() && rule.subject.is_some()
+        self.tool_family == COMMAND_TOOLS && self.subjects.is_empty() && rule.subject.is_some()
     }
 }

@@ -1,6 +1,6 @@
 //! Finds rules and hook conditions that can match nothing, since those guard nothing.
 
-use super::operation::{COMMANDS, READS, WRITES};
+use super::operation::{COMMAND_TOOLS, READ_TOOLS, WRITE_TOOLS};
 use crate::environment::policy::{Glob, Permissions, Rule};
 use crate::environment::{Diagnostic, Environment, Spanned};
 use crate::spelling::nearest;
@@ -17,7 +17,7 @@ pub fn unmatched_patterns(environment: &Environment) -> Vec<Diagnostic> {
     let mut warnings = Vec::new();
     for rules in [&environment.config.permissions].into_iter().chain(cards) {
         for rule in rules.iter() {
-            if let Some(help) = tools.fault_of(rule, rules) {
+            if let Some(help) = tools.correction_for(rule, rules) {
                 let message = format!("the rule `{}` can match no call", rule.value);
                 warnings.push(rule.location.warning(message).help(help));
             } else if let Some(start) = start_before_colon(&rule.value) {
@@ -48,7 +48,7 @@ pub fn unmatched_patterns(environment: &Environment) -> Vec<Diagnostic> {
 fn start_before_colon(rule: &Rule) -> Option<&str> {
     let start = rule.subject.as_ref()?.pattern().strip_suffix(":*")?;
     let is_short = start.split(' ').count() <= 2 && !start.contains('*');
-    (rule.names_any(COMMANDS) && is_short).then_some(start)
+    (rule.names_any(COMMAND_TOOLS) && is_short).then_some(start)
 }
 
 /// The tools that an environment's agents can have.
@@ -87,7 +87,7 @@ impl KnownTools {
     }
 
     /// How to correct `rule`, which is one of `rules`. `None` if it is sound.
-    fn fault_of(&self, rule: &Spanned<Rule>, rules: &Permissions) -> Option<String> {
+    fn correction_for(&self, rule: &Spanned<Rule>, rules: &Permissions) -> Option<String> {
         let is_allow = rules.allow.iter().any(|allow| std::ptr::eq(allow, rule));
         let rule = &rule.value;
         let tool = rule.tool.pattern();
@@ -99,8 +99,8 @@ impl KnownTools {
             return Some(self.advice(tool));
         };
         let subject = subject.pattern();
-        let is_for_commands = rule.names_any(COMMANDS);
-        let is_for_files = rule.names_any(READS) || rule.names_any(WRITES);
+        let is_for_commands = rule.names_any(COMMAND_TOOLS);
+        let is_for_files = rule.names_any(READ_TOOLS) || rule.names_any(WRITE_TOOLS);
         if !is_for_commands && !is_for_files {
             return Some(if self.could_match(&rule.tool) {
                 "only `execute`, `edit_file` and `read_text_file` take a pattern in brackets; \

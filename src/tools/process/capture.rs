@@ -14,14 +14,14 @@ use crate::{Locked, text};
 /// Reads a pipe in the background, keeping its start and its end when it is too long.
 #[derive(Debug)]
 pub struct Capture {
-    kept: Arc<Mutex<Kept>>,
+    kept: Arc<Mutex<HeadAndTail>>,
     reader: JoinHandle<()>,
     /// Cancelled when the pipe has been read to its end.
     closed: CancellationToken,
 }
 
 #[derive(Debug, Default)]
-struct Kept {
+struct HeadAndTail {
     head: Vec<u8>,
     tail: VecDeque<u8>,
     dropped: usize,
@@ -33,7 +33,7 @@ impl Capture {
         head_limit: usize,
         tail_limit: usize,
     ) -> Self {
-        let kept = Arc::<Mutex<Kept>>::default();
+        let kept = Arc::<Mutex<HeadAndTail>>::default();
         let shared = kept.clone();
         let closed = CancellationToken::new();
         let on_close = closed.clone();
@@ -55,7 +55,7 @@ impl Capture {
     }
 
     /// Waits briefly for the writers to close the pipe. One that left the group may never.
-    pub async fn settle(&self) {
+    pub async fn wait_for_eof(&self) {
         timeout(Duration::from_millis(500), self.closed.cancelled()).await.ok();
     }
 
@@ -98,7 +98,7 @@ impl Drop for Capture {
     }
 }
 
-impl Kept {
+impl HeadAndTail {
     fn text(&self) -> String {
         let gap = match self.dropped {
             0 => String::new(),

@@ -146,7 +146,7 @@ pub async fn run_configured_command(
     let late = |_| io::Error::other(format!("it took more than {} s", limit.as_secs_f64()));
     let status = timeout(limit, process.wait_unless_stopped()).await.map_err(late)??;
     drop(process);
-    tokio::join!(stdout.settle(), stderr.settle());
+    tokio::join!(stdout.wait_for_eof(), stderr.wait_for_eof());
     Ok(CommandOutput { status, stdout: stdout.take(), stderr: stderr.take() })
 }
 

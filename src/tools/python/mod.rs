@@ -67,7 +67,7 @@ pub struct Python {
 struct Helper {
     lines: UnboundedSender<Value>,
     /// Who waits for each request. `None` once the process has gone.
-    waiting: Arc<Mutex<Option<Inboxes>>>,
+    inboxes: Arc<Mutex<Option<Inboxes>>>,
     last_id: AtomicU64,
     /// Where `print` ends up.
     stderr: Capture,
@@ -81,7 +81,7 @@ impl Python {
 
     fn helper(&self) -> Result<Arc<Helper>, PythonError> {
         let mut helper = self.helper.locked();
-        if let Some(running) = helper.clone().filter(|helper| helper.waiting.locked().is_some()) {
+        if let Some(running) = helper.clone().filter(|helper| helper.inboxes.locked().is_some()) {
             return Ok(running);
         }
         let active = || Some(PathBuf::from(paths::variable("VIRTUAL_ENV")?).join("bin/python"));
@@ -107,8 +107,8 @@ impl Python {
         let pending =
             Pending { id: helper.last_id.fetch_add(1, Ordering::Relaxed), helper: &helper };
         let (inbox, mut replies) = unbounded_channel();
-        if let Some(waiting) = helper.waiting.locked().as_mut() {
-            waiting.insert(pending.id, inbox);
+        if let Some(inboxes) = helper.inboxes.locked().as_mut() {
+            inboxes.insert(pending.id, inbox);
         } else {
             // The process has just gone, so the loop below must not wait for it.
             drop(inbox);
@@ -137,7 +137,7 @@ impl Python {
                 "error": answer.as_ref().err(),
             }));
         }
-        helper.stderr.settle().await;
+        helper.stderr.wait_for_eof().await;
         Err(PythonError::Stopped {
             function: entrypoint.function.clone(),
             stderr: helper.stderr.text().trim().into(),
@@ -180,15 +180,15 @@ impl Helper {
                 stdin.write_all(format!("{line}\n").as_bytes()).await.ok();
             }
         });
-        let waiting = Arc::new(Mutex::new(Some(Inboxes::new())));
-        let shared = waiting.clone();
+        let inboxes = Arc::new(Mutex::new(Some(Inboxes::new())));
+        let shared = inboxes.clone();
         tokio::spawn(async move {
             let mut incoming = BufReader::new(stdout).split(b'\n');
             while let Ok(Some(line)) = incoming.next_segment().await {
                 let reply: Value = serde_json::from_slice(&line).unwrap_or_default();
                 if let Some(id) = reply["id"].as_u64()
-                    && let Some(waiting) = shared.locked().as_ref()
-                    && let Some(inbox) = waiting.get(&id)
+                    && let Some(inboxes) = shared.locked().as_ref()
+                    && let Some(inbox) = inboxes.get(&id)
                 {
                     inbox.send(reply).ok();
                 }
@@ -197,7 +197,7 @@ impl Helper {
         });
         let helper = Self {
             lines,
-            waiting,
+            inboxes,
             last_id: 0.into(),
             stderr: Capture::new(stderr, 0, 2000),
             process: Mutex::new(Some(process)),
@@ -224,8 +224,8 @@ struct Pending<'a> {
 
 impl Drop for Pending<'_> {
     fn drop(&mut self) {
-        if let Some(waiting) = self.helper.waiting.locked().as_mut() {
-            waiting.remove(&self.id);
+        if let Some(inboxes) = self.helper.inboxes.locked().as_mut() {
+            inboxes.remove(&self.id);
         }
         self.helper.send(json!({"cancel": self.id}));
     }

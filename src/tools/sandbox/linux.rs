@@ -1,4 +1,4 @@
-//! Enforces a [`Layout`] with three of Linux's mechanisms, each covering what the others miss.
+//! Enforces a [`WritePolicy`] with three of Linux's mechanisms, each covering what the others miss.
 //!
 //! - Landlock refuses writes outside the writable folders.
 //! - A seccomp filter refuses network sockets but UDP. Landlock's own TCP rules overlook MPTCP,
@@ -24,7 +24,7 @@ use seccompiler::{
 
 use super::UNAVAILABLE;
 use super::mounts::Mounts;
-use super::write_policy::Layout;
+use super::write_policy::WritePolicy;
 
 const LANDLOCK: ABI = ABI::V4;
 /// `/dev/tty` can only be a pseudo-terminal that the command opened, since it is detached from fa's.
@@ -38,26 +38,31 @@ pub struct Enforcer {
 
 impl Enforcer {
     /// Finds out what this system can enforce, and fails if that is too little.
-    pub fn new(layout: &Layout) -> io::Result<Self> {
+    pub fn new(policy: &WritePolicy) -> io::Result<Self> {
         static HAS_MOUNTS: OnceLock<bool> = OnceLock::new();
-        ruleset(layout).map_err(|_| io::Error::other(UNAVAILABLE))?;
+        ruleset(policy).map_err(|_| io::Error::other(UNAVAILABLE))?;
         let filter = socket_filter().map_err(io::Error::other)?;
         let full = Self { has_mounts: true, filter };
-        let has_mounts = *HAS_MOUNTS.get_or_init(|| full.try_out(layout).is_ok());
+        let has_mounts = *HAS_MOUNTS.get_or_init(|| full.probe(policy).is_ok());
         Ok(Self { has_mounts, ..full })
     }
 
-    fn try_out(&self, layout: &Layout) -> io::Result<()> {
+    fn probe(&self, policy: &WritePolicy) -> io::Result<()> {
         let mut command = Command::new("/bin/sh");
         command.args(["-c", ":"]).stdin(Stdio::null());
-        self.confine(&mut command, layout, Path::new("/"))?;
+        self.apply_to(&mut command, policy, Path::new("/"))?;
         command.output().map(drop)
     }
 
     #[expect(unsafe_code, reason = "a process can enter namespaces only between fork and exec")]
-    pub fn confine(&self, command: &mut Command, layout: &Layout, cwd: &Path) -> io::Result<()> {
-        let mut mounts = if self.has_mounts { Some(Mounts::plan(layout, cwd)?) } else { None };
-        let mut ruleset = Some(ruleset(layout).map_err(io::Error::other)?);
+    pub fn apply_to(
+        &self,
+        command: &mut Command,
+        policy: &WritePolicy,
+        cwd: &Path,
+    ) -> io::Result<()> {
+        let mut mounts = if self.has_mounts { Some(Mounts::plan(policy, cwd)?) } else { None };
+        let mut ruleset = Some(ruleset(policy).map_err(io::Error::other)?);
         let filter = self.filter.clone();
         let enter = move || {
             if let Some(mounts) = &mut mounts {
@@ -73,14 +78,14 @@ impl Enforcer {
     }
 }
 
-fn ruleset(layout: &Layout) -> Result<RulesetCreated, RulesetError> {
+fn ruleset(policy: &WritePolicy) -> Result<RulesetCreated, RulesetError> {
     let writes = AccessFs::from_write(LANDLOCK);
     Ruleset::default()
         .set_compatibility(CompatLevel::HardRequirement)
         .handle_access(writes)?
         .handle_access(AccessNet::from_all(LANDLOCK))?
         .create()?
-        .add_rules(path_beneath_rules(&layout.writable, writes))?
+        .add_rules(path_beneath_rules(&policy.writable, writes))?
         .add_rules(path_beneath_rules(DEVICES, writes))
 }
 

@@ -1,6 +1,6 @@
 //! Confines a model's commands: they write only where allowed, and have no TCP.
 //!
-//! [`Layout`] says where that is, and `linux` has the kernel enforce it.
+//! [`WritePolicy`] says where that is, and `linux` has the kernel enforce it.
 
 #[cfg(target_os = "linux")]
 mod linux;
@@ -19,7 +19,7 @@ use crate::environment::config::Sandbox;
 use crate::environment::paths::{Paths, real_path};
 #[cfg(target_os = "linux")]
 use linux::Enforcer;
-use write_policy::Layout;
+use write_policy::WritePolicy;
 
 const UNAVAILABLE: &str = "`shell_execution.sandbox` needs Linux 6.7 or later with Landlock enabled, and this system lacks it";
 const WITHOUT_MOUNTS: &str = "this system allows no user namespaces, so sandboxed commands can still change \
@@ -27,30 +27,30 @@ const WITHOUT_MOUNTS: &str = "this system allows no user namespaces, so sandboxe
 
 /// One agent's sandbox.
 #[derive(Clone, Debug)]
-pub struct Confinement {
-    layout: Arc<Layout>,
+pub struct AgentSandbox {
+    policy: Arc<WritePolicy>,
     enforcer: Enforcer,
     /// The commands' own `TMPDIR`, since most tools cannot work without one.
     scratch: Arc<TempDir>,
 }
 
-impl Confinement {
+impl AgentSandbox {
     /// `None` when the sandbox is off. Fails when it is asked for and cannot be had.
     pub fn new(sandbox: Sandbox, paths: &Paths) -> io::Result<Option<Self>> {
-        let mut layout = match sandbox {
+        let mut policy = match sandbox {
             Sandbox::Off => return Ok(None),
-            Sandbox::Workspace => Layout::of_workspace(paths),
-            Sandbox::ReadOnly => Layout::default(),
+            Sandbox::Workspace => WritePolicy::of_workspace(paths),
+            Sandbox::ReadOnly => WritePolicy::default(),
         };
         let scratch = tempfile::Builder::new().prefix("fa-sandbox-").tempdir()?;
-        layout.writable.push(real_path(scratch.path()));
-        let enforcer = Enforcer::new(&layout)?;
-        Ok(Some(Self { layout: Arc::new(layout), enforcer, scratch: Arc::new(scratch) }))
+        policy.writable.push(real_path(scratch.path()));
+        let enforcer = Enforcer::new(&policy)?;
+        Ok(Some(Self { policy: Arc::new(policy), enforcer, scratch: Arc::new(scratch) }))
     }
 
     /// Whether fa's own file tools may write to this real path.
     pub fn allows_write(&self, path: &Path) -> bool {
-        self.layout.allows_write(path)
+        self.policy.allows_write(path)
     }
 
     /// What this system cannot enforce, for the person to know.
@@ -59,9 +59,9 @@ impl Confinement {
     }
 
     /// Makes `command`, which is to start in `cwd`, enter the sandbox first.
-    pub fn confine(&self, command: &mut Command, cwd: &Path) -> io::Result<()> {
+    pub fn apply_to(&self, command: &mut Command, cwd: &Path) -> io::Result<()> {
         command.env("TMPDIR", self.scratch.path());
-        self.enforcer.confine(command.as_std_mut(), &self.layout, cwd)
+        self.enforcer.apply_to(command.as_std_mut(), &self.policy, cwd)
     }
 }
 
@@ -74,11 +74,11 @@ struct Enforcer {
 
 #[cfg(not(target_os = "linux"))]
 impl Enforcer {
-    fn new(_: &Layout) -> io::Result<Self> {
+    fn new(_: &WritePolicy) -> io::Result<Self> {
         Err(io::Error::other(UNAVAILABLE))
     }
 
-    fn confine(&self, _: &mut std::process::Command, _: &Layout, _: &Path) -> io::Result<()> {
+    fn apply_to(&self, _: &mut std::process::Command, _: &WritePolicy, _: &Path) -> io::Result<()> {
         Err(io::Error::other(UNAVAILABLE))
     }
 }

@@ -16,7 +16,7 @@ use libc::{AT_FDCWD, AT_RECURSIVE, c_long, c_ulong};
 use rustix::fs::{Mode, OFlags};
 use rustix::process::{getegid, geteuid};
 
-use super::write_policy::Layout;
+use super::write_policy::WritePolicy;
 
 const OPEN_TREE_CLONE: i32 = 1;
 const MOVE_MOUNT_F_EMPTY_PATH: i32 = 4;
@@ -38,17 +38,17 @@ pub struct Mounts {
 }
 
 impl Mounts {
-    pub fn plan(layout: &Layout, cwd: &Path) -> io::Result<Self> {
+    pub fn plan(policy: &WritePolicy, cwd: &Path) -> io::Result<Self> {
         let mut writable = Vec::new();
-        for folder in &layout.writable {
+        for folder in &policy.writable {
             writable.push((c_path(folder)?, -1));
         }
         let mut pinned = BTreeSet::new();
         let mut protected = Vec::new();
-        for path in layout.protected.iter().filter(|path| path.exists()) {
+        for path in policy.protected.iter().filter(|path| path.exists()) {
             protected.push(c_path(path)?);
             for folder in path.ancestors().skip(1) {
-                if layout.allows_write(folder) && !layout.writable.iter().any(|it| it == folder) {
+                if policy.allows_write(folder) && !policy.writable.iter().any(|it| it == folder) {
                     pinned.insert(c_path(folder)?);
                 }
             }
@@ -57,7 +57,7 @@ impl Mounts {
             writable,
             pinned: pinned.into_iter().collect(),
             protected,
-            has_private_shm: !layout.writable.iter().any(|folder| folder.starts_with("/dev/shm")),
+            has_private_shm: !policy.writable.iter().any(|folder| folder.starts_with("/dev/shm")),
             cwd: c_path(cwd)?,
             uid_map: format!("{0} {0} 1", geteuid().as_raw()),
             gid_map: format!("{0} {0} 1", getegid().as_raw()),

@@ -10,13 +10,13 @@ const GIT_SETTINGS: [&str; 5] = ["hooks", "config", "config.worktree", "commondi
 
 /// All paths are real ones.
 #[derive(Debug, Default)]
-pub struct Layout {
+pub struct WritePolicy {
     pub writable: Vec<PathBuf>,
     /// Read-only exceptions inside those: settings that decide what runs outside the sandbox.
     pub protected: Vec<PathBuf>,
 }
 
-impl Layout {
+impl WritePolicy {
     /// The workspace and its git repository, less fa's and git's settings.
     pub fn of_workspace(paths: &Paths) -> Self {
         let workspace = &paths.workspace;

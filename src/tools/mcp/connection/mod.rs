@@ -193,7 +193,7 @@ fn cause_of(error: &dyn std::error::Error) -> String {
 /// The end of a local server's stderr, as a sentence to add to an error.
 async fn stderr_tail(stderr: Option<&Capture>) -> String {
     let Some(stderr) = stderr else { return String::new() };
-    stderr.settle().await;
+    stderr.wait_for_eof().await;
     match stderr.text().trim() {
         "" => String::new(),
         text => format!(". Its stderr ended:\n{text}"),

@@ -32,7 +32,7 @@ use crate::tools::mcp::repair;
 use crate::tools::process::{Capture, Process, describe_exit};
 
 /// The only variables that a server inherits, so that no key reaches it unasked.
-const INHERITED: [&str; 22] = [
+const INHERITED_VARIABLES: [&str; 22] = [
     "HOME",
     "LOGNAME",
     "PATH",
@@ -121,16 +121,16 @@ impl Opener<'_> {
         let may_fall_back = mode == ProtocolMode::Auto && !remote.legacy_sse;
         let mut first_error = None;
         for url in candidate_urls(remote) {
-            let mut dialled = self.dial(remote, &url, login, mode).await;
+            let mut attempt = self.connect_http(remote, &url, login, mode).await;
             // Some older servers answer the newer handshake with nonsense.
-            if may_fall_back && matches!(dialled, Err(ConnectionError::Handshake(_))) {
-                dialled = self.dial(remote, &url, login, ProtocolMode::Legacy).await;
+            if may_fall_back && matches!(attempt, Err(ConnectionError::Handshake(_))) {
+                attempt = self.connect_http(remote, &url, login, ProtocolMode::Legacy).await;
             }
-            match dialled {
+            match attempt {
                 Err(error @ (ConnectionError::Other(_) | ConnectionError::Handshake(_))) => {
                     first_error.get_or_insert(error);
                 }
-                dialled => return dialled,
+                attempt => return attempt,
             }
         }
         Err(first_error.unwrap_or(ConnectionError::Other("has no URL".into())))
@@ -172,7 +172,7 @@ impl Opener<'_> {
         }
     }
 
-    async fn dial(
+    async fn connect_http(
         &self,
         remote: &Remote,
         url: &Url,
@@ -185,11 +185,11 @@ impl Opener<'_> {
         .map_err(|error| ConnectionError::Other(error.to_string()))?;
         let http = HttpClient {
             client: net::api_client().map_err(|error| ConnectionError::Other(error.to_string()))?,
-            bearer: login.bearer(),
+            token_source: login.token_source(),
         };
         let service = if remote.legacy_sse {
             let opened =
-                timeout(self.start_limit(), LegacySse::open(http, url.clone(), headers)).await;
+                timeout(self.start_timeout(), LegacySse::open(http, url.clone(), headers)).await;
             self.handshake(opened.map_err(|_| self.start_timed_out())??, ProtocolMode::Legacy)
                 .await?
         } else {
@@ -223,14 +223,14 @@ impl Opener<'_> {
         };
         let handshake =
             Box::pin(Handler(self.callbacks.clone()).serve_with_lifecycle(transport, lifecycle));
-        timeout(self.start_limit(), handshake)
+        timeout(self.start_timeout(), handshake)
             .await
             .map_err(|_| self.start_timed_out())?
             .map_err(handshake_failure)
     }
 
     /// Launchers may have a package to download first.
-    fn start_limit(&self) -> Duration {
+    fn start_timeout(&self) -> Duration {
         if let Some(configured) = self.spec.settings.read_timeout {
             return configured.max(Duration::from_secs(3));
         }
@@ -249,7 +249,7 @@ impl Opener<'_> {
     fn start_timed_out(&self) -> ConnectionError {
         ConnectionError::TimedOut(format!(
             "did not start in {} s; `read_timeout_seconds` allows it longer",
-            self.start_limit().as_secs_f64()
+            self.start_timeout().as_secs_f64()
         ))
     }
 
@@ -274,7 +274,7 @@ impl Opener<'_> {
 }
 
 /// Expands `~` at the start of an argument, or of a flag's value, since no shell does it here.
-fn with_home_folder(argument: &str) -> String {
+fn expand_tilde(argument: &str) -> String {
     let value_start = match argument.split_once('=') {
         Some((flag, _)) if flag.starts_with("--") => flag.len() + 1,
         _ => 0,
@@ -296,14 +296,14 @@ fn server_command(program: &Program, cwd: &Path, context: &ClientContext) -> Com
     };
     let mut command = Command::new(executable);
     let inherited = std::env::vars_os()
-        .filter(|(name, _)| INHERITED.iter().any(|kept| name.eq_ignore_ascii_case(kept)));
+        .filter(|(name, _)| INHERITED_VARIABLES.iter().any(|kept| name.eq_ignore_ascii_case(kept)));
     command
         .env_clear()
         .envs(inherited)
         .envs(context.home.iter().map(|home| ("FAST_AGENT_HOME", home)))
         .envs(&program.env);
     command
-        .args(program.args.iter().map(|argument| with_home_folder(argument)))
+        .args(program.args.iter().map(|argument| expand_tilde(argument)))
         .current_dir(cwd)
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())

@@ -29,13 +29,13 @@ pub struct Flag {
 }
 
 #[derive(Default)]
-pub struct Parsed {
+pub struct ParsedArguments {
     pub flags: Vec<Flag>,
     pub operands: Vec<Argument>,
     /// How many operands come before a `--`.
     pub separator: Option<usize>,
     /// The flags and values that follow an operand, which BSD's programs take for files.
-    pub late_words: Vec<String>,
+    pub words_after_operand: Vec<String>,
 }
 
 #[derive(PartialEq)]
@@ -61,7 +61,7 @@ fn look_up(name: &str, allowed: &[&str]) -> Option<Takes> {
     })
 }
 
-impl Parsed {
+impl ParsedArguments {
     /// `None` if there is a flag that none of the `allowed` lists has.
     pub fn new(arguments: &[Argument], allowed: &[&str]) -> Option<Self> {
         let mut parsed = Self::default();
@@ -72,23 +72,23 @@ impl Parsed {
                 parsed.operands.push(argument.clone());
                 continue;
             }
-            parsed.note_if_late(argument.as_literal()?);
+            parsed.record_if_after_operand(argument.as_literal()?);
             if word == "--" {
                 parsed.separator = Some(parsed.operands.len());
                 continue;
             }
             if let WordEnd::NeedsValue(name) = parsed.add_flags(word, allowed)? {
                 let value = rest.next()?.as_literal()?;
-                parsed.note_if_late(value);
+                parsed.record_if_after_operand(value);
                 parsed.flags.push(Flag { name, value: Some(value.into()) });
             }
         }
         Some(parsed)
     }
 
-    fn note_if_late(&mut self, word: &str) {
+    fn record_if_after_operand(&mut self, word: &str) {
         if !self.operands.is_empty() {
-            self.late_words.push(word.into());
+            self.words_after_operand.push(word.into());
         }
     }
 

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Output, Stdio};
 use std::time::Duration;
 
-use super::flags::{Argument, Flag, Parsed};
+use super::flags::{Argument, Flag, ParsedArguments};
 use super::{ReadScope, is_listed};
 use crate::environment::paths::{self, real_path};
 
@@ -56,7 +56,7 @@ const PROGRAM_SETTINGS: &str = "core.fsmonitor diff.external diff.*.command diff
 
 /// Where the text that a command shows comes from.
 #[derive(PartialEq)]
-enum Shows {
+enum OutputSource {
     NamesOnly,
     /// The files that its operands name.
     Operands,
@@ -71,8 +71,8 @@ pub struct GitCommand {
     /// The value of `-C`.
     folder: Option<String>,
     name: String,
-    parsed: Parsed,
-    shows: Shows,
+    parsed: ParsedArguments,
+    output_source: OutputSource,
 }
 
 impl GitCommand {
@@ -86,21 +86,21 @@ impl GitCommand {
                 name => break name,
             }
         };
-        let (flags, mut shows): (&[&str], _) = match name {
-            "diff" | "show" | "log" => (&[PATCH, PRESENTATION, SELECTION], Shows::Changes),
-            "blame" => (&[BLAME], Shows::Operands),
-            "grep" => (&[GREP], Shows::TrackedFiles),
-            "status" => (&[STATUS], Shows::NamesOnly),
-            "ls-files" => (&[LS_FILES], Shows::NamesOnly),
-            "rev-parse" => (&[REV_PARSE], Shows::NamesOnly),
-            "branch" => (&[BRANCH], Shows::NamesOnly),
-            "tag" => (&["-l --list --sort?"], Shows::NamesOnly),
-            "remote" => (&["-v"], Shows::NamesOnly),
-            "describe" => (&["--abbrev? --always --tags"], Shows::NamesOnly),
-            "merge-base" | "stash" => (&[], Shows::NamesOnly),
+        let (flags, mut output_source): (&[&str], _) = match name {
+            "diff" | "show" | "log" => (&[PATCH, PRESENTATION, SELECTION], OutputSource::Changes),
+            "blame" => (&[BLAME], OutputSource::Operands),
+            "grep" => (&[GREP], OutputSource::TrackedFiles),
+            "status" => (&[STATUS], OutputSource::NamesOnly),
+            "ls-files" => (&[LS_FILES], OutputSource::NamesOnly),
+            "rev-parse" => (&[REV_PARSE], OutputSource::NamesOnly),
+            "branch" => (&[BRANCH], OutputSource::NamesOnly),
+            "tag" => (&["-l --list --sort?"], OutputSource::NamesOnly),
+            "remote" => (&["-v"], OutputSource::NamesOnly),
+            "describe" => (&["--abbrev? --always --tags"], OutputSource::NamesOnly),
+            "merge-base" | "stash" => (&[], OutputSource::NamesOnly),
             _ => return None,
         };
-        let mut parsed = Parsed::new(rest.as_slice(), flags)?;
+        let mut parsed = ParsedArguments::new(rest.as_slice(), flags)?;
         let only_reads = match name {
             // With a name, these make something.
             "branch" | "tag" => parsed.operands.is_empty() || parsed.has_any("-l --list"),
@@ -118,9 +118,9 @@ impl GitCommand {
             parsed.separator = parsed.separator.map(|at| at.saturating_sub(1));
         }
         if name == "log" && !parsed.flags.iter().any(|flag| is_in(flag, PATCH)) {
-            shows = Shows::NamesOnly;
+            output_source = OutputSource::NamesOnly;
         }
-        Some(Self { folder, name: name.into(), parsed, shows })
+        Some(Self { folder, name: name.into(), parsed, output_source })
     }
 
     /// The operands before any `--`, which may be revisions or paths, and the paths after it.
@@ -224,10 +224,10 @@ async fn check(command: &GitCommand, cwd: &Path, scope: &ReadScope) -> Option<()
     require(cwd.starts_with(&root))?;
     runs_no_program(root.clone()).await?;
 
-    let files = match command.shows {
-        Shows::NamesOnly | Shows::Operands => Vec::new(),
-        Shows::TrackedFiles => command.tracked_files(cwd).await?,
-        Shows::Changes => command.changed_files(cwd).await?,
+    let files = match command.output_source {
+        OutputSource::NamesOnly | OutputSource::Operands => Vec::new(),
+        OutputSource::TrackedFiles => command.tracked_files(cwd).await?,
+        OutputSource::Changes => command.changed_files(cwd).await?,
     };
     let files: std::collections::BTreeSet<_> = files.into_iter().collect();
     let scope = scope.clone();

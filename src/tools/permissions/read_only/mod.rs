@@ -89,7 +89,7 @@ fn entered_folder(cd: &PlainCommand, cwd: &Path, scope: &ReadScope) -> Option<Pa
         && (target.text.starts_with('/') || paths::variable("CDPATH").is_none());
     let folder = paths::real_path(&cwd.join(&target.text));
     let can_be_entered = folder.join(".").is_dir();
-    let is_sure = is_direct && can_be_entered && cd.guards_next && cd.inputs.is_empty();
+    let is_sure = is_direct && can_be_entered && cd.is_followed_by_and && cd.inputs.is_empty();
     (is_sure && scope.allows(&folder)).then_some(folder)
 }
 
@@ -98,7 +98,7 @@ async fn only_reads(command: PlainCommand, folder: &Path, scope: &ReadScope) -> 
     if !is_known_reader(&program) && program != "git" {
         return false;
     }
-    if !scope.allows(folder) || scope.could_supply(&program, folder) {
+    if !scope.allows(folder) || scope.could_shadow(&program, folder) {
         return false;
     }
     let expanding = {

@@ -3,7 +3,7 @@
 //! A flag is left out if it writes (`sort -o`), runs something (`rg --pre`), reads a further file
 //! (`grep -f`), follows links (`grep -R`) or never ends (`tail -f`).
 
-use super::flags::{Argument, Parsed};
+use super::flags::{Argument, ParsedArguments};
 use super::is_listed;
 use crate::environment::paths;
 
@@ -104,11 +104,15 @@ pub fn reads(program: &str, arguments: &[Argument]) -> Option<Vec<Read>> {
         "find" => find(arguments),
         _ => {
             let (_, operands, flags) = SIMPLE.iter().find(|(name, ..)| *name == program)?;
-            let parsed = Parsed::new(arguments, &[flags])?;
+            let parsed = ParsedArguments::new(arguments, &[flags])?;
             match operands {
                 Operands::Text => Some(Vec::new()),
                 Operands::Listed => Some(paths_in(parsed).map(Read::Shallow).collect()),
-                Operands::OneFile if parsed.operands.len() + parsed.late_words.len() > 1 => None,
+                Operands::OneFile
+                    if parsed.operands.len() + parsed.words_after_operand.len() > 1 =>
+                {
+                    None
+                }
                 Operands::Files | Operands::OneFile => {
                     Some(paths_in(parsed).map(Read::File).collect())
                 }
@@ -118,12 +122,12 @@ pub fn reads(program: &str, arguments: &[Argument]) -> Option<Vec<Read>> {
 }
 
 /// Every word that some version of the program would take for a path.
-fn paths_in(parsed: Parsed) -> impl Iterator<Item = String> {
-    parsed.operands.into_iter().map(|operand| operand.text).chain(parsed.late_words)
+fn paths_in(parsed: ParsedArguments) -> impl Iterator<Item = String> {
+    parsed.operands.into_iter().map(|operand| operand.text).chain(parsed.words_after_operand)
 }
 
 fn grep(arguments: &[Argument]) -> Option<Vec<Read>> {
-    let mut parsed = Parsed::new(arguments, &[GREP])?;
+    let mut parsed = ParsedArguments::new(arguments, &[GREP])?;
     if !parsed.has_any("-e --regexp") {
         parsed.take_first_operand()?;
     }
@@ -145,7 +149,7 @@ fn ripgrep(arguments: &[Argument]) -> Option<Vec<Read>> {
     if paths::variable("RIPGREP_CONFIG_PATH").is_some() {
         return None;
     }
-    let mut parsed = Parsed::new(arguments, &[RIPGREP])?;
+    let mut parsed = ParsedArguments::new(arguments, &[RIPGREP])?;
     if !parsed.has_any("-e --regexp --files") {
         parsed.take_first_operand()?;
     }
@@ -172,7 +176,7 @@ fn ripgrep(arguments: &[Argument]) -> Option<Vec<Read>> {
 
 /// Only a script that prints ranges of lines, such as `10,20p`.
 fn sed(arguments: &[Argument]) -> Option<Vec<Read>> {
-    let mut parsed = Parsed::new(arguments, &["-n"])?;
+    let mut parsed = ParsedArguments::new(arguments, &["-n"])?;
     let script = parsed.take_first_operand()?;
     let prints_lines = |command: &str| {
         let Some(range) = command.trim().strip_suffix('p') else { return false };

@@ -45,7 +45,7 @@ impl ReadScope {
     }
 
     /// Whether the PATH could find `program` in the workspace, where a model may have put it.
-    pub(super) fn could_supply(&self, program: &str, cwd: &Path) -> bool {
+    pub(super) fn could_shadow(&self, program: &str, cwd: &Path) -> bool {
         let Some(search_path) = std::env::var_os("PATH") else { return true };
         let files =
             std::env::split_paths(&search_path).map(|folder| cwd.join(folder).join(program));
