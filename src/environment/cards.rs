@@ -57,11 +57,9 @@ impl Cards {
             }
         }
 
-        // Naming or instructing the built-in agent is asking for it.
-        let wants_built_in = options.instruction.is_some() || options.name.is_some();
         let chosen = choose_default(&extra, &files).or_else(|| choose_default(&own, &files));
         let default = match chosen {
-            Some(name) if !wants_built_in => name,
+            Some(name) if !options.wants_built_in_agent() => name,
             _ => add_built_in(options, paths, &mut files),
         };
 

@@ -128,8 +128,11 @@ impl Config {
             "git_aware",
             "tui",
             "mcp_timeline",
+            "mcp_ui_mode",
+            "mcp_ui_output_dir",
+            "model_source",
+            "cli_model_override",
         ]);
-        fields.ignore(&["mcp_ui_mode", "mcp_ui_output_dir", "model_source", "cli_model_override"]);
         // Models of these providers are refused by name when one is chosen.
         fields.ignore(&["copilot"]);
         let unsupported = Unsupported::read(fields);
@@ -324,24 +327,19 @@ impl Shell {
             "warning_interval_seconds",
             "interactive_use_pty",
             "output_display_lines",
-        ]);
-        fields.ignore(&[
             "show_bash",
             "output_byte_limit_selection",
             "retain_truncated_output",
             "prefer_local_shell",
-        ]);
-        fields.ignore(&[
             "retained_output_max_bytes",
             "durable_output_max_bytes",
             "retained_output_temp_directory",
-        ]);
-        fields.ignore(&[
             "process_poll_max_wait_seconds",
             "foreground_auto_await_max_seconds",
             "missing_cwd_policy",
+            "managed_process_poll_history_folding",
+            "enable_attach_media",
         ]);
-        fields.ignore(&["managed_process_poll_history_folding", "enable_attach_media"]);
         Self {
             timeout: fields
                 .get("timeout_seconds")
@@ -362,13 +360,13 @@ impl Display {
             "enable_prompt_marks",
             "theme_file",
             "code_theme",
-        ]);
-        fields.ignore(&[
             "render_fences_with_syntax",
             "code_word_wrap",
             "apply_patch_preview_max_lines",
+            "terminal_images",
+            "tool_display",
+            "use_legacy_display",
         ]);
-        fields.ignore(&["terminal_images", "tool_display", "use_legacy_display"]);
 
         let on = |key| fields.get(key).unwrap_or(true);
         Self {

@@ -57,17 +57,18 @@ pub fn merge(paths: &Paths, problems: &Problems, credentials: &mut Vec<String>) 
 fn add_layer(root: &mut Node, layer: Node) {
     let mut safeguards = Vec::new();
     for keys in [&["permissions", "deny"][..], &["permissions", "ask"], &["hooks"]] {
-        if let (Some(weak), Some(strong)) = (node_at(root, keys), node_at(&layer, keys)) {
+        if let (Some(weak), Some(strong)) = (root.get_path(keys), layer.get_path(keys)) {
             let both = Value::List([weak.items(), strong.items()].concat());
-            safeguards.push(nest(keys, Node { value: both, location: strong.location.clone() }));
+            safeguards
+                .push(Node::nested(keys, Node { value: both, location: strong.location.clone() }));
         }
     }
     let keys = ["shell_execution", "sandbox"];
     let strictness = |node: &Node| Sandbox::from_node(node).unwrap_or_default();
-    if let (Some(weak), Some(strong)) = (node_at(root, &keys), node_at(&layer, &keys))
+    if let (Some(weak), Some(strong)) = (root.get_path(&keys), layer.get_path(&keys))
         && strictness(weak) > strictness(strong)
     {
-        safeguards.push(nest(&keys, weak.clone()));
+        safeguards.push(Node::nested(&keys, weak.clone()));
     }
     root.merge(layer);
     for safeguard in safeguards {
@@ -78,21 +79,12 @@ fn add_layer(root: &mut Node, layer: Node) {
 /// Adds a server unless a layer defines it. A layer may still give it a variable or a key.
 fn add_server(root: &mut Node, name: &str, mut server: Node) {
     let keys = ["mcp", "servers", name];
-    if let Some(own) = node_at(root, &keys) {
+    if let Some(own) = root.get_path(&keys) {
         let has_endpoint = ["target", "command", "url"].iter().any(|key| own.get(key).is_some());
         if has_endpoint || !own.is_map() {
             return;
         }
         server.merge(own.clone());
     }
-    root.merge(nest(&keys, server));
-}
-
-fn node_at<'a>(root: &'a Node, keys: &[&str]) -> Option<&'a Node> {
-    keys.iter().try_fold(root, |node, key| node.get(key))
-}
-
-/// A tree that holds only `node`, at `keys`.
-fn nest(keys: &[&str], node: Node) -> Node {
-    keys.iter().rev().fold(node, |node, key| Node::map([(*key, node)]))
+    root.merge(Node::nested(&keys, server));
 }

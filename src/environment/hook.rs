@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::Spanned;
 use super::fields::{Fields, FromNode, choices};
 use super::policy::Glob;
-pub use super::python::{Entrypoint, FunctionTool};
+pub use super::python::Entrypoint;
 
 /// When a hook runs. The first four are around a model call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

@@ -2,8 +2,8 @@
 
 use url::Url;
 
-use super::Spanned;
 use super::fields::Fields;
+use super::{Spanned, http_url};
 
 /// How the provider reaches the server.
 #[derive(Clone, Debug, PartialEq)]
@@ -74,9 +74,7 @@ impl Hosted {
     /// The connector, or the URL without the parts that may hold a key.
     pub fn describe(&self) -> String {
         match &self.address {
-            HostedAddress::Url(url) => {
-                format!("{}{}", url.origin().ascii_serialization(), url.path())
-            }
+            HostedAddress::Url(url) => http_url::origin_and_path(url),
             HostedAddress::Connector(id) => id.clone(),
         }
     }
@@ -84,8 +82,7 @@ impl Hosted {
 
 /// fast-agent adds `/mcp` to a URL that lacks it, and fa cannot try both here.
 fn endpoint_url(text: &str, is_sse: bool) -> Option<Url> {
-    let mut url =
-        Url::parse(text.trim()).ok().filter(|url| ["http", "https"].contains(&url.scheme()))?;
+    let mut url = http_url::parse(text.trim())?;
     let path = url.path().trim_end_matches('/').to_owned();
     let is_whole =
         is_sse || url.query().is_some() || path.ends_with("/mcp") || path.ends_with("/sse");

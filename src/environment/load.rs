@@ -34,8 +34,7 @@ impl Environment {
         problems.extend(missing_folders(&options, &paths));
         let config = Config::load(&paths, &problems);
         let cards = Cards::load(&options, &paths, &config, &problems);
-        let wants_built_in = options.instruction.is_some() || options.name.is_some();
-        if paths.home.is_some() && !wants_built_in && cards.are_only_built_in() {
+        if paths.home.is_some() && !options.wants_built_in_agent() && cards.are_only_built_in() {
             problems.extend(super::python_app::migration_warning(&paths.workspace));
         }
         let (errors, warnings) = problems.split();

@@ -41,6 +41,13 @@ pub struct Options {
     pub card_types: Vec<&'static str>,
 }
 
+impl Options {
+    /// Naming or instructing the built-in agent asks for it, in place of a default card.
+    pub(super) fn wants_built_in_agent(&self) -> bool {
+        self.instruction.is_some() || self.name.is_some()
+    }
+}
+
 /// Where the environment's folder is.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Home {

@@ -99,18 +99,20 @@ fn read_overlay(fields: &Fields, secrets: &Node) -> Option<Overlay> {
     });
     let (context_window, max_output_tokens, price, guidance) =
         fields.section(either("metadata", "model_metadata"), |metadata| {
-            metadata.ignore(&["tokenizes", "json_mode", "structured_tool_policy", "fast"]);
             metadata.ignore(&[
+                "tokenizes",
+                "json_mode",
+                "structured_tool_policy",
+                "fast",
                 "managed_process_poll_folding",
                 "process_poll_default_wait_seconds",
                 "default_temperature",
-            ]);
-            metadata.ignore(&[
                 "shell_output_byte_limit",
                 "shell_tool_name",
                 "shell_tool_requires_description",
+                "shell_edit_tool",
+                "compaction_trigger_tokens",
             ]);
-            metadata.ignore(&["shell_edit_tool", "compaction_trigger_tokens"]);
             let guidance = metadata.get("model_specific");
             let price = metadata.node("price").and_then(|_| metadata.section("price", read_price));
             (metadata.get("context_window"), metadata.get("max_output_tokens"), price, guidance)

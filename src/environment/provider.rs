@@ -130,8 +130,10 @@ impl ProviderSettings {
             "native_compaction",
             "cache_diagnostics",
             "reasoning_summary",
+            "stream_tool_calls",
+            "image_upload_mode",
+            "image_upload_ttl_seconds",
         ]);
-        fields.ignore(&["stream_tool_calls", "image_upload_mode", "image_upload_ttl_seconds"]);
         let vertex = fields.section("vertex_ai", |vertex| Vertex {
             is_enabled: vertex.or_default("enabled"),
             project: vertex.get("project_id"),

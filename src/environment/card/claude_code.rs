@@ -49,11 +49,11 @@ pub fn translate(fields: &Node, config: &Config, problems: &Problems) -> Option<
     let Translation { untranslated, mut card, .. } = translation;
     let mut own = Node { value: Value::Map(untranslated), location: fields.location.clone() };
     // The file's own `deny` rules must not take the place of those from `disallowedTools`.
-    let denials = |node: &Node| Some(node.get("permissions")?.get("deny")?.clone());
+    let denials = |node: &Node| node.get_path(&["permissions", "deny"]).cloned();
     if let (Some(translated), Some(written)) = (denials(&card), denials(&own)) {
         let both = Value::List([translated.items(), written.items()].concat());
         let deny = Node { value: both, location: written.location };
-        own.merge(Node::map([("permissions", Node::map([("deny", deny)]))]));
+        own.merge(Node::nested(&["permissions", "deny"], deny));
     }
     card.merge(own);
     Some(card)
@@ -117,11 +117,11 @@ impl Translation<'_> {
     }
 
     fn set(&mut self, keys: &[&str], node: Node) {
-        self.card.merge(keys.iter().rev().fold(node, |node, key| Node::map([(*key, node)])));
+        self.card.merge(Node::nested(keys, node));
     }
 
     fn append(&mut self, keys: &[&str], text: &str, location: &Location) {
-        let earlier = keys.iter().try_fold(&self.card, |node, key| node.get(key));
+        let earlier = self.card.get_path(keys);
         let mut texts = earlier.map(names_in).unwrap_or_default();
         texts.push(text.into());
         self.set(keys, list(texts, location));

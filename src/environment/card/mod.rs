@@ -4,9 +4,8 @@
 //! runs. A [`Card`] exists only if it and everything beneath it is valid and free of cycles, so the
 //! runtime never meets a bad one.
 //!
-//! Every match on [`Kind`] lists all the kinds. Trust learns what a card can do through
-//! [`Card::agent`], [`Card::remote`] and [`Card::checks`], so a new kind must not fall into a
-//! default.
+//! Every match on [`Kind`] lists all the kinds, though that repeats them. Trust learns what a card
+//! can do through [`Card::agent`] and [`Card::checks`], so a new kind must not fall into a default.
 
 mod agent;
 mod chain;
@@ -116,20 +115,8 @@ impl Card {
 
     /// The settings of a card that stands for an agent on another server.
     pub fn remote(&self) -> Option<&RemoteAgent> {
-        match &self.kind {
-            Kind::Remote(remote) => Some(remote),
-            Kind::Agent(_)
-            | Kind::Router(_)
-            | Kind::Planner(_)
-            | Kind::Chain(_)
-            | Kind::Refine(_)
-            | Kind::Parallel(_)
-            | Kind::Maker(_)
-            | Kind::Map(_)
-            | Kind::Debate(_)
-            | Kind::TreeSearch(_)
-            | Kind::Custom(_) => None,
-        }
+        let Kind::Remote(remote) = &self.kind else { return None };
+        Some(remote)
     }
 
     /// Whether its answers depend on its earlier turns.

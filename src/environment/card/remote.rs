@@ -5,8 +5,8 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use url::Url;
 
-use crate::environment::Spanned;
 use crate::environment::fields::{Fields, choices};
+use crate::environment::{Spanned, http_url};
 
 const CARD_PATH: &str = "/.well-known/agent-card.json";
 
@@ -84,7 +84,7 @@ impl RemoteAgent {
 }
 
 fn card_url(given: &str, card_path: Option<&str>) -> Option<Url> {
-    let mut url = Url::parse(given).ok().filter(|url| ["http", "https"].contains(&url.scheme()))?;
+    let mut url = http_url::parse(given)?;
     if card_path.is_some() || !url.path().ends_with(".json") {
         let path = card_path.unwrap_or(CARD_PATH).trim_start_matches('/');
         url.set_path(&format!("{}/{path}", url.path().trim_end_matches('/')));

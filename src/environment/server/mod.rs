@@ -11,7 +11,7 @@ use url::Url;
 
 use super::fields::choices;
 use super::hosted::{Hosted, HostedAddress};
-use super::{Location, credentials};
+use super::{Location, credentials, http_url};
 
 /// One MCP server, as the config, a card or a flag defines it.
 #[derive(Clone, Debug)]
@@ -117,9 +117,7 @@ impl Endpoint {
                 let words = std::iter::once(command).chain(args).map(String::as_str);
                 shlex::try_join(words).unwrap_or_else(|_| command.clone())
             }
-            Self::Remote(Remote { url, .. }) => {
-                format!("{}{}", url.origin().ascii_serialization(), url.path())
-            }
+            Self::Remote(remote) => http_url::origin_and_path(&remote.url),
             Self::Hosted(hosted) => format!("{}, through the model's provider", hosted.describe()),
         }
     }

@@ -59,9 +59,11 @@ impl ServerSpec {
             "ping_interval_seconds",
             "max_missed_pings",
             "implementation",
+            "http_timeout_seconds",
+            "http_read_timeout_seconds",
+            "defer_loading",
+            "read_transport_sse_timeout_seconds",
         ]);
-        fields.ignore(&["http_timeout_seconds", "http_read_timeout_seconds", "defer_loading"]);
-        fields.ignore(&["read_transport_sse_timeout_seconds"]);
         let own_name = fields.get("name");
         let description = fields.get("description");
         let protocol = fields.or_default("protocol_mode");

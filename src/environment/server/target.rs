@@ -1,9 +1,9 @@
 //! Parses a *target*, the short form of a server: a URL, `@scope/package args` or a command line.
 
 use indexmap::IndexMap;
-use url::Url;
 
 use super::{Endpoint, OAuth, Program, Remote};
+use crate::environment::http_url;
 
 /// Why a target names no server.
 #[derive(Debug, thiserror::Error)]
@@ -49,8 +49,7 @@ impl Endpoint {
 
 impl Remote {
     pub(super) fn from_url(url: &str) -> Result<Self, TargetError> {
-        let url = Url::parse(url).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
-        let url = url.ok_or(TargetError::NotHttp)?;
+        let url = http_url::parse(url).ok_or(TargetError::NotHttp)?;
         let legacy_sse = url.path().trim_end_matches('/').ends_with("/sse");
         Ok(Self { url, legacy_sse, headers: IndexMap::new(), oauth: Some(OAuth::default()) })
     }

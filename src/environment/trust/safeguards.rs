@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::layer::is_set_by_user;
 use super::privilege::digest;
-use crate::environment::config::{Config, Sandbox};
+use crate::environment::config::Config;
 use crate::environment::hook::OnFailure;
-use crate::environment::policy::Permissions;
+use crate::environment::policy::{Permissions, Sandbox};
 use crate::environment::{Environment, Location};
 
 /// One such setting, as the trust record keeps it.

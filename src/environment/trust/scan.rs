@@ -7,10 +7,10 @@ use indexmap::IndexSet;
 use super::privilege::Privilege;
 use crate::environment::card::{Action, Agent, Card, ChainStep, Check, Kind, RemoteAgent};
 use crate::environment::config::ModelSettings;
-use crate::environment::hook::Entrypoint;
+use crate::environment::overlay::OverlayKey;
 use crate::environment::plugin::{UserCommand, global_home};
 use crate::environment::policy::Permissions;
-use crate::environment::provider::OverlayKey;
+use crate::environment::python::Entrypoint;
 use crate::environment::server::{Endpoint, ServerSpec};
 use crate::environment::{Environment, Location, paths};
 

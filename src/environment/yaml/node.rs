@@ -69,6 +69,11 @@ impl Node {
         Self { value: Value::Map(entries), location }
     }
 
+    /// A tree that holds only `node`, beneath `keys`.
+    pub fn nested(keys: &[&str], node: Node) -> Self {
+        keys.iter().rev().fold(node, |node, key| Self::map([(*key, node)]))
+    }
+
     /// The items of a list. A lone value counts as a list of one.
     pub fn items(&self) -> &[Node] {
         match &self.value {
@@ -99,6 +104,11 @@ impl Node {
             }
             _ => None,
         }
+    }
+
+    /// Follows `keys` down through nested maps.
+    pub fn get_path(&self, keys: &[&str]) -> Option<&Node> {
+        keys.iter().try_fold(self, |node, key| node.get(key))
     }
 
     /// Lays `stronger` over this node: maps merge key by key, and anything else replaces.

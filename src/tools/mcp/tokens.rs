@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::system_keyring;
-use crate::environment::paths;
+use crate::environment::{http_url, paths};
 use crate::os;
 use crate::session::Digest;
 
@@ -56,7 +56,7 @@ impl SavedLogin {
 
 impl TokenStore {
     pub fn for_url(url: &Url) -> Option<Self> {
-        let url = format!("{}{}", url.origin().ascii_serialization(), url.path());
+        let url = http_url::origin_and_path(url);
         Some(Self {
             file: paths::user_data("logins")?.join(format!("{}.json", Digest::of(&url))),
             url,

@@ -17,8 +17,8 @@ use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use super::process::{Capture, Process};
 use super::{Tool, ToolError, ToolFuture, ToolHost};
 use crate::Locked;
-use crate::environment::hook::{Entrypoint, FunctionTool};
 use crate::environment::paths;
+use crate::environment::python::{Entrypoint, FunctionTool};
 use crate::message::{JsonObject, ToolSpec, mcp_content};
 
 /// Reads our modules from the first line, unbuffered so as to take nothing after it.

@@ -15,8 +15,8 @@ use std::sync::Arc;
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use crate::environment::config::Sandbox;
 use crate::environment::paths::{Paths, real_path};
+use crate::environment::policy::Sandbox;
 #[cfg(target_os = "linux")]
 use linux::Enforcer;
 use write_policy::WritePolicy;
