@@ -137,12 +137,7 @@ impl Config {
         fields.ignore(&["copilot"]);
         let unsupported = Unsupported::read(fields);
         let older_auto_sampling = fields.get("auto_sampling");
-        let (servers, server_defaults, auto_sampling) = fields.section("mcp", |mcp| {
-            mcp.ignore(&["diagnostics"]);
-            let defaults = mcp.node("defaults").cloned().unwrap_or_else(Node::empty);
-            let auto_sampling = mcp.section("client", |client| client.get("auto_sampling"));
-            (read_servers(mcp, &defaults), defaults, auto_sampling)
-        });
+        let mcp = fields.section("mcp", McpSection::read);
         let (display, log) =
             fields.section("logger", |logger| (Display::read(logger), LogSettings::read(logger)));
         let (skill_folders, skill_registries) =
@@ -151,10 +146,10 @@ impl Config {
         Self {
             sandbox_location: sandbox.map(|node| node.location.clone()).unwrap_or_default(),
             models: Arc::new(ModelSettings::read(fields, paths)),
-            servers,
-            server_defaults,
+            servers: mcp.servers,
+            server_defaults: mcp.defaults,
             unsupported,
-            auto_sampling: auto_sampling.or(older_auto_sampling).unwrap_or(true),
+            auto_sampling: mcp.auto_sampling.or(older_auto_sampling).unwrap_or(true),
             session_history: fields.get("session_history").unwrap_or(true),
             session_history_window: fields
                 .get("session_history_window")
@@ -195,6 +190,23 @@ impl Unsupported {
         });
         let with_shell = fields.unsupported_error("default_environment").filter(|_| !is_local);
         Self { with_shell, with_tools }
+    }
+}
+
+/// The `mcp` section.
+struct McpSection {
+    servers: IndexMap<String, Deferred<Arc<ServerSpec>>>,
+    defaults: Node,
+    auto_sampling: Option<bool>,
+}
+
+impl McpSection {
+    fn read(fields: &Fields) -> Self {
+        fields.ignore(&["diagnostics"]);
+        let defaults = fields.node("defaults").cloned().unwrap_or_else(Node::empty);
+        let auto_sampling = fields.section("client", |client| client.get("auto_sampling"));
+        let servers = read_servers(fields, &defaults);
+        Self { servers, defaults, auto_sampling }
     }
 }
 

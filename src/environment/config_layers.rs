@@ -18,15 +18,7 @@ pub fn merge(paths: &Paths, problems: &Problems, credentials: &mut Vec<String>) 
     const SECTIONS: [&str; 7] =
         ["mcp", "logger", "otel", "compaction", "shell_execution", "budget", "model_references"];
     let is_section = |name: &str| PROVIDER_BLOCKS.contains(&name) || SECTIONS.contains(&name);
-    let packs = paths.in_home("card-packs").and_then(|folder| problems.note(paths::list(&folder)));
-    let pack_config =
-        |pack: PathBuf| CONFIG_NAMES.iter().map(|name| pack.join(name)).find(|file| file.is_file());
-    let own = [paths::user_config(), paths::user_secrets()];
-    let files = (own.into_iter().flatten().filter(|file| file.is_file()))
-        .chain(packs.into_iter().flatten().filter_map(pack_config))
-        .chain(paths.config.clone())
-        .chain(paths.secrets.clone());
-
+    let files = config_files(paths, problems);
     let mut root = variables::dotenv_layer(&paths.workspace.join(".env"), is_section);
     let mut warnings = Vec::new();
     credentials.extend(super::credentials::in_node(&root));
@@ -50,6 +42,22 @@ pub fn merge(paths: &Paths, problems: &Problems, credentials: &mut Vec<String>) 
     variables::expand(&mut root, &["run", "prompt", "permissions"]);
     root.merge(variables::process_layer(is_section));
     root
+}
+
+/// The layers that are YAML files, weakest first.
+fn config_files(paths: &Paths, problems: &Problems) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    files.extend(paths::user_config().filter(|file| file.is_file()));
+    files.extend(paths::user_secrets().filter(|file| file.is_file()));
+    if let Some(folder) = paths.in_home("card-packs") {
+        for pack in problems.note(paths::list(&folder)).unwrap_or_default() {
+            let mut candidates = CONFIG_NAMES.iter().map(|name| pack.join(name));
+            files.extend(candidates.find(|file| file.is_file()));
+        }
+    }
+    files.extend(paths.config.clone());
+    files.extend(paths.secrets.clone());
+    files
 }
 
 /// A stronger layer wins, except that it cannot lift a weaker one's safeguards: otherwise any

@@ -97,26 +97,8 @@ fn read_overlay(fields: &Fields, secrets: &Node) -> Option<Overlay> {
         defaults.ignore(&INTERNAL_PARAMS);
         Params::read(defaults)
     });
-    let (context_window, max_output_tokens, price, guidance) =
-        fields.section(either("metadata", "model_metadata"), |metadata| {
-            metadata.ignore(&[
-                "tokenizes",
-                "json_mode",
-                "structured_tool_policy",
-                "fast",
-                "managed_process_poll_folding",
-                "process_poll_default_wait_seconds",
-                "default_temperature",
-                "shell_output_byte_limit",
-                "shell_tool_name",
-                "shell_tool_requires_description",
-                "shell_edit_tool",
-                "compaction_trigger_tokens",
-            ]);
-            let guidance = metadata.get("model_specific");
-            let price = metadata.node("price").and_then(|_| metadata.section("price", read_price));
-            (metadata.get("context_window"), metadata.get("max_output_tokens"), price, guidance)
-        });
+    let Metadata { context_window, max_output_tokens, price, guidance } =
+        fields.section(either("metadata", "model_metadata"), Metadata::read);
     let provider = fields.required("provider");
     let model = fields.required("model");
     fields.section("connection", |connection| {
@@ -138,6 +120,38 @@ fn read_overlay(fields: &Fields, secrets: &Node) -> Option<Overlay> {
             guidance,
         })
     })
+}
+
+/// An overlay's `metadata` section.
+struct Metadata {
+    context_window: Option<u64>,
+    max_output_tokens: Option<u64>,
+    price: Option<Price>,
+    guidance: Option<String>,
+}
+
+impl Metadata {
+    fn read(fields: &Fields) -> Self {
+        fields.ignore(&[
+            "tokenizes",
+            "json_mode",
+            "structured_tool_policy",
+            "fast",
+            "managed_process_poll_folding",
+            "process_poll_default_wait_seconds",
+            "default_temperature",
+            "shell_output_byte_limit",
+            "shell_tool_name",
+            "shell_tool_requires_description",
+            "shell_edit_tool",
+            "compaction_trigger_tokens",
+        ]);
+        let guidance = fields.get("model_specific");
+        let price = fields.node("price").and_then(|_| fields.section("price", read_price));
+        let context_window = fields.get("context_window");
+        let max_output_tokens = fields.get("max_output_tokens");
+        Self { context_window, max_output_tokens, price, guidance }
+    }
 }
 
 fn read_price(fields: &Fields) -> Option<Price> {

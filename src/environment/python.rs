@@ -2,9 +2,18 @@
 
 use std::path::{Path, PathBuf};
 
-use super::fields::{Fields, FromNode};
+use super::fields::{Fields, FromNode, Problems};
 use super::yaml::Node;
 use super::{Diagnostic, Location, paths, shorten};
+
+const TOOL_HOOKS: [&str; 5] = [
+    "before_llm_call",
+    "after_llm_call",
+    "before_tool_call",
+    "after_tool_call",
+    "after_turn_complete",
+];
+const LIFECYCLE_HOOKS: [&str; 2] = ["on_start", "on_shutdown"];
 
 /// `file.py:function`, relative to the file that names it.
 #[derive(Clone, Debug)]
@@ -53,7 +62,23 @@ pub struct FunctionTool {
     pub description: Option<String>,
 }
 
-/// A card's Python.
+impl FunctionTool {
+    /// An item of `function_tools` is an entrypoint, or a map that has one.
+    fn read(node: &Node, problems: &Problems) -> Option<Self> {
+        let entry = if node.is_map() { node } else { &Node::map([("entrypoint", node.clone())]) };
+        Fields::read(entry, problems, |tool| {
+            // These only make fast-agent show an argument as code.
+            tool.ignore(&["variant", "code_arg", "language"]);
+            Some(Self {
+                name: tool.get("name"),
+                description: tool.get("description"),
+                entrypoint: tool.required("entrypoint")?,
+            })
+        })
+    }
+}
+
+/// The Python functions that a card names.
 #[derive(Clone, Debug, Default)]
 pub struct Python {
     pub tools: Vec<FunctionTool>,
@@ -63,39 +88,13 @@ pub struct Python {
 
 impl Python {
     pub fn read(fields: &Fields) -> Self {
-        const TOOL_HOOKS: &[&str] = &[
-            "before_llm_call",
-            "after_llm_call",
-            "before_tool_call",
-            "after_tool_call",
-            "after_turn_complete",
-        ];
-        let tool = |node: &Node| {
-            let entry =
-                if node.is_map() { node } else { &Node::map([("entrypoint", node.clone())]) };
-            Fields::read(entry, fields.problems, |tool| {
-                // These only make fast-agent show an argument as code.
-                tool.ignore(&["variant", "code_arg", "language"]);
-                Some(FunctionTool {
-                    name: tool.get("name"),
-                    description: tool.get("description"),
-                    entrypoint: tool.required("entrypoint")?,
-                })
-            })
-        };
-        let hooks = |key, names: &[&'static str]| {
-            fields.section(key, |hooks| {
-                names.iter().filter_map(|name| Some((*name, hooks.get(name)?))).collect::<Vec<_>>()
-            })
-        };
-        Self {
-            tools: fields.items("function_tools").iter().filter_map(tool).collect(),
-            hooks: [
-                hooks("tool_hooks", TOOL_HOOKS),
-                hooks("lifecycle_hooks", &["on_start", "on_shutdown"]),
-            ]
-            .concat(),
-        }
+        let tools = fields.items("function_tools").iter();
+        let tools = tools.filter_map(|node| FunctionTool::read(node, fields.problems)).collect();
+        let mut hooks = fields.section("tool_hooks", |section| read_hooks(section, &TOOL_HOOKS));
+        hooks.extend(
+            fields.section("lifecycle_hooks", |section| read_hooks(section, &LIFECYCLE_HOOKS)),
+        );
+        Self { tools, hooks }
     }
 
     pub fn hook(&self, name: &str) -> Option<&Entrypoint> {
@@ -109,4 +108,8 @@ impl Python {
             .map(|tool| &tool.entrypoint)
             .chain(self.hooks.iter().map(|(_, entrypoint)| entrypoint))
     }
+}
+
+fn read_hooks(fields: &Fields, names: &[&'static str]) -> Vec<(&'static str, Entrypoint)> {
+    names.iter().filter_map(|name| Some((*name, fields.get(name)?))).collect()
 }

@@ -30,17 +30,27 @@ pub struct PackageFile {
 pub struct Contents {
     /// Relative to the environment.
     pub files: Files,
+    /// The plugins that it requires.
     pub plugins: Vec<String>,
+    /// Lines for the install's report.
     pub advice: Vec<String>,
 }
 
 /// What a pack's manifest, `card-pack.yaml`, says.
 #[derive(Default)]
 pub struct PackManifest {
-    /// Each file that is also placed outside the pack's own folder, and where.
-    pub placed: Vec<(String, String)>,
+    pub placed: Vec<PlacedFile>,
+    /// The plugins that it requires.
     pub plugins: Vec<String>,
     advice: Vec<String>,
+}
+
+/// A file of a pack that is also copied out of the pack's folder, as a card is to `agent-cards`.
+pub struct PlacedFile {
+    /// Relative to the pack's folder.
+    pub source: String,
+    /// Relative to the environment.
+    pub destination: String,
 }
 
 impl PackageFile {
@@ -122,10 +132,13 @@ pub fn read(kind: PackageKind, name: &str, folder: &Path) -> Result<Contents> {
     }
     first_error(problems)?;
     let PackManifest { placed, plugins, advice } = pack;
-    let mut files: Files = placed.into_iter().map(|(from, to)| (to, own[&from].clone())).collect();
-    files.extend(
-        own.into_iter().map(|(path, file)| (format!("{}/{name}/{path}", kind.folder()), file)),
-    );
+    let mut files = Files::new();
+    for PlacedFile { source, destination } in placed {
+        files.insert(destination, own[&source].clone());
+    }
+    for (path, file) in own {
+        files.insert(format!("{}/{name}/{path}", kind.folder()), file);
+    }
     Ok(Contents { files, plugins, advice })
 }
 
@@ -170,24 +183,24 @@ fn first_error(problems: Problems) -> Result<()> {
 }
 
 /// Reads a manifest's `install` section into [`PackManifest::placed`].
-fn read_placed(install: &Fields, files: &Files) -> Vec<(String, String)> {
+fn read_placed(install: &Fields, files: &Files) -> Vec<PlacedFile> {
     let lists =
         [("agent_cards", Some("agent-cards")), ("tool_cards", Some("tool-cards")), ("files", None)];
     let mut placed = Vec::new();
     for (key, folder) in lists {
         for path in install.or_default::<Vec<Spanned<String>>>(key) {
-            placed.extend(install.problems.note(destination(&path, folder, files)).flatten());
+            placed.extend(install.problems.note(place(&path, folder, files)).flatten());
         }
     }
     placed
 }
 
 /// `None` for the pack's config, which stays in the pack's folder as a layer.
-fn destination(
+fn place(
     Spanned { value, location }: &Spanned<String>,
     into: Option<&str>,
     files: &Files,
-) -> Result<Option<(String, String)>> {
+) -> Result<Option<PlacedFile>> {
     let path = value.trim_start_matches("./");
     if !files.contains_key(path) {
         return Err(location
@@ -196,12 +209,11 @@ fn destination(
     let is_reserved =
         ["sessions/", "installed/", "card-packs/"].iter().any(|folder| path.starts_with(folder))
             || path.ends_with("secrets.yaml");
-    match into {
-        Some(folder) => {
-            Ok(Some((path.into(), format!("{folder}/{}", path.rsplit('/').next().unwrap_or(path)))))
-        }
-        None if CONFIG_NAMES.contains(&path) => Ok(None),
-        None if is_reserved => Err(location.error(format!("a pack may not write {value}"))),
-        None => Ok(Some((path.into(), path.into()))),
-    }
+    let destination = match into {
+        Some(folder) => format!("{folder}/{}", path.rsplit('/').next().unwrap_or(path)),
+        None if CONFIG_NAMES.contains(&path) => return Ok(None),
+        None if is_reserved => return Err(location.error(format!("a pack may not write {value}"))),
+        None => path.into(),
+    };
+    Ok(Some(PlacedFile { source: path.into(), destination }))
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::contents::{self, Files, PackManifest, PackageFile, files_in};
+use super::contents::{self, Files, PackManifest, PackageFile, PlacedFile, files_in};
 use super::error::{Result, failed};
 use super::git::{PackageSource, git};
 use super::installer::Installer;
@@ -69,19 +69,10 @@ impl Installer {
             touched.push(write_all(root, path, files)?);
             add_to_marketplace(root, PackageKind::Plugin, name, path, description)?;
         }
-        let on_touched = |words: &[&str]| {
-            git(root, words.iter().copied().chain(["--"]).chain(touched.iter().map(String::as_str)))
-        };
-        on_touched(&["add"])?;
-        if on_touched(&["status", "--porcelain"])?.is_empty() {
+        let default_message = format!("Publish the pack {name}");
+        if !commit_if_changed(root, &touched, message.unwrap_or(&default_message))? {
             return Ok(vec![format!("{name} has no changes to publish")]);
         }
-        on_touched(&[
-            "commit",
-            "--quiet",
-            "-m",
-            message.unwrap_or(&format!("Publish the pack {name}")),
-        ])?;
         if !is_working_copy {
             git(root, ["push", "--quiet", "origin", "HEAD"])?;
         }
@@ -147,9 +138,9 @@ impl Installer {
             }
         }
         let pack = PackManifest::read(&folder, &files)?;
-        for (own, placed) in &pack.placed {
-            if let Ok(file) = PackageFile::read(&safe_join(&self.home, placed)?) {
-                files.insert(own.clone(), file);
+        for PlacedFile { source, destination } in &pack.placed {
+            if let Ok(file) = PackageFile::read(&safe_join(&self.home, destination)?) {
+                files.insert(source.clone(), file);
             }
         }
         Ok((files, pack))
@@ -168,11 +159,13 @@ impl Installer {
             return Ok(());
         }
         let path = if path.is_empty() { "." } else { path };
-        let has_new_commits =
-            installed.and_then(|record| record.commit.as_deref()).is_none_or(|commit| {
+        let has_new_commits = match installed.and_then(|record| record.commit.as_deref()) {
+            Some(commit) => {
                 git(root, ["diff", "--quiet", "--end-of-options", commit, "HEAD", "--", path])
                     .is_err()
-            });
+            }
+            None => true,
+        };
         if has_new_commits || !git(root, ["status", "--porcelain", "--", path])?.is_empty() {
             return Err(Diagnostic::new(format!(
                 "the repository has changes to {path} that this copy lacks"
@@ -203,6 +196,19 @@ fn destination(
             Err(error.help("name a git repository with --registry"))
         }
     }
+}
+
+/// Commits these paths and no others. Returns false if none of them has changed.
+fn commit_if_changed(root: &Path, paths: &[String], message: &str) -> Result<bool> {
+    let git_on_paths = |words: &[&str]| {
+        git(root, words.iter().copied().chain(["--"]).chain(paths.iter().map(String::as_str)))
+    };
+    git_on_paths(&["add"])?;
+    if git_on_paths(&["status", "--porcelain"])?.is_empty() {
+        return Ok(false);
+    }
+    git_on_paths(&["commit", "--quiet", "-m", message])?;
+    Ok(true)
 }
 
 /// Deletes from the repository the files that were installed and that the pack no longer has.

@@ -83,8 +83,15 @@ async fn ask_with_forms(
     asker: &str,
     question: &Question,
 ) -> Option<Reply> {
-    let ask = async |message: &str, name: &str, field: Value, is_required: bool| {
-        let required = if is_required { json!([name]) } else { json!([]) };
+    enum Field {
+        Required(Value),
+        Optional(Value),
+    }
+    let ask = async |message: &str, name: &str, field: Field| {
+        let (field, required) = match field {
+            Field::Required(schema) => (schema, json!([name])),
+            Field::Optional(schema) => (schema, json!([])),
+        };
         let fields = json!({"type": "object", "properties": {name: field}, "required": required});
         let asker = asker.to_owned();
         let form = Form { asker, message: message.into(), body: FormBody::Fields(fields) };
@@ -101,14 +108,14 @@ async fn ask_with_forms(
     let message = message.trim_end();
     let [approve, edit, reject] = match question.kind {
         QuestionKind::Ask | QuestionKind::Form => {
-            return ask(message, "answer", json!({"type": "string", "title": "Answer"}), true)
-                .await;
+            let answer = json!({"type": "string", "title": "Answer"});
+            return ask(message, "answer", Field::Required(answer)).await;
         }
         QuestionKind::Approve | QuestionKind::ToolApproval => ["Approve", "Edit", "Reject"],
         QuestionKind::UnknownOutcome => ["Run it again", "Give its result", "Fail the step"],
     };
     let choices = json!({"type": "string", "title": "Decision", "enum": [approve, edit, reject]});
-    let choice = match ask(message, "decision", choices, true).await? {
+    let choice = match ask(message, "decision", Field::Required(choices)).await? {
         Reply::Answer(choice) => choice,
         declined => return Some(declined),
     };
@@ -117,11 +124,11 @@ async fn ask_with_forms(
         if question.kind == QuestionKind::Approve {
             text["default"] = question.input.as_str().into();
         }
-        return ask(&question.text, "text", text, true).await;
+        return ask(&question.text, "text", Field::Required(text)).await;
     }
     if choice == reject {
         let why = json!({"type": "string", "title": "Reason"});
-        return match ask(&question.text, "reason", why, false).await {
+        return match ask(&question.text, "reason", Field::Optional(why)).await {
             Some(Reply::Answer(reason)) => Some(Reply::Reject(reason)),
             _ => Some(Reply::Reject(String::new())),
         };

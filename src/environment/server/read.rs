@@ -82,15 +82,18 @@ impl ServerSpec {
                 Spanned { value: Endpoint::Hosted(value), location }
             }
         };
-        let others =
-            ["args", "cwd"].into_iter().filter_map(|key| Some(fields.node(key)?.location.clone()));
-        let entries = ["env", "headers"]
-            .into_iter()
-            .flat_map(|key| fields.entries(key))
-            .map(|(_, entry)| entry.node.location.clone());
+        let mut locations = vec![location];
+        for key in ["args", "cwd"] {
+            locations.extend(fields.node(key).map(|node| node.location.clone()));
+        }
+        for key in ["env", "headers"] {
+            for (_, entry) in fields.entries(key) {
+                locations.push(entry.node.location.clone());
+            }
+        }
         Some(Self {
             name: name.map(Into::into).or(own_name).unwrap_or_else(|| endpoint.default_name()),
-            locations: [location].into_iter().chain(others).chain(entries).collect(),
+            locations,
             settings: ServerSettings {
                 endpoint,
                 description,
@@ -129,19 +132,7 @@ fn read_endpoint(fields: &Fields) -> Option<Spanned<Endpoint>> {
     let headers = fields.or_default("headers");
     let token: Option<String> = fields.get("access_token");
     let oauth = fields.section("auth", read_oauth);
-    let present = ["target", "url", "command"].map(|key| fields.node(key).is_some());
-    let key = match present {
-        [true, false, false] => "target",
-        [false, true, command] if !(command && transport == Some(Transport::Stdio)) => "url",
-        [false, _, true] => "command",
-        _ => {
-            let error = fields
-                .location
-                .error("a server needs exactly one of `target`, `command` and `url`");
-            fields.problems.add(error.help("for example `target: uvx mcp-server-fetch`"));
-            return None;
-        }
-    };
+    let key = endpoint_key(fields, transport)?;
     let Spanned::<String> { value: text, location } = fields.get(key)?;
     let endpoint = match key {
         "target" => Endpoint::from_target(&text),
@@ -170,6 +161,26 @@ fn read_endpoint(fields: &Fields) -> Option<Spanned<Endpoint>> {
     Some(Spanned { value: endpoint, location })
 }
 
+/// Which of `target`, `url` and `command` gives the endpoint. A `url` wins over a `command`,
+/// unless the transport is stdio.
+fn endpoint_key(fields: &Fields, transport: Option<Transport>) -> Option<&'static str> {
+    let is_stdio = transport == Some(Transport::Stdio);
+    match (fields.node("target"), fields.node("url"), fields.node("command")) {
+        (Some(_), None, None) => Some("target"),
+        (None, Some(_), Some(_)) if is_stdio => Some("command"),
+        (None, Some(_), _) => Some("url"),
+        (None, None, Some(_)) => Some("command"),
+        _ => {
+            let error = fields
+                .location
+                .error("a server needs exactly one of `target`, `command` and `url`");
+            fields.problems.add(error.help("for example `target: uvx mcp-server-fetch`"));
+            None
+        }
+    }
+}
+
+/// `None` if `oauth` is turned off.
 fn read_oauth(fields: &Fields) -> Option<OAuth> {
     fields.defer_unsupported("forward");
     let scopes: Vec<String> = fields.or_default("scope");

@@ -262,15 +262,16 @@ impl Scanner {
         };
         match endpoint {
             Endpoint::Stdio(program) => {
-                let variables = program.env.iter().map(|(name, value)| {
-                    format!("{name}={} ", if has_hidden_value(name) { "…" } else { value })
-                });
-                let folder = program.cwd.iter().map(|cwd| format!("cd {cwd}; "));
-                self.add(
-                    location,
-                    format!("start the MCP server `{name}`"),
-                    folder.chain(variables).chain([endpoint.describe()]).collect(),
-                );
+                let mut detail = String::new();
+                if let Some(cwd) = &program.cwd {
+                    detail += &format!("cd {cwd}; ");
+                }
+                for (name, value) in &program.env {
+                    let value = if has_hidden_value(name) { "…" } else { value };
+                    detail += &format!("{name}={value} ");
+                }
+                detail += &endpoint.describe();
+                self.add(location, format!("start the MCP server `{name}`"), detail);
             }
             Endpoint::Remote(remote)
                 if !remote.headers.is_empty() || server.location().may_use_variable() =>

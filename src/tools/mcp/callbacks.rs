@@ -151,22 +151,17 @@ impl Callbacks {
         if params["tools"].as_array().is_some_and(|tools| !tools.is_empty()) {
             return Err(CallbackError::Unsupported("tools in sampling".into()));
         }
+        let messages = params["messages"].as_array().into_iter().flatten();
+        let max_tokens = params["maxTokens"].as_u64();
+        let stop_sequences = serde_json::from_value(params["stopSequences"].clone());
         let request = Sampling {
             model: self.spec.settings.sampling_model.clone(),
             system: params["systemPrompt"].as_str().unwrap_or_default().into(),
-            messages: params["messages"]
-                .as_array()
-                .into_iter()
-                .flatten()
-                .map(mcp_content::message_from)
-                .collect(),
+            messages: messages.map(mcp_content::message_from).collect(),
             params: Params {
-                max_tokens: params["maxTokens"]
-                    .as_u64()
-                    .and_then(|tokens| NonZeroUsize::new(tokens as usize)),
+                max_tokens: max_tokens.and_then(|tokens| NonZeroUsize::new(tokens as usize)),
                 temperature: params["temperature"].as_f64(),
-                stop_sequences: serde_json::from_value(params["stopSequences"].clone())
-                    .unwrap_or_default(),
+                stop_sequences: stop_sequences.unwrap_or_default(),
                 ..Params::default()
             },
         };

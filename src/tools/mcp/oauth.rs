@@ -143,9 +143,8 @@ impl Login {
         }
         let registered = saved.load().await.ok()??.client_id;
         let configured = oauth.client_id.as_ref().zip(oauth.client_secret.as_ref());
-        if let Some((id, secret)) =
-            configured.or(Some(&registered).zip(saved.client_secret.as_ref()))
-        {
+        let from_registration = saved.client_secret.as_ref().map(|secret| (&registered, secret));
+        if let Some((id, secret)) = configured.or(from_registration) {
             let client = OAuthClientConfig::new(id, remote.url.as_str()).with_client_secret(secret);
             manager.configure_client(client).ok()?;
         }

@@ -153,16 +153,10 @@ impl McpServer {
                 Err(ConnectionError::Challenge(challenge)) if logins < MAX_LOGINS => {
                     let mut state = self.state.lock().await;
                     // Concurrent calls get the same challenge, and one login serves them all.
-                    if state
-                        .connection
-                        .as_ref()
-                        .is_some_and(|current| Arc::ptr_eq(current, &connection))
-                    {
-                        state
-                            .login
-                            .authorize(&self.spec, &self.context, &challenge)
-                            .await
-                            .map_err(|problem| self.error(problem))?;
+                    let current = state.connection.as_ref();
+                    if current.is_some_and(|current| Arc::ptr_eq(current, &connection)) {
+                        let login = state.login.authorize(&self.spec, &self.context, &challenge);
+                        login.await.map_err(|problem| self.error(problem))?;
                         state.connection = None;
                     }
                     logins += 1;

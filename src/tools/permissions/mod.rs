@@ -229,17 +229,20 @@ impl<'a> Policy<'a> {
             Action::Write(path) => self.file_operation(WRITE_TOOLS, &real_path(&cwd.join(path))),
             Action::Opaque => command(Vec::new(), vec![line.into()]),
         };
-        let indirect_actions = actions.iter().flat_map(|action| match action {
-            Action::Run(words) => command_line::indirect_actions(words),
-            _ => Vec::new(),
-        });
-        let indirect =
-            indirect_actions.filter(|action| !actions.contains(action)).map(|action| Operation {
-                role: OperationRole::Indirect,
-                default_ruling: Ruling::Allow,
-                ..operation(&action)
-            });
-        actions.iter().map(operation).chain(indirect).collect()
+        let mut operations: Vec<_> = actions.iter().map(operation).collect();
+        for action in &actions {
+            let Action::Run(words) = action else { continue };
+            for indirect in command_line::indirect_actions(words) {
+                if !actions.contains(&indirect) {
+                    operations.push(Operation {
+                        role: OperationRole::Indirect,
+                        default_ruling: Ruling::Allow,
+                        ..operation(&indirect)
+                    });
+                }
+            }
+        }
+        operations
     }
 
     /// A change to a file shows its old text in the diff, and even a failed edit tells what is in it.

@@ -112,14 +112,22 @@ impl Chain {
 
     /// Whether the chain's message can reach any step.
     pub fn reads_request(&self) -> bool {
-        let is_named =
+        let is_request =
             |reference: &&Reference| ["request", "previous"].contains(&&*reference.path[0]);
-        // Until a step that always runs, each one may be the first.
-        let firsts = self.steps.iter().position(|step| step.condition.is_none());
-        let mut firsts = self.steps.iter().take(firsts.map_or(usize::MAX, |last| last + 1));
-        let takes_default_input =
-            |step: &ChainStep| step.input.is_none() && step.for_each.is_none();
-        self.cumulative || firsts.any(takes_default_input) || self.references().iter().any(is_named)
+        if self.cumulative || self.references().iter().any(is_request) {
+            return true;
+        }
+        // The first step to run gets the message by default. That may be any step up to the first
+        // that has no condition.
+        for step in &self.steps {
+            if step.input.is_none() && step.for_each.is_none() {
+                return true;
+            }
+            if step.condition.is_none() {
+                break;
+            }
+        }
+        false
     }
 
     /// The step whose value is sure to be the chain's answer, if the chain gets that far.
