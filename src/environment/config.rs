@@ -54,7 +54,9 @@ pub struct Config {
 /// fast-agent's features that fa lacks, as errors for the agents that they would change.
 #[derive(Debug)]
 pub struct Unsupported {
+    /// For an agent with a shell, if `default_environment` is not the local one.
     pub with_shell: Option<Diagnostic>,
+    /// For an agent with tools, if `ptc` is enabled.
     pub with_tools: Option<Diagnostic>,
 }
 

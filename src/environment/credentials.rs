@@ -1,6 +1,6 @@
 //! Finds the credentials in settings, so that they can be masked wherever they turn up.
 //!
-//! A mask damages the text that it stands in, so a value counts only if its name says that it is
+//! Masking a harmless value would garble output, so a value counts only if its name says that it is
 //! a credential. `KEY` alone does not say so: databases and caches have keys too.
 
 use url::Url;

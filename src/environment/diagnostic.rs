@@ -20,6 +20,7 @@ pub enum Location {
     Nowhere,
     /// A node of a YAML file.
     Node(Arc<SourceFile>, NodeId),
+    /// A range of any file.
     Bytes(Arc<SourceFile>, Range<usize>),
     /// An environment variable such as `ANTHROPIC__API_KEY`.
     Variable(Arc<str>),

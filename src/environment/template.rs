@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::Location;
 
+/// Text whose placeholders are replaced by name. A chain's steps use [`super::jinja`] instead.
 #[derive(Clone, Debug, Default)]
 pub struct Template {
     pub text: String,

@@ -28,6 +28,7 @@ impl PackageSource {
         Path::new(&self.repo).is_dir()
     }
 
+    /// Whether git must fetch it: it is a URL, a working copy or a bare repository.
     pub fn is_repository(&self) -> bool {
         !self.is_local()
             || [".git", "HEAD"].iter().any(|name| Path::new(&self.repo).join(name).exists())
@@ -65,7 +66,7 @@ pub fn git<S: AsRef<OsStr>>(
     Ok(String::from_utf8_lossy(&output.stdout).trim().into())
 }
 
-/// Each repository is fetched once, into a folder that lasts as long as this does.
+/// Fetches each repository once, into a temporary folder that lasts as long as this does.
 pub struct Checkouts {
     /// By repository and ref.
     fetched: HashMap<(String, Option<String>), Checkout>,

@@ -13,7 +13,8 @@ use super::transaction::{self, Overwrite, Transaction};
 use crate::environment::{Diagnostic, paths, yaml};
 use crate::spelling::suggest;
 
-/// Its methods that change something return a report, a line for each thing done.
+/// Manages one kind of package. Its methods that change something return a report, a line for each
+/// thing done.
 pub struct Installer {
     pub kind: PackageKind,
     pub home: PathBuf,

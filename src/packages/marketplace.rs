@@ -37,6 +37,7 @@ pub struct RegistryEntry {
     pub source: PackageSource,
 }
 
+/// A parsed `marketplace.json`, and where it came from.
 struct Marketplace {
     json: Value,
     /// The folder that the file is in, less any `.claude-plugin`.

@@ -116,7 +116,7 @@ impl Installer {
         Ok(plugins)
     }
 
-    /// The pack's folder, with the copies that are in use in place of its own.
+    /// The files of the pack's folder, with each [`PlacedFile`] as the user has edited it.
     fn files_to_publish(&self, name: &str) -> Result<(Files, PackManifest)> {
         let folder = self.folder_of(PackageKind::Pack, name);
         let mut files = files_in(&folder)?;

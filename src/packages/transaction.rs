@@ -105,6 +105,8 @@ impl Transaction {
         Ok(kept)
     }
 
+    /// Takes paths with their installed hashes, and returns those that are kept because they were
+    /// edited.
     fn delete<'a>(
         &mut self,
         files: impl Iterator<Item = (&'a String, &'a String)>,

@@ -1,8 +1,8 @@
 //! Brings a model's arguments to the names and types of the tool's schema, where they have only one
 //! meaning: `"3"` for an integer, `"[1]"` for a list, `filePath` for `file_path`.
 //!
-//! A value that the schema allows is never changed. One that cannot be mended is left for the tool
-//! to refuse.
+//! A value that the schema allows is never changed. One that cannot be repaired is left for the
+//! tool to refuse.
 
 use serde_json::Value;
 
@@ -24,7 +24,8 @@ pub fn is_same_name(first: &str, second: &str) -> bool {
     letters(first).eq(letters(second))
 }
 
-/// The plain schemas, one of which a value must fit. None if that cannot be told.
+/// The schemas that `$ref`s and unions lead to, one of which a value must fit. Empty if that cannot
+/// be told.
 fn alternatives<'a>(schema: &'a Value, root: &'a Value) -> Vec<&'a Value> {
     let mut plain = Vec::new();
     let mut pending = vec![schema];

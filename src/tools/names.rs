@@ -36,7 +36,8 @@ pub fn can_mean(called: &str, own: &str) -> bool {
     own == name || own.split_once("__").is_some_and(|(_, bare)| bare == name)
 }
 
-/// The name under which the tool `own` is offered, given that a call to `called` led to it.
+/// The name that the model was offered for the tool whose spec has the name `own`. That is
+/// `called`, unless `called` is an alias (see [`can_mean`]).
 pub fn offered(called: &str, own: &str) -> String {
     if can_mean(called, own) { legalize(&[own.into()]).concat() } else { called.into() }
 }
@@ -44,7 +45,7 @@ pub fn offered(called: &str, own: &str) -> String {
 /// A legal, distinct name for each of `wanted`, in order.
 ///
 /// A name that is legal keeps its spelling whatever else is listed, and a changed one depends
-/// only on its original, so names hold still when a server's list changes.
+/// only on its original, so names stay the same when a server's list changes.
 pub fn legalize(wanted: &[String]) -> Vec<String> {
     let cleaned: Vec<_> = wanted.iter().map(|name| clean(name)).collect();
     // Names that are legal already claim their spelling first.

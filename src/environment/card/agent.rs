@@ -36,6 +36,7 @@ pub struct Agent {
     pub trim_tool_history: bool,
     /// Turns that every conversation with this agent begins with.
     pub messages: Vec<Arc<Message>>,
+    /// Values for the instruction's `{{placeholders}}`.
     pub variables: IndexMap<String, String>,
     pub output_schema: Option<Schema>,
     /// The arguments that this agent takes when another calls it as a tool.
@@ -49,9 +50,12 @@ pub struct Agent {
     pub resources: Filter,
     pub prompts: Filter,
     pub delegation: Delegation,
+    /// Its `type` is `smart`.
     pub smart: bool,
+    /// It has the `subagent` tool.
     pub subagents: bool,
     pub subagent_model: Option<Spanned<String>>,
+    /// It has the `slash_command` and `get_resource` tools.
     pub harness_tools: bool,
     pub human_input: bool,
     pub shell: bool,
@@ -64,7 +68,7 @@ pub struct Agent {
     pub memory: bool,
     pub python: Python,
     pub commands: Vec<UserCommand>,
-    /// What hooks see of the card, and choose it by.
+    /// A hook's `scope` and `when` select agents by these three.
     pub hook_scopes: Vec<String>,
     pub tags: Vec<String>,
     pub metadata: JsonObject,
@@ -116,7 +120,7 @@ impl Filter {
 /// One of the tools that come with `shell`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ShellTool {
-    /// With `process`.
+    /// `execute`, and with it `process`.
     Execute,
     Read,
     Write,
@@ -202,7 +206,7 @@ impl Agent {
     pub fn has_shell_tool(&self, tool: ShellTool) -> bool {
         match &self.shell_tools {
             Some(tools) => tools.contains(&tool),
-            // A command searches better.
+            // With `execute`, grep does the job better.
             None => tool != ShellTool::Search,
         }
     }

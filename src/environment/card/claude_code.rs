@@ -12,10 +12,10 @@ use crate::environment::fields::{FromNode, Problems};
 use crate::environment::yaml::{Entry, Node, Value};
 use crate::environment::{Location, mcp_json};
 
-/// The fields that no card has.
+/// Fields that no card has, and so mark a file as an agent for Claude Code.
 const CLAUDE_CODE_ONLY_FIELDS: [&str; 7] =
     ["color", "disallowedTools", "permissionMode", "maxTurns", "mcpServers", "isolation", "effort"];
-/// Tools that only keep Claude Code's own books.
+/// Tools for to-do lists, plans and tool search, whose absence is not worth a warning.
 const IGNORED_TOOLS: [&str; 8] = [
     "TodoWrite",
     "TodoRead",
@@ -120,6 +120,7 @@ impl Translation<'_> {
         self.card.merge(Node::nested(keys, node));
     }
 
+    /// Adds `text` to the list at `keys`.
     fn append(&mut self, keys: &[&str], text: &str, location: &Location) {
         let earlier = self.card.get_path(keys);
         let mut texts = earlier.map(names_in).unwrap_or_default();
@@ -174,6 +175,7 @@ impl Translation<'_> {
         }
     }
 
+    /// Turns on fa's counterpart of each tool, and warns of those that have none.
     fn grant(&mut self, names: &[String], location: &Location) {
         let yes = Node { value: Value::Bool(true), location: location.clone() };
         let mut shell_tools = IndexSet::<&str>::new();

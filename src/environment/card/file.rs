@@ -94,7 +94,7 @@ impl CardFile {
     }
 }
 
-/// A top-level field of the file that `error` kept from parsing.
+/// Finds a top-level field by scanning the lines of the file that `error` kept from parsing.
 fn field_of_unparsed_file<'a>(error: &'a Diagnostic, key: &str) -> Option<&'a str> {
     let source = error.location.source()?;
     // Front matter that is never closed has no range.

@@ -42,13 +42,15 @@ pub struct Linker<'a> {
     pub config: &'a Config,
     pub options: &'a Options,
     files: &'a IndexMap<String, CardFile>,
-    /// Tool cards, keyed by the agent that they attach to.
+    /// The cards from `tool-cards` and the like, keyed by the agent that gets them as tools.
     attached: &'a HashMap<String, Vec<String>>,
     built: RefCell<HashMap<String, BuildResult>>,
     /// The cards being built, outermost first.
     stack: RefCell<Vec<InProgress>>,
-    /// The outermost card is nested too deeply. The cards on the way there may well not be.
+    /// Set while the build unwinds from [`DEPTH_LIMIT`]. Only the outermost card gets the error:
+    /// those beneath it may be within the limit, so their results are not cached.
     too_deep: Cell<bool>,
+    /// By card's name.
     pub warnings: RefCell<IndexMap<String, Vec<Diagnostic>>>,
 }
 

@@ -199,7 +199,7 @@ impl Card {
         found
     }
 
-    /// The names of all the cards that a run of it can reach, and the ids of their steps.
+    /// The names of all the cards that a run of it can reach, and the labels of their steps.
     pub fn names_within(self: &Arc<Self>) -> BTreeSet<String> {
         let mut names = BTreeSet::new();
         for card in self.reachable() {

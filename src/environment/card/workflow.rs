@@ -169,6 +169,7 @@ choices!(PlanType { "full" => Self::Full, "iterative" => Self::Iterative });
 pub struct Planner {
     pub agent: Box<Agent>,
     pub members: Vec<Member>,
+    /// Its `type` is `orchestrator`.
     pub orchestrator: bool,
     pub plan_type: PlanType,
     /// `None` is no limit.

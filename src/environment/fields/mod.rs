@@ -167,12 +167,12 @@ impl<'a> Fields<'a> {
         self.problems.extend(keys.iter().filter_map(|key| self.unsupported_error(key)));
     }
 
-    /// The same, but only for a run that uses what is being read.
+    /// Like [`Fields::deny_unsupported`], but only for a run that uses what is being read.
     pub fn defer_unsupported(&self, key: &'static str) {
         self.problems.extend(self.unsupported_error(key).map(Diagnostic::when_needed));
     }
 
-    /// The error for a key that fa lacks, if it asks for anything.
+    /// The error for a key that fa lacks, unless the key is absent or turned off.
     pub fn unsupported_error(&self, key: &'static str) -> Option<Diagnostic> {
         self.node(key).filter(|node| !node.is_off())?;
         let error = self.entries?[key].key.error(format!("fa does not support `{key}`"));

@@ -28,7 +28,9 @@ impl Problems {
         }
     }
 
-    /// Runs `read`. An unset variable in what it reads spoils only its result, not the whole file.
+    /// Runs `read`, and takes out any [`Severity::WhenNeeded`] errors that it adds, such as an
+    /// unset variable. The first becomes the result, so that it fails only a run that uses the
+    /// value.
     pub fn defer<T>(&self, read: impl FnOnce() -> T) -> Deferred<T> {
         let before = self.0.borrow().len();
         let value = read();

@@ -1,9 +1,9 @@
 //! The Jinja templates and expressions in a chain's steps.
 //!
-//! They are compiled when the card is read, so that a mistake costs nothing. They can see only the
-//! values that they are given: there is no loader, clock or random number, and each evaluation has
-//! a limited amount of fuel. A workflow's decisions must follow from its inputs, or it could not
-//! be resumed.
+//! They are compiled when the card is read, so that a mistake is found before any model call. They
+//! can see only the values that they are given: there is no loader, clock or random number, and
+//! each evaluation has a limited amount of fuel. A workflow's decisions must follow from its
+//! inputs, or it could not be resumed.
 
 mod filters;
 mod inspect;
@@ -224,6 +224,7 @@ impl fmt::Debug for Text {
     }
 }
 
+/// A buffer that refuses to grow past [`INPUT_LIMIT`].
 struct LimitedOutput(Vec<u8>);
 
 impl io::Write for LimitedOutput {

@@ -22,7 +22,8 @@ pub struct ServerSpec {
     pub locations: Vec<Location>,
 }
 
-/// What two definitions must agree on to be the same server.
+/// What two definitions must agree on to be the same server. Its `Debug` form is the key of the
+/// cache of servers' tools.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ServerSettings {
     pub endpoint: Endpoint,
@@ -37,6 +38,7 @@ pub struct ServerSettings {
     pub elicitation: Elicitation,
 }
 
+/// Where a server is, and who connects to it.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Endpoint {
     Stdio(Program),
@@ -90,6 +92,8 @@ pub struct Root {
     pub name: Option<String>,
 }
 
+/// Which handshake is used: `Modern` is discovery, `Legacy` is `initialize`, and `Auto` tries them
+/// in that order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum ProtocolMode {
     #[default]

@@ -127,7 +127,8 @@ pub fn is_granted_by_variable() -> bool {
     paths::variable("FA_TRUST").is_some_and(|value| value == "1")
 }
 
-/// Whether `allow`, which is one of `rules`, may lift the `ask` rule that is written at `ask`.
+/// Whether `allow`, which is one of `rules`, overrides the `ask` rule that is written at `ask`. It
+/// does if the user wrote it, if both are of one [`Layer`], or if it is trusted.
 pub fn may_lift(
     environment: &Environment,
     rules: &Permissions,

@@ -26,6 +26,7 @@ impl Privilege {
         Self { what, detail: safeguard.into() }
     }
 
+    /// What the trust record stores once the user agrees.
     pub(super) fn digest(&self) -> String {
         digest(format!("{}\0{}", self.what, self.detail))
     }

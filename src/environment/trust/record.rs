@@ -16,6 +16,7 @@ use crate::os;
 #[derive(Default, Serialize, Deserialize)]
 pub struct TrustRecord {
     pub workspace: PathBuf,
+    /// The digests of the privileges that the user has agreed to.
     pub trusted: BTreeSet<String>,
     pub declined: bool,
     /// For each environment that the user has run the workspace with.
@@ -44,6 +45,7 @@ impl TrustRecord {
         os::replace::replace_file(&file, &serde_json::to_vec_pretty(&self)?)
     }
 
+    /// The recorded safeguards that are no longer in force, as items of the trust question.
     pub fn losses(&self, now: &Safeguards) -> Vec<Privilege> {
         let known = self.safeguards.get(&now.environment_id).into_iter().flatten();
         let lost = known.filter(|safeguard| now.has_lost(safeguard));

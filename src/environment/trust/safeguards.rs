@@ -27,10 +27,11 @@ pub struct Safeguards {
     /// Tells apart the environments that the user can choose for one workspace. Nothing that the
     /// folder says goes into it, or the folder could move to one with no record.
     pub environment_id: String,
-    /// Those that the folder itself sets.
+    /// Only these are recorded, since the user's own are theirs to drop.
     pub set_by_folder: BTreeSet<Safeguard>,
-    /// The ids of those, and of the ones that the user sets.
+    /// The ids of all safeguards, the user's own too.
     in_force: BTreeSet<String>,
+    /// The names of the valid cards that files define.
     cards: BTreeSet<String>,
 }
 

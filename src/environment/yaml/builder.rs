@@ -32,6 +32,7 @@ pub fn build(source: &Arc<SourceFile>) -> Result<Node, serde_yaml::Error> {
     builder.deserialize(serde_yaml::Deserializer::from_str(source.yaml_text()))
 }
 
+/// A serde visitor that makes [`Node`]s, and numbers them in document order.
 struct Builder<'a> {
     source: &'a Arc<SourceFile>,
     is_secrets_file: bool,

@@ -19,7 +19,7 @@ pub enum Value {
     Text(String),
     List(Vec<Node>),
     Map(IndexMap<String, Entry>),
-    /// Text that names this environment variable, which is not set.
+    /// Text that uses `${NAME}` for this variable, which is not set. Reading it is an error.
     UnsetVariable(String),
 }
 

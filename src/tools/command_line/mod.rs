@@ -31,6 +31,7 @@ pub enum Action {
 /// The parser backtracks, so deep nesting takes it exponential time.
 const MAX_DEPTH: usize = 6;
 
+/// Everything that `line` would do, including in its substitutions and redirects.
 pub fn actions(line: &str) -> Vec<Action> {
     let mut collector = ActionCollector::default();
     collector.line(line);
@@ -83,7 +84,7 @@ fn parse(line: &str) -> Option<Program> {
     parse_tokens(&tokens, &options).ok()
 }
 
-/// The same goes for a number after a tilde.
+/// The parser also panics on a number that is too large after a tilde.
 fn parse_word(written: &str) -> Option<Vec<WordPieceWithSource>> {
     let overflows = written.split('~').skip(1).any(|rest| {
         rest.trim_start_matches(['+', '-']).bytes().take_while(u8::is_ascii_digit).count() > 18

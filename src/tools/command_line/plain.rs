@@ -25,7 +25,7 @@ pub struct PlainCommand {
     pub words: Vec<PlainWord>,
     /// The files after `<`.
     pub inputs: Vec<String>,
-    /// `&&` follows it.
+    /// `&&` follows it, so the next command runs only if it succeeds.
     pub is_followed_by_and: bool,
 }
 

@@ -18,6 +18,7 @@ use crate::tools::{Access, Tool, ToolError, ToolFuture, ToolHost, parse_argument
 const MAX_LINES: usize = 200;
 const MAX_FILE_BYTES: u64 = 8 * MIB as u64;
 
+/// The `search_files` tool.
 pub struct SearchFiles(pub Shell);
 
 #[derive(Deserialize)]

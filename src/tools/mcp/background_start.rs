@@ -1,4 +1,4 @@
-//! Servers that start in the background, while the model is asked with their remembered tools.
+//! Servers that start in the background, while the model is called with their cached tools.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ struct Start {
 }
 
 impl StartingServers {
-    /// Returns false, and starts nothing, if the server is running or its tools are not remembered.
+    /// Returns false, and starts nothing, if the server is running or its tools are not cached.
     pub async fn start_if_remembered(&mut self, server: &Arc<McpServer>) -> bool {
         if !matches!(server.status(), ServerStatus::Stopped | ServerStatus::Starting) {
             return false;
@@ -72,7 +72,7 @@ impl StartingServers {
         Ok(())
     }
 
-    /// Whether `offer` is what was remembered of `server`, and not what it has said in this run.
+    /// Whether `offer` came from the cache, and not from `server` in this run.
     pub fn is_remembered(&self, server: &Arc<McpServer>, offer: &Offer) -> bool {
         let start = self.start_of(server);
         start.is_some_and(|start| Arc::ptr_eq(&start.cached.tools, &offer.tools))

@@ -57,6 +57,7 @@ struct Listener {
     inbox: mpsc::UnboundedSender<Callback>,
 }
 
+/// A server's message, on its way to the call that it belongs to.
 pub enum Callback {
     Progress(String),
     Request { method: String, params: Value, reply: oneshot::Sender<Result<Value, CallbackError>> },
@@ -82,6 +83,7 @@ impl Callbacks {
         receiver
     }
 
+    /// The inbox of the newest request in flight that is `wanted`.
     fn inbox(&self, wanted: impl Fn(&Listener) -> bool) -> Option<mpsc::UnboundedSender<Callback>> {
         let listeners = self.listeners.locked();
         listeners

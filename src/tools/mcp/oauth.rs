@@ -58,6 +58,7 @@ pub struct Login {
 /// Why the last try to renew the login failed, if that was no fault of the login's.
 type Outage = Arc<Mutex<Option<String>>>;
 
+/// The cause, if the authorization server failed and did not refuse the login.
 fn outage_in(error: &AuthError) -> Option<String> {
     match error {
         // rmcp keeps only the words of the cause. An OAuth error code is a refusal, but for these.
@@ -255,7 +256,8 @@ fn token_store(remote: &Remote, oauth: &OAuth) -> Option<TokenStore> {
     if oauth.persist == Persist::Keyring { TokenStore::for_url(&remote.url) } else { None }
 }
 
-/// A session would register the client by itself, but would keep the secret that it is given.
+/// Dynamic client registration. [`AuthorizationSession`] could do it, but would not reveal the
+/// client secret, which must be saved.
 async fn register(
     manager: &mut AuthorizationManager,
     request: &AuthorizationRequest,

@@ -34,7 +34,7 @@ struct Search {
 }
 
 impl Tool for FindTools {
-    /// It says nothing of the tools themselves, so that the prefix holds still when they change.
+    /// It names no tool, so that the cached prompt prefix stays valid when the tools change.
     fn spec(&self) -> ToolSpec {
         let description = format!(
             "Searches the tools of these servers, which are too many to list: {}. Returns the \

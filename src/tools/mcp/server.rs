@@ -36,7 +36,7 @@ struct ServerState {
     login: Login,
 }
 
-/// For showing to the person.
+/// A server's state, as the person is shown it.
 #[derive(Clone, Debug, PartialEq)]
 pub enum ServerStatus {
     Stopped,
@@ -45,7 +45,7 @@ pub enum ServerStatus {
     Failed(String),
 }
 
-/// Takes `Status::Starting` back if the caller stops waiting for the server.
+/// Resets [`ServerStatus::Starting`] to `Stopped` if the caller stops waiting for the server.
 struct StartingGuard<'a>(&'a Mutex<ServerStatus>);
 
 impl<'a> StartingGuard<'a> {

@@ -16,6 +16,7 @@ use crate::environment::{http_url, paths};
 use crate::os;
 use crate::session::Digest;
 
+/// Saves and loads the login for one server's URL.
 #[derive(Clone)]
 pub struct TokenStore {
     pub url: String,
@@ -32,6 +33,7 @@ struct Credentials {
     client_secret: Option<String>,
 }
 
+/// The content of a login's file.
 #[derive(Serialize, Deserialize)]
 pub struct SavedLogin {
     pub url: String,

@@ -1,4 +1,5 @@
-//! Remembers what each server offered when it last started, so that a run need not wait for it.
+//! Caches each server's tools and instructions from its last start, so that a run need not wait for
+//! it. The manual calls these *remembered tools*.
 //!
 //! The files are in the user's cache folder, named by a digest of the server's definition. Losing
 //! one only costs a wait, so errors are ignored.
@@ -17,10 +18,10 @@ use crate::environment::server::ServerSpec;
 use crate::os;
 use crate::session::{Digest, Secrets};
 
-/// A definition with a token in it may never be seen again.
+/// Older files are deleted. A definition that holds a token gets a new file whenever that changes.
 const MAX_AGE: Duration = Duration::from_secs(30 * 86_400);
 
-/// What a model is told of a server.
+/// A server's tools and instructions: all that a model is told of it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Offer {
     pub tools: Arc<[ToolInfo]>,

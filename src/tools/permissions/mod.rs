@@ -220,6 +220,7 @@ impl<'a> Policy<'a> {
             default_ruling: Ruling::AskIfAttended,
             role: OperationRole::Main,
         };
+        // With no rules there is nothing to match, so the line is not parsed.
         let has_rules = self.all_permissions().any(|rules| rules.iter().next().is_some());
         let actions = if has_rules { command_line::actions(line) } else { Vec::new() };
         let actions = if actions.is_empty() { vec![Action::Opaque] } else { actions };

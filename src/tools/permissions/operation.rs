@@ -7,7 +7,8 @@ use crate::tools::names::SHELL_ALIASES;
 
 /// One thing that a call does.
 pub struct Operation {
-    /// The tools that rules with a subject name for this kind of thing, whichever tool does it.
+    /// The tools whose rules apply to this kind of operation, whichever tool does it. So a rule
+    /// such as `read_text_file(.env)` also binds `cat < .env`.
     pub tool_family: &'static [&'static str],
     /// The spellings that an allow rule may match.
     pub subjects: Vec<String>,
@@ -44,6 +45,8 @@ impl Operation {
             || subjects.iter().any(|subject| glob.matches(subject) || bare == Some(subject))
     }
 
+    /// Whether `rule` matches this directly, as an `allow` must. `names` are those of the called
+    /// tool.
     pub fn is_covered_by(&self, rule: &Rule, names: &[&str]) -> bool {
         match &rule.subject {
             None => self.role == OperationRole::Main && rule.names_any(names),

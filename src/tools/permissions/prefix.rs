@@ -26,7 +26,7 @@ pub fn prefix_of<'a>(words: &'a [String], cwd: &Path) -> Option<&'a [String]> {
 
 fn prefix_length(words: &[String], cwd: &Path) -> Option<usize> {
     let program = words.first()?.rsplit('/').next()?;
-    // A reader that asks is reading something that it should not.
+    // A read-only program needs approval only for unusual files or flags, so it gets no grant.
     if is_listed(program, NO_PREFIX) || is_known_reader(program) {
         return None;
     }

@@ -28,6 +28,7 @@ struct HeadAndTail {
 }
 
 impl Capture {
+    /// Keeps the first `head_limit` and the last `tail_limit` bytes.
     pub fn new(
         mut pipe: impl AsyncRead + Send + Unpin + 'static,
         head_limit: usize,

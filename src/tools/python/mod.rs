@@ -21,9 +21,9 @@ use crate::environment::paths;
 use crate::environment::python::{Entrypoint, FunctionTool};
 use crate::message::{JsonObject, ToolSpec, mcp_content};
 
-/// Reads our modules from the first line, unbuffered so as to take nothing after it.
-/// The working folder leaves the import path first,
-/// so that a project's own `json.py` cannot break the helper.
+/// Loads fa's modules from the first line of stdin, unbuffered so as to take nothing after it. It
+/// first drops the working folder from the import path, so that a project's own `json.py` cannot
+/// break the helper.
 const BOOTSTRAP: &str = "import sys
 sys.path[:] = [entry for entry in sys.path if entry]
 import json, types
@@ -63,7 +63,7 @@ pub struct Python {
     described: Mutex<HashMap<String, Value>>,
 }
 
-/// One life of the helper process.
+/// One run of the helper process, from its start until it exits.
 struct Helper {
     lines: UnboundedSender<Value>,
     /// Who waits for each request. `None` once the process has gone.
@@ -157,7 +157,7 @@ impl Python {
     pub async fn stop(&self) {
         let Some(helper) = self.helper.locked().take() else { return };
         let process = helper.process.locked().take();
-        // This closes its input, on which it flushes its files and leaves.
+        // This closes its input, on which it flushes its files and exits.
         drop(helper);
         if let Some(process) = process {
             process.stop(std::time::Duration::from_millis(500)).await;

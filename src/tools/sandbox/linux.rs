@@ -30,6 +30,7 @@ const LANDLOCK: ABI = ABI::V4;
 /// `/dev/tty` can only be a pseudo-terminal that the command opened, since it is detached from fa's.
 const DEVICES: [&str; 5] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/ptmx", "/dev/tty"];
 
+/// What this system can enforce.
 #[derive(Clone, Debug)]
 pub struct Enforcer {
     pub has_mounts: bool,
@@ -47,6 +48,7 @@ impl Enforcer {
         Ok(Self { has_mounts, ..full })
     }
 
+    /// Runs an empty command in the sandbox, to see whether it can be entered.
     fn probe(&self, policy: &WritePolicy) -> io::Result<()> {
         let mut command = Command::new("/bin/sh");
         command.args(["-c", ":"]).stdin(Stdio::null());

@@ -8,7 +8,7 @@ use crate::environment::paths::{self, HOME_FOLDER, Paths, real_path};
 /// What in a git folder names programs that git will run, or leads git to another folder.
 const GIT_SETTINGS: [&str; 5] = ["hooks", "config", "config.worktree", "commondir", "gitdir"];
 
-/// All paths are real ones.
+/// The folders that may be written to, and the exceptions. All paths are real ones.
 #[derive(Debug, Default)]
 pub struct WritePolicy {
     pub writable: Vec<PathBuf>,

@@ -25,6 +25,7 @@ pub struct Chain {
     pub continue_with_final: bool,
 }
 
+/// An item of `sequence` or `parallel`: an action, and the fields that say when and how it runs.
 #[derive(Clone, Debug)]
 pub struct ChainStep {
     /// Its name in `steps` and `errors`.
@@ -40,7 +41,9 @@ pub struct ChainStep {
     pub parse: Option<Parse>,
     pub on_error: OnError,
     pub timeout: Option<Duration>,
+    /// Checks that its value must pass.
     pub require: Vec<Check>,
+    /// Checks on its value that end the chain early.
     pub stop_if: Vec<Check>,
     pub location: Location,
 }
@@ -48,6 +51,7 @@ pub struct ChainStep {
 /// Named values that a step passes on: a card's inputs, a tool's arguments or variables.
 pub type Arguments = IndexMap<String, ValueTemplate>;
 
+/// What a step does. Each variant is named after its field in the card.
 #[derive(Clone, Debug)]
 pub enum Action {
     Agent { card: Member, with: Arguments },
@@ -90,6 +94,7 @@ pub struct Until {
     pub max_rounds: usize,
 }
 
+/// How a step's text is turned into its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Parse {
     Json,

@@ -48,6 +48,7 @@ struct Checker<'a> {
     problems: Vec<Diagnostic>,
 }
 
+/// The errors and warnings about the chain's ids and the names that it reads.
 pub fn check(chain: &Chain, inputs: &Inputs) -> Vec<Diagnostic> {
     let mut checker = Checker { chain, inputs, problems: Vec::new() };
     checker.check_ids();
@@ -156,7 +157,7 @@ impl<'a> Checker<'a> {
         }
     }
 
-    /// `input: steps.a` is valid, and sends those very words.
+    /// Warns of `input: steps.a`, which sends that text and not the value of the step.
     fn check_for_missing_braces(&mut self, step: &'a ChainStep, scope: &Scope) {
         let arguments = match &step.action {
             Action::Agent { with, .. } => Some(with),
@@ -279,7 +280,7 @@ impl<'a> Checker<'a> {
     }
 }
 
-/// A long chain of such steps must not cost a copy of the visible names for each.
+/// Such a step is skipped, so that a long chain of them does not cost a copy of the scope for each.
 fn has_no_templates(step: &ChainStep) -> bool {
     let has_no_arguments = matches!(&step.action, Action::Agent { with, .. } if with.is_empty());
     has_no_arguments && step.runs_once() && step.input.is_none()

@@ -25,7 +25,7 @@ use crate::{Locked, net};
 
 type Service = RunningService<RoleClient, Handler>;
 
-/// How long a server gets to leave once its input is closed, and again after SIGTERM.
+/// How long a server gets to exit once its input is closed, and again after SIGTERM.
 const SHUTDOWN_GRACE: Duration = Duration::from_millis(250);
 /// How often a server may answer a request by asking for input.
 const MAX_INPUT_ROUNDS: usize = 20;

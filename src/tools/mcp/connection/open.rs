@@ -1,4 +1,4 @@
-//! Starts or dials an MCP server, and agrees on a protocol revision with it.
+//! Starts or connects to an MCP server, and agrees on a protocol revision with it.
 
 use std::path::Path;
 use std::process::Stdio;
@@ -77,7 +77,7 @@ impl Connection {
     }
 }
 
-/// fast-agent adds `/mcp` to a URL that lacks it, and folders rely on that.
+/// fast-agent adds `/mcp` to a URL that lacks it, and existing configs rely on that.
 fn candidate_urls(remote: &Remote) -> Vec<Url> {
     let path = remote.url.path().trim_end_matches('/');
     let mut extended = remote.url.clone();

@@ -28,6 +28,7 @@ pub struct Flag {
     pub value: Option<String>,
 }
 
+/// A command's arguments, all of whose flags are allowed.
 #[derive(Default)]
 pub struct ParsedArguments {
     pub flags: Vec<Flag>,

@@ -152,7 +152,7 @@ impl GitCommand {
         if revisions.is_empty() && !operands.is_empty() {
             return Some(files);
         }
-        // The id of a file's content tells nothing of its name.
+        // A blob or a tree may be named by its hash, which hides the path that rules would judge.
         for revision in revisions.iter().flat_map(|range| range.split("..")) {
             let object = format!("{}^{{}}", revision.trim_start_matches(['.', '^']));
             let kind = run(cwd, &["cat-file", "-t", &object]).await?.stdout;
@@ -213,12 +213,12 @@ pub async fn only_reads(arguments: &[Argument], cwd: &Path, scope: &ReadScope) -
 async fn check(command: &GitCommand, cwd: &Path, scope: &ReadScope) -> Option<()> {
     let found = run(cwd, &["rev-parse", "--show-toplevel"]).await?;
     if !found.status.success() {
-        // The command will only say so too, except that `git diff` compares plain folders.
+        // Outside a repository the command just fails, but `git diff` compares plain folders.
         let is_absent = found.stderr.starts_with(b"fatal: not a git repository");
         return require(is_absent && command.name != "diff");
     }
     let root = real_path(Path::new(str::from_utf8(&found.stdout).ok()?.trim_end_matches('\n')));
-    // It does the same with a path that is outside the repository.
+    // `git diff` also compares plain files when a path is outside the repository.
     let mut operands = command.parsed.operands.iter();
     require(operands.all(|it| real_path(&cwd.join(&it.text)).starts_with(&root)))?;
     require(cwd.starts_with(&root))?;
