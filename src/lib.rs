@@ -30,6 +30,7 @@ mod batch;
 #[cfg(feature = "cli")]
 mod cli;
 mod commands;
+mod diff;
 mod document;
 mod encoding;
 mod environment;

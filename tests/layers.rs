@@ -24,7 +24,7 @@ const RANKS: &[&[&str]] = &[
     &["environment"],
     &["message"],
     &["document"],
-    &["net", "os", "encoding", "spelling", "text"],
+    &["net", "os", "diff", "encoding", "spelling", "text"],
 ];
 
 #[test]

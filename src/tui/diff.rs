@@ -1,7 +1,7 @@
 //! Draws a unified diff, with line numbers and with the words that changed marked.
 
 use ratatui::style::Style;
-use similar::{Algorithm, DiffOp, capture_diff_slices};
+use similar::DiffOp;
 
 use super::text::{BAD, DIM, GOOD, Line, Spans, span};
 
@@ -123,7 +123,7 @@ fn mark_changed_words(text: &str, counterpart: Option<&str>, style: Style) -> Sp
     let own_words = words(text);
     let mut spans = Spans::new();
     let mut shared_bytes = 0;
-    for operation in capture_diff_slices(Algorithm::Myers, &words(other), &own_words) {
+    for operation in crate::diff::operations(&words(other), &own_words) {
         let part = own_words[operation.new_range()].concat();
         if let DiffOp::Equal { .. } = operation {
             shared_bytes += part.trim().len();

@@ -2,8 +2,8 @@
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
+use crate::diff;
 use crate::encoding::decode;
 use crate::encoding::text_file::read_regular;
 use crate::environment::paths::real_path;
@@ -139,7 +139,7 @@ pub fn diff(store: &FileChanges, path: &Path, changes: &[FileChange]) -> Option<
     }
     let diff = content.and_then(|content| {
         let old = content_of(store, before)?;
-        Ok(unified(&decode(&old), &decode(&content.unwrap_or_default())))
+        Ok(diff::unified(&decode(&old), &decode(&content.unwrap_or_default()), 3))
     });
     Some(FileDiff {
         path: path.into(),
@@ -147,9 +147,4 @@ pub fn diff(store: &FileChanges, path: &Path, changes: &[FileChange]) -> Option<
         has_other_changes: current.is_some_and(|current| trace_back(current, changes) != before),
         diff,
     })
-}
-
-fn unified(old: &str, new: &str) -> String {
-    let lines = similar::TextDiff::configure().timeout(Duration::from_secs(1)).diff_lines(old, new);
-    lines.unified_diff().missing_newline_hint(false).to_string().replace("\r\n", "\n")
 }

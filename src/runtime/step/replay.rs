@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::StepPosition;
+use crate::diff;
 use crate::message::ToolCall;
 use crate::runtime::failure::Result;
 use crate::runtime::{Failure, FailureKind};
@@ -18,15 +19,8 @@ fn mismatch(step: &StepKey, agent: &str, how: &str) -> Failure {
 
 fn changed(what: &str, recorded: &str, now: &str) -> String {
     const MOST_LINES: usize = 40;
-    let diff = similar::TextDiff::configure()
-        .timeout(std::time::Duration::from_secs(1))
-        .diff_lines(recorded, now);
-    let diff = diff
-        .unified_diff()
-        .context_radius(2)
-        .missing_newline_hint(false)
-        .header("recorded", "now")
-        .to_string();
+    let hunks = diff::unified(recorded, now, 2);
+    let diff = if hunks.is_empty() { hunks } else { format!("--- recorded\n+++ now\n{hunks}") };
     let lines: Vec<_> =
         diff.lines().take(MOST_LINES).map(|line| &line[..line.floor_char_boundary(400)]).collect();
     format!("{what} changed\n{}", lines.join("\n"))

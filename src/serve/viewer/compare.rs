@@ -3,15 +3,12 @@
 use std::borrow::Cow;
 use std::hash::Hash;
 use std::ops::Range;
-use std::time::{Duration, Instant};
 
 use serde::Serialize;
-use similar::{Algorithm, ChangeTag, DiffTag, TextDiff};
+use similar::{ChangeTag, DiffTag};
 
 use super::outline::{Outline, Row, Step};
-
-/// After this long a diff settles for an answer that is right, but not the shortest.
-const DIFF_TIMEOUT: Duration = Duration::from_millis(500);
+use crate::diff;
 
 /// A step of each run, or of one run alone.
 #[derive(Serialize)]
@@ -80,9 +77,7 @@ fn diff_by<'a, K: Eq + Hash>(
 ) -> Vec<(DiffTag, Range<usize>, Range<usize>)> {
     let old: Vec<_> = old.iter().copied().map(&key).collect();
     let new: Vec<_> = new.iter().copied().map(&key).collect();
-    let deadline = Some(Instant::now() + DIFF_TIMEOUT);
-    let operations = similar::capture_diff_slices_deadline(Algorithm::Myers, &old, &new, deadline);
-    operations.iter().map(|operation| operation.as_tag_tuple()).collect()
+    diff::operations(&old, &new).iter().map(|operation| operation.as_tag_tuple()).collect()
 }
 
 fn side_by_side<'a>(old: &[&'a Step], new: &[&'a Step]) -> Vec<Sides<'a>> {
@@ -137,7 +132,7 @@ pub fn differences(old: Option<&Step>, new: Option<&Step>) -> Vec<FieldDiff> {
 }
 
 fn diff_words(old: &str, new: &str) -> Vec<Piece> {
-    let diff = TextDiff::configure().timeout(DIFF_TIMEOUT).diff_words(old, new);
+    let diff = diff::words(old, new);
     let mut pieces: Vec<Piece> = Vec::new();
     for change in diff.iter_all_changes() {
         let side = match change.tag() {

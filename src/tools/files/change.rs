@@ -3,7 +3,6 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
-use std::time::Duration;
 
 use crate::Locked;
 use crate::encoding::text_file::{TextFile, read_regular};
@@ -203,11 +202,7 @@ fn version_of(path: &Path) -> io::Result<Version> {
 }
 
 fn diff(before: &str, after: &str) -> String {
-    let lines = similar::TextDiff::configure()
-        .timeout(Duration::from_millis(500))
-        .diff_lines(before, after);
-    let unified = lines.unified_diff().context_radius(2).missing_newline_hint(false).to_string();
-    unified.replace("\r\n", "\n")
+    crate::diff::unified(before, after, 2)
 }
 
 fn changed_lines(diff: &str) -> impl Iterator<Item = &str> {
