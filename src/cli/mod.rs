@@ -54,7 +54,9 @@ struct Cli {
     common: Common,
 }
 
+// Building every subcommand's flags would be a third of a short run's work, so only one's are built.
 #[derive(Subcommand)]
+#[command(defer = true)]
 enum Command {
     /// Open the prompt, or run one message
     Go(Box<go::GoCommand>),
@@ -257,4 +259,17 @@ fn print_help_of(subcommand: &str, console: Console) -> Result<()> {
 #[test]
 fn the_command_line_is_well_formed() {
     Cli::command().debug_assert();
+}
+
+/// A doc comment on a struct of flags would replace its subcommand's summary, once that is built.
+#[test]
+fn a_subcommands_help_opens_with_its_line_in_the_list() {
+    let summaries = |command: &clap::Command| -> Vec<_> {
+        let subcommands = command.get_subcommands();
+        subcommands.map(|it| (it.get_about().cloned(), it.get_long_about().cloned())).collect()
+    };
+    let mut command = Cli::command();
+    let listed = summaries(&command);
+    command.build();
+    assert_eq!(summaries(&command), listed);
 }

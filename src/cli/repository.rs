@@ -13,12 +13,13 @@ pub fn look_above(common: &mut Common, console: Console) {
     if common.workspace.is_some() || common.config_path.is_some() {
         return;
     }
+    let Ok(current) = Path::new(".").canonicalize() else { return };
+    let Some(workspace) = workspace_above(&current) else { return };
     let Ok(here) = Paths::find(&common.options()) else { return };
     let Some(home) = &here.home else { return };
     if here.is_home_given || here.config.is_some() || has_cards_or_config(home) {
         return;
     }
-    let Some(workspace) = workspace_above(&here.workspace) else { return };
     let environment = workspace.join(HOME_FOLDER);
     // A folder that has sessions of its own keeps them within reach.
     if console.is_attended() && !home.exists() {

@@ -11,9 +11,8 @@ use crate::cli::common::seconds;
 use crate::environment::policy::Budget;
 use crate::environment::server::ProtocolMode;
 
-/// `fa go`. `fa run` has the same flags, and other arguments.
+// `fa go`. `fa run` has the same flags, and other arguments.
 #[derive(Args)]
-#[command(about = None, long_about = None)]
 pub struct GoCommand {
     /// Open the prompt with this message; with no terminal, the same as -m
     #[arg(value_parser = prompt, conflicts_with_all = ["message", "redo", "replay"])]
@@ -99,7 +98,7 @@ pub struct Go {
     pub first_message: Option<String>,
 }
 
-/// The flags that choose and equip the agents, which `fa serve` has too.
+// The flags that choose and equip the agents, which `fa serve` has too.
 #[derive(Args)]
 #[command(next_help_heading = None, group = ArgGroup::new("remote").multiple(true))]
 pub struct Setup {

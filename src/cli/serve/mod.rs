@@ -57,7 +57,7 @@ pub struct Serve {
     shared: ServerFlags,
 }
 
-/// The flags that `fa acp` has too.
+// The flags that `fa acp` has too.
 #[derive(Args)]
 pub struct ServerFlags {
     /// Refuse a run while this many are in flight
