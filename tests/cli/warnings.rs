@@ -55,6 +55,17 @@ fn a_flag_that_changes_nothing_is_named() {
 }
 
 #[test]
+fn a_slash_command_in_a_scripts_message_is_sent_as_text_with_a_warning() {
+    let project = Project::new();
+    project.card("a", "commands: {ship: {run: touch shipped}}");
+    project.run(&["-q", "-m", "/ship now"]).fails(0).has("/ship is not run");
+    assert!(!project.path("shipped").exists());
+    project.requests()[0].body.to_string().has("/ship now");
+    project.run(&["-q", "/compact the rest"]).fails(0).has("/compact is not run");
+    assert_eq!(project.run(&["-q", "-m", "/etc is what?"]).fails(0), "");
+}
+
+#[test]
 fn a_guessed_encoding_is_reported_wherever_the_text_came_from() {
     let project = Project::new();
     project.agents(&["a"]).write("menu.txt", LATIN_1).write("p.txt", "---USER\n@include menu.txt");
