@@ -235,6 +235,11 @@ fn an_unlisted_model_that_refuses_a_pdf_is_sent_its_text() {
     output.ok().has("The office pays");
     output.stderr.has("so it is sent as text");
     assert_eq!(project.requests().len(), 2);
+
+    // The next process learns the refusal afresh, with the PDF ever further back in the history.
+    for _ in 0..5 {
+        project.run(&["--resume", "-m", "Again."]).ok().has("The office pays");
+    }
 }
 
 #[test]

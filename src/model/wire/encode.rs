@@ -69,7 +69,7 @@ impl MessageList {
 fn settings_of(call: &Call) -> String {
     let Call { model, echoes_from, media_from, refused, .. } = call;
     let provider = call.remote.provider.name;
-    let refusals = (&refused.fields, refused.echoes, refused.user_after_result);
+    let refusals = (&refused.fields, refused.echoes, refused.pdfs, refused.user_after_result);
     format!("{} {provider} {echoes_from} {media_from} {refusals:?}", model.id)
 }
 
