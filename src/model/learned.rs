@@ -49,6 +49,40 @@ pub struct Refused {
     pub user_after_result: bool,
 }
 
+impl Refused {
+    /// Adds what one call has learned. Calls that ran beside it may have learned other things.
+    pub fn merge(&mut self, other: Self) {
+        let Self {
+            tools,
+            schemas,
+            fields,
+            limit_field_name,
+            max_tokens_above,
+            reasoning_summary,
+            echoes,
+            pdfs,
+            user_after_result,
+        } = other;
+        add_missing(&mut self.tools, tools);
+        add_missing(&mut self.schemas, schemas);
+        add_missing(&mut self.fields, fields);
+        self.limit_field_name |= limit_field_name;
+        self.max_tokens_above = self.max_tokens_above.into_iter().chain(max_tokens_above).min();
+        self.reasoning_summary |= reasoning_summary;
+        self.echoes |= echoes;
+        self.pdfs |= pdfs;
+        self.user_after_result |= user_after_result;
+    }
+}
+
+fn add_missing<T: PartialEq>(list: &mut Vec<T>, items: Vec<T>) {
+    for item in items {
+        if !list.contains(&item) {
+            list.push(item);
+        }
+    }
+}
+
 /// What a self-hosted server says of a model's context window.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ServedWindow {
@@ -56,4 +90,18 @@ pub enum ServedWindow {
     /// It loads a model at the first request, and knows only then.
     NotLoaded,
     Unknown,
+}
+
+#[test]
+fn calls_that_ran_at_once_keep_each_others_refusals() {
+    let mut refused = Refused {
+        fields: vec!["seed", "top_p"],
+        max_tokens_above: Some(100),
+        pdfs: true,
+        ..Refused::default()
+    };
+    refused.merge(Refused { fields: vec!["seed", "stop"], echoes: true, ..Refused::default() });
+    assert_eq!(refused.fields, ["seed", "top_p", "stop"]);
+    assert_eq!(refused.max_tokens_above, Some(100));
+    assert!(refused.pdfs && refused.echoes);
 }

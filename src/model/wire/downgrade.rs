@@ -75,7 +75,7 @@ impl Call<'_> {
     /// Notes what had to be left out to get `reply`, so that later requests do without it at once.
     pub fn remember_downgrades(&self, reply: &mut Message) {
         if self.is_downgraded {
-            *self.remote.learned.refused.locked() = self.refused.clone();
+            self.remote.learned.refused.locked().merge(self.refused.clone());
             let length = self.request.messages.len();
             reply.sent.echoes = (self.echoes_from > 0).then(|| length - self.echoes_from);
             reply.sent.media = (self.media_from > 0).then(|| length - self.media_from);
