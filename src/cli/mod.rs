@@ -8,9 +8,9 @@ mod common;
 mod console;
 mod eval;
 mod export;
+mod fast_agent_compat;
 mod go;
 mod graph;
-mod habits;
 mod init;
 mod knowledge;
 mod llamacpp;
@@ -138,14 +138,14 @@ fn with_default_command(mut words: Vec<OsString>) -> Vec<OsString> {
             _ if SWITCHES.contains(&word) => at += 1,
             _ if go::flags::is_prompt(word) => break,
             _ if !word.starts_with('-') || ["-h", "--help", "-V", "--version"].contains(&word) => {
-                habits::respell(&mut words, at);
+                fast_agent_compat::respell(&mut words, at);
                 return words;
             }
             _ => break,
         }
     }
     words.insert(words.len().min(1), "go".into());
-    habits::respell(&mut words, 1);
+    fast_agent_compat::respell(&mut words, 1);
     words
 }
 
@@ -157,7 +157,7 @@ fn parse(words: Vec<OsString>) -> Cli {
             let tip = "to send a message, put all of it in quotes, or give it with -m";
             error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
         }
-        habits::advise(&mut error);
+        fast_agent_compat::advise(&mut error);
         error.exit()
     })
 }

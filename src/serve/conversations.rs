@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use indexmap::IndexMap;
 
-use super::served::ServedEnvironment;
+use super::served_environment::ServedEnvironment;
 use crate::Locked;
 use crate::runtime::Conversation;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::conversations::InstanceScope;
 use super::runs::RunPool;
-use super::served::ServedEnvironment;
+use super::served_environment::ServedEnvironment;
 
 #[derive(Clone)]
 pub struct Service {

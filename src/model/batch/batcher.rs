@@ -14,8 +14,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::api::{CallResult, ENVELOPE_BYTES, Limits, Results};
 use super::connection::Connection;
-use super::ledger::{Entry, Ledger, Record};
 use super::submission::{self, SubmissionError};
+use super::submission_log::{Entry, Ledger, Record};
 use crate::Locked;
 use crate::model::ModelError;
 use crate::session::Digest;

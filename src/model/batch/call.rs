@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::api::{BatchApi, CallResult};
 use super::connection::Connection;
-use super::ledger::Record;
+use super::submission_log::Record;
 use super::{NewCalls, Seat, anthropic};
 use crate::environment::provider::CacheTtl;
 use crate::model::billing::RequestSize;

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::api::ApiError;
 use super::connection::Connection;
-use super::ledger::{Entry, Ledger, Record};
 use super::submission::{Search, search};
+use super::submission_log::{Entry, Ledger, Record};
 use super::{LEDGER_FILE, Notice};
 use crate::model::Model;
 

@@ -8,7 +8,7 @@ use serde_json::Value;
 use tokio::time::timeout;
 
 use super::api::{ApiError, Batch, BatchApi, BatchRequest, Results};
-use super::ledger::Submission;
+use super::submission_log::Submission;
 use super::{anthropic, openai};
 use crate::encoding::INPUT_LIMIT;
 use crate::message::json;

@@ -15,16 +15,16 @@ mod batcher;
 mod call;
 mod cancel;
 mod connection;
-mod ledger;
+mod handle;
 mod openai;
-mod seat;
 mod submission;
+mod submission_log;
 
 pub use batcher::{Batcher, NewCalls, Notice};
 pub use call::{BatchCall, BatchPayer};
 pub use cancel::cancel_open_batches;
-pub use ledger::{LEDGER_FILE, Ledger};
-pub use seat::{Seat, Working};
+pub use handle::{Seat, Working};
+pub use submission_log::{LEDGER_FILE, Ledger};
 
 /// The share of a model's ordinary prices that both providers charge in a batch.
 pub const PRICE_FACTOR: f64 = 0.5;

@@ -8,7 +8,7 @@ use tokio::time::sleep;
 
 use super::api::{ApiError, Batch, BatchApi, CallResult, Results, ValidationError};
 use super::connection::Connection;
-use super::ledger::{Entry, Record, Submission, new_token};
+use super::submission_log::{Entry, Record, Submission, new_token};
 use super::{Batcher, LEDGER_FILE, Notice};
 use crate::model::{ErrorKind, ModelError};
 use crate::session::Digest;

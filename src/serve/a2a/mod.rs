@@ -21,7 +21,7 @@ use super::answer_stream::AnswerStream;
 use super::conversations::{ConversationCache, InstanceScope, SharedConversation};
 use super::http_error::HttpError;
 use super::runs::{Rejection, RunRequest, Work};
-use super::served::describe;
+use super::served_environment::describe;
 use super::service::Service;
 use super::sse::event_stream;
 use crate::message::{Message, Role, a2a_content};

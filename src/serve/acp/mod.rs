@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::elicitation::ElicitationModes;
 use super::runs::RunPool;
-use super::served::ServedEnvironment;
+use super::served_environment::ServedEnvironment;
 use crate::Locked;
 use editor::Editor;
 use session::Session;

@@ -22,7 +22,7 @@ use crate::runtime::{Conversation, FailureKind, Task};
 use crate::serve::answer_stream::AnswerStream;
 use crate::serve::conversations::SharedConversation;
 use crate::serve::runs::{RunPool, RunRequest, Work};
-use crate::serve::served::{Consent, ServedEnvironment};
+use crate::serve::served_environment::{Consent, ServedEnvironment};
 use crate::serve::updates::RunUpdate;
 use crate::session::question::{OpenQuestion, QuestionKind, Reply};
 use crate::session::{SessionState, notice};

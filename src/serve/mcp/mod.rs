@@ -20,7 +20,7 @@ pub use http::routes;
 use super::conversations::{ConversationCache, InstanceScope, SharedConversation};
 use super::inputs::{task_from_arguments, tool_schema};
 use super::runs::{RunRequest, Work};
-use super::served::describe;
+use super::served_environment::describe;
 use super::service::Service;
 use crate::environment::card::Member;
 use crate::message::JsonObject;

@@ -15,7 +15,7 @@ use super::answer_stream::AnswerStream;
 use super::conversations::SharedConversation;
 use super::http_error::HttpError;
 use super::runs::{RunRequest, Work};
-use super::served::describe;
+use super::served_environment::describe;
 use super::service::Service;
 use crate::environment::card::Member;
 use completion::Completion;
