@@ -31,7 +31,7 @@ impl Trial {
         saved_rows: &SavedRows,
         size: usize,
     ) -> Result<Self, Diagnostic> {
-        let to_run = plan.items(selected)?.filter(|row| row.request.is_ok());
+        let to_run = plan.planned_rows(selected)?.filter(|row| row.request.is_ok());
         let unanswered: Vec<_> =
             to_run.filter(|row| !saved_rows.has_answer(&row.id)).map(|row| row.number).collect();
         let size = size.min(unanswered.len());

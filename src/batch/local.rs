@@ -16,12 +16,12 @@ use super::tracker::{Tracker, WaitingRow};
 use crate::environment::card::Member;
 use crate::environment::schema::Schema;
 use crate::message::Spend;
-use crate::model::batch::{Batcher, Seat};
+use crate::model::batch::{Batcher, BatcherHandle};
 use crate::runtime::{
-    Account, Conversation, Event, Failure, FailureKind, Meter, Observer, Outcome, RunControl,
-    inspect,
+    BudgetAccount, BudgetMeter, Conversation, Event, Failure, FailureKind, Observer, Outcome,
+    RunControl, inspect,
 };
-use crate::session::{Digest, Session, SessionState, Store, notice};
+use crate::session::{Digest, Session, SessionState, Store, waiting_notice};
 
 /// The settings of a batch that runs without a queue.
 pub struct LocalRunner {
@@ -42,7 +42,7 @@ struct RowContext {
     template: Conversation,
     /// `None` if the rows keep no journals.
     store: Option<Store>,
-    budget: Arc<Meter>,
+    budget: Arc<BudgetMeter>,
 }
 
 /// A row that is about to run.
@@ -114,8 +114,8 @@ impl LocalRunner {
 
     fn row_context(&self, saved_rows: &SavedRows) -> RowContext {
         let mut template = self.template.clone();
-        let budget = Arc::new(Meter::shared(template.settings().budget, saved_rows.spend));
-        template.keep_budget_in(budget.clone());
+        let budget = Arc::new(BudgetMeter::shared(template.settings().budget, saved_rows.spend));
+        template.set_shared_budget(budget.clone());
         // A row of one call needs no journal: if it is cut off, that call was in flight. But the
         // reply to a call in a provider's batch outlasts fa, and a journal says whether it was used.
         let needs_journal =
@@ -152,7 +152,7 @@ impl LocalRunner {
         let spend_so_far = spend_so_far.unwrap_or_default();
         if !outcome.waiting.is_empty() {
             let command = store.map(|store| self.resume_command(store, &journal));
-            let notice = notice(&outcome.waiting, command.as_deref());
+            let notice = waiting_notice(&outcome.waiting, command.as_deref());
             let waiting = WaitingRow { questions: &outcome.waiting, notice, spend_so_far };
             return tracker.wait(&planned, waiting, &outcome.refused, payment);
         }
@@ -187,8 +187,8 @@ impl LocalRunner {
     ) -> FinishedRow {
         let StartedRow { planned, journal, counted } = row;
         let RowContext { template, store, budget } = context;
-        let seat = match &self.batcher {
-            Some(batcher) => Some(Seat::take(batcher, &journal).await),
+        let handle = match &self.batcher {
+            Some(batcher) => Some(BatcherHandle::acquire(batcher, &journal).await),
             None => None,
         };
         let started = Instant::now();
@@ -206,11 +206,11 @@ impl LocalRunner {
         let mut conversation = template.with_session(session);
         let observer = template.observer().map(|all| with_row_number(planned.number, all));
         conversation.set_observer(observer);
-        conversation.set_batch_seat(seat);
+        conversation.set_batcher_handle(handle);
         let paid_before = conversation.session().read(model_spend);
         let is_new = conversation.session().read(SessionState::last_run_number) == 0;
         let counted = counted.filter(|_| !is_new).unwrap_or(paid_before);
-        budget.settle(Spend::default(), paid_before.beyond(counted));
+        budget.settle(Spend::default(), paid_before.saturating_sub(counted));
         let mut outcome = if is_new {
             let task = request.into_task(self.schema.as_ref());
             conversation.send(&self.card.name, task, &self.control).await
@@ -218,7 +218,7 @@ impl LocalRunner {
             conversation.resume(&self.control).await
         };
         let spend_so_far = conversation.session().read(model_spend);
-        outcome.spend = spend_so_far.beyond(counted);
+        outcome.spend = spend_so_far.saturating_sub(counted);
         let elapsed = started.elapsed();
         FinishedRow { planned, journal, outcome, spend_so_far: Some(spend_so_far), elapsed }
     }

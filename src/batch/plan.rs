@@ -12,7 +12,7 @@ use super::row_result::RowError;
 use super::rows::{Row, Rows, field, field_at_path, text_of};
 use crate::environment::card::{InputError, Inputs};
 use crate::environment::template::Template;
-use crate::environment::{Diagnostic, Diagnostics, shorten};
+use crate::environment::{Diagnostic, Diagnostics, short_path};
 use crate::message::JsonObject;
 use crate::spelling::suggest;
 use crate::text::count;
@@ -130,7 +130,7 @@ impl Plan {
         if self.inputs.is_empty() {
             return Ok(());
         }
-        let file = shorten(&self.input).display();
+        let file = short_path(&self.input).display();
         let mut errors = Vec::new();
         for Row { number, fields } in self.rows(&selection.numbers)? {
             let Ok(fields) = fields else { continue };
@@ -157,7 +157,7 @@ impl Plan {
         if self.attach_fields.is_empty() {
             return Ok(Vec::new());
         }
-        let file = shorten(&self.input).display();
+        let file = short_path(&self.input).display();
         let mut errors = Vec::new();
         let mut warnings = Vec::new();
         let mut without_files = 0;
@@ -200,7 +200,7 @@ impl Plan {
         let mut columns = IndexSet::new();
         let mut ids = HashSet::new();
         let mut input_rows = 0;
-        let input = shorten(&self.input).display();
+        let input = short_path(&self.input).display();
         let mut rows = self.open()?;
         while let Some(Row { number, fields }) = rows.next() {
             input_rows = number;
@@ -252,7 +252,7 @@ impl Plan {
     }
 
     /// Reads the input again, and gives the rows with these `numbers`, which must be sorted.
-    pub fn items<'a>(
+    pub fn planned_rows<'a>(
         &'a self,
         numbers: &'a [u64],
     ) -> Result<impl Iterator<Item = PlannedRow> + 'a, Diagnostic> {

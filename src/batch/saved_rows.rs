@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use super::output::{self, CELLS, EARLIER_CELLS, TableFormat, edits};
 use super::rows::text_of;
 use crate::message::{JsonObject, Spend};
-use crate::model::batch::LEDGER_FILE;
+use crate::model::batch::SUBMISSION_LOG_FILE;
 use crate::os;
 use crate::os::replace::replace_file_with;
 use crate::session::Digest;
@@ -104,7 +104,7 @@ impl SavedRows {
             std::fs::remove_dir_all(sessions)?;
         }
         std::fs::remove_file(saved.folder.join(IMPORT_MARKER_FILE)).ok();
-        std::fs::remove_file(saved.folder.join(LEDGER_FILE)).ok();
+        std::fs::remove_file(saved.folder.join(SUBMISSION_LOG_FILE)).ok();
         // With a first line, a resume will not take up the output that this is to replace.
         saved.add_first_line()?;
         Ok(saved)
@@ -294,7 +294,7 @@ impl SavedRows {
         if sessions.exists() {
             std::fs::remove_dir_all(sessions)?;
         }
-        for name in [LEDGER_FILE, ROWS_FILE, STREAM_MARKER_FILE, edits::DIGEST_FILE] {
+        for name in [SUBMISSION_LOG_FILE, ROWS_FILE, STREAM_MARKER_FILE, edits::DIGEST_FILE] {
             let file = self.folder.join(name);
             if file.exists() {
                 std::fs::remove_file(file)?;

@@ -10,7 +10,7 @@ use super::plan::PlannedRow;
 use super::row_log::RowLog;
 use super::row_result::{RowError, RowResult};
 use super::saved_rows::{MESSAGE_DIGEST, Payment, SPEND_SO_FAR, SavedRows};
-use crate::environment::shorten;
+use crate::environment::short_path;
 use crate::message::Spend;
 use crate::runtime::{Failure, FailureKind};
 use crate::session::question::OpenQuestion;
@@ -212,7 +212,7 @@ impl Tracker<'_> {
     }
 
     fn cannot_save(&self) -> String {
-        format!("cannot save rows in {}", shorten(&self.saved_rows.folder).display())
+        format!("cannot save rows in {}", short_path(&self.saved_rows.folder).display())
     }
 
     fn save_attempt(&mut self, planned: &PlannedRow, line: Value, payment: Payment) -> Result<()> {

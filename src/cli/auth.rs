@@ -78,7 +78,7 @@ impl Auth {
             Action::Logout { server } => {
                 let (_, tokens) = find_server(&common.environment()?, &server)?;
                 ensure!(
-                    tokens.exist(),
+                    tokens.exists(),
                     "there is no saved login for {server}; `fa auth list` shows them"
                 );
                 tokens.delete().context("cannot delete the tokens")?;
@@ -95,7 +95,7 @@ impl Auth {
                 let connected = runtime.servers().server(&spec).tools().await;
                 runtime.shut_down().await;
                 connected.map_err(Failure::from)?;
-                console.line(if tokens.exist() {
+                console.line(if tokens.exists() {
                     format!("Logged in to {server}.")
                 } else {
                     format!("{server} works, and no login was saved.")

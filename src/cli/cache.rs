@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use super::common::Common;
 use super::console::Console;
 use crate::commands::format::cache_savings;
-use crate::environment::shorten;
+use crate::environment::short_path;
 use crate::runtime::Runtime;
 use crate::runtime::response_cache::{CacheSize, ResponseCache};
 use crate::text::count;
@@ -50,7 +50,7 @@ impl Cache {
         let environment = common.environment()?;
         let cache =
             ResponseCache::of(&environment).context("with --no-home there is no response cache")?;
-        let folder = shorten(&cache.folder).display().to_string();
+        let folder = short_path(&cache.folder).display().to_string();
         let CacheSize { replies, bytes } =
             cache.size().with_context(|| format!("cannot read {folder}"))?;
         let contents = format!("{} ({:.1} MB)", count(replies, "response"), bytes as f64 / 1e6);

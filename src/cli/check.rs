@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::common::Common;
 use super::console::Console;
 use crate::commands;
-use crate::environment::{Diagnostic, Position, shorten, yaml};
+use crate::environment::{Diagnostic, Position, short_path, yaml};
 use crate::runtime::{FailureKind, Settings};
 use crate::text::{count, printable};
 
@@ -101,7 +101,7 @@ fn show_config(common: &Common, console: Console) -> Result<()> {
     let text = yaml::read_text(file)?;
     console.line(format!(
         "# {}\n{}",
-        shorten(file).display(),
+        short_path(file).display(),
         runtime.secrets().mask(text.trim_end())
     ))
 }

@@ -36,7 +36,7 @@ impl Console {
     }
 
     /// A console that also remembers its warnings, until the process ends.
-    pub fn keeping_warnings(self) -> Self {
+    pub fn recording_warnings(self) -> Self {
         Self { recorded_warnings: Some(Box::leak(Box::default())), ..self }
     }
 
@@ -154,7 +154,7 @@ impl Console {
         let unreached = environment
             .cards
             .mistakes()
-            .filter(|mistake| !mistake.is_only_when_needed())
+            .filter(|mistake| !mistake.is_deferred())
             .cloned()
             .map(Diagnostic::into_warning);
         self.diagnostics(&Diagnostics(

@@ -111,7 +111,7 @@ const UNSUPPORTED: &[(&str, &str)] = &[
 ];
 
 /// Respells a command that begins at `start`, and turns `file://` URIs into paths.
-pub fn respell(words: &mut Vec<OsString>, start: usize) {
+pub fn translate_arguments(words: &mut Vec<OsString>, start: usize) {
     replace_command_alias(words, start);
     replace_file_uris(words);
 }
@@ -150,7 +150,7 @@ fn path_of(uri: &str) -> Option<String> {
 }
 
 /// If `error` is about a command or a flag of fast-agent's, adds what to use in its place.
-pub fn advise(error: &mut clap::Error) {
+pub fn add_migration_hint(error: &mut clap::Error) {
     let unknown = match error.kind() {
         ErrorKind::UnknownArgument => error.get(ContextKind::InvalidArg),
         ErrorKind::InvalidSubcommand => error.get(ContextKind::InvalidSubcommand),

@@ -8,7 +8,7 @@ use super::console::Console;
 use crate::commands;
 use crate::environment::{Diagnostic, Environment};
 use crate::knowledge::models::Progress;
-use crate::knowledge::{Indexed, Results};
+use crate::knowledge::{Indexed, SearchResults};
 use crate::runtime::{Failure, FailureKind, Runtime};
 use crate::text::{count, printable};
 use crate::tui::{self, ProgressMode};
@@ -132,7 +132,7 @@ impl AgentDocuments<'_> {
         };
         let Some(tally) = embedded.map_err(failure)? else { return Ok(()) };
         console.warn_all(tally.warning());
-        let passages = count(indexed.different_passages().await?, "passage");
+        let passages = count(indexed.distinct_passage_count().await?, "passage");
         let tokens = match tally.tokens {
             0 => String::new(),
             tokens => format!(" ({})", count(tokens, "token")),
@@ -142,7 +142,7 @@ impl AgentDocuments<'_> {
     }
 
     /// Searches, and prints the warnings.
-    async fn search(&self, indexed: &Indexed, query: &str, limit: usize) -> Result<Results> {
+    async fn search(&self, indexed: &Indexed, query: &str, limit: usize) -> Result<SearchResults> {
         let Self { agent, console, .. } = self;
         let results = self
             .with_progress(async |progress| indexed.search(query, limit, progress).await)

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::console::Console;
 use crate::environment::paths::{self, Paths};
-use crate::environment::shorten;
+use crate::environment::short_path;
 use crate::net;
 use crate::spelling::suggest;
 
@@ -65,7 +65,7 @@ impl LlamaCpp {
         if saves {
             let folder = paths.in_home("model-overlays").context("--no-home keeps no overlays")?;
             let file = folder.join(format!("{name}.yaml"));
-            let shown = shorten(&file).display();
+            let shown = short_path(&file).display();
             if file.exists() {
                 bail!("{shown} is there already; delete it, or give another --name");
             }

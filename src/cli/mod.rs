@@ -138,14 +138,14 @@ fn with_default_command(mut words: Vec<OsString>) -> Vec<OsString> {
             _ if SWITCHES.contains(&word) => at += 1,
             _ if go::flags::is_prompt(word) => break,
             _ if !word.starts_with('-') || ["-h", "--help", "-V", "--version"].contains(&word) => {
-                fast_agent_compat::respell(&mut words, at);
+                fast_agent_compat::translate_arguments(&mut words, at);
                 return words;
             }
             _ => break,
         }
     }
     words.insert(words.len().min(1), "go".into());
-    fast_agent_compat::respell(&mut words, 1);
+    fast_agent_compat::translate_arguments(&mut words, 1);
     words
 }
 
@@ -157,7 +157,7 @@ fn parse(words: Vec<OsString>) -> Cli {
             let tip = "to send a message, put all of it in quotes, or give it with -m";
             error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
         }
-        fast_agent_compat::advise(&mut error);
+        fast_agent_compat::add_migration_hint(&mut error);
         error.exit()
     })
 }
@@ -175,7 +175,7 @@ pub fn main() -> ExitCode {
             | Command::Completions { .. }
             | Command::Man
     ) {
-        repository::look_above(&mut common, console);
+        repository::find_environment_in_parents(&mut common, console);
     }
     match run_to_completion(command, common, console) {
         Ok(code) => ExitCode::from(code),

@@ -13,7 +13,7 @@ use super::console::Console;
 use super::llamacpp::LlamaCpp;
 use crate::commands;
 use crate::environment::fields::Problems;
-use crate::environment::{Diagnostics, Spanned, edit, paths, secrets_file, shorten};
+use crate::environment::{Diagnostics, Spanned, edit, paths, secrets_file, short_path};
 use crate::message::display::table;
 use crate::model::{Overrides, PROVIDERS, catalogue};
 use crate::runtime::{Conversation, Runtime, Settings};
@@ -98,7 +98,7 @@ fn save_default(runtime: &Runtime, name: &str, file: &Path, console: Console) ->
     if let Err(missing_key) = model.ready() {
         console.diagnostics(&missing_key.into_warning().into());
     }
-    console.line(format!("The default model in {} is now {name}.", shorten(file).display()))
+    console.line(format!("The default model in {} is now {name}.", short_path(file).display()))
 }
 
 /// A Markdown table of the overlays and aliases that mention `filter`.
@@ -160,7 +160,7 @@ async fn doctor(conversation: Conversation, online: bool, console: Console) -> R
         }
     }
     let rows = join_all(in_use.values().map(|(model, agents)| async {
-        let checked = match problems.note(model.ready()) {
+        let checked = match problems.ok_or_record(model.ready()) {
             None => Err("no key".into()),
             Some(()) if online => model.check_access().await.map_err(|error| error.message),
             Some(()) => Ok("ok".into()),

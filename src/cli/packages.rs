@@ -8,7 +8,7 @@ use super::common::Common;
 use super::console::Console;
 use crate::commands::package_args::PackageArgs;
 use crate::commands::packages::{PackageAction, PackageCommand, PackageReport};
-use crate::environment::{Environment, secrets_file, shorten, skill};
+use crate::environment::{Environment, secrets_file, short_path, skill};
 use crate::message::display::table;
 use crate::packages::{Installer, PackageKind};
 use crate::text::count;
@@ -73,9 +73,9 @@ fn list_other_skills(environment: &Environment, installed: &Path, console: Conso
     if skills.is_empty() {
         return Ok(());
     }
-    let rows = skills
-        .into_iter()
-        .map(|skill| [skill.name, shorten(&skill.folder).display().to_string(), skill.description]);
+    let rows = skills.into_iter().map(|skill| {
+        [skill.name, short_path(&skill.folder).display().to_string(), skill.description]
+    });
     console.line("")?;
     console.markdown(&table(["Also found", "Folder", "Description"], rows, ""))
 }

@@ -10,7 +10,7 @@ use super::common::Common;
 use super::console::Console;
 use crate::commands;
 use crate::commands::setup::KeyProvider;
-use crate::environment::{edit, paths, shorten, yaml};
+use crate::environment::{edit, paths, short_path, yaml};
 use crate::message::display::table;
 use crate::model::{Models, PROVIDERS};
 use crate::runtime::Runtime;
@@ -92,7 +92,7 @@ fn log_out(provider: KeyProvider, console: Console) -> Result<()> {
     // Only the message is kept, since the rest of a diagnostic quotes the key.
     edit::set(&file, &[name, "api_key"], "".into())
         .map_err(|error| anyhow!("{}; delete the key there by hand", error.message))?;
-    console.line(format!("Removed the key for {name} from {}.", shorten(&file).display()))
+    console.line(format!("Removed the key for {name} from {}.", short_path(&file).display()))
 }
 
 fn has_saved_key(secrets_file: &Path, provider: &str) -> bool {

@@ -9,7 +9,7 @@ use crate::environment::paths::{self, HOME_FOLDER, Paths};
 
 /// At a terminal, makes the repository's environment the one in use. A script goes on with the
 /// current folder, since it must do the same wherever it is checked out, and gets a warning.
-pub fn look_above(common: &mut Common, console: Console) {
+pub fn find_environment_in_parents(common: &mut Common, console: Console) {
     if common.workspace.is_some() || common.config_path.is_some() {
         return;
     }

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use super::report;
 use super::slash::{self, Caller, CommandId};
 use crate::environment::card::Member;
-use crate::environment::{Diagnostic, Environment, Options, shorten};
+use crate::environment::{Diagnostic, Environment, Options, short_path};
 use crate::message::{JsonObject, ToolOutput, ToolSpec};
 use crate::runtime::inspect::{self, Findings};
 use crate::runtime::{Conversation, Extensions, Runtime, Settings};
@@ -58,8 +58,8 @@ impl SlashCommandTool {
         let denials = host.read_denials();
         // A problem quotes its file, which must not leak to an agent that may not read it.
         for problem in &mut problems.0 {
-            if let Some(file) = problem.location.file().filter(|file| denials.hide(file)) {
-                let file = shorten(file).display().to_string();
+            if let Some(file) = problem.location.file().filter(|file| denials.hides(file)) {
+                let file = short_path(file).display().to_string();
                 *problem =
                     Diagnostic::new(format!("{file}, which you may not read, has a problem"));
             }

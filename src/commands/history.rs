@@ -11,7 +11,7 @@ pub fn clear_agent<'a>(
 ) -> String {
     let members = card.reachable();
     for conversation in conversations {
-        conversation.forget(members.iter().map(|member| member.name.as_str()));
+        conversation.clear_histories(members.iter().map(|member| member.name.as_str()));
     }
     format!("Cleared the history of {}", card.name)
 }
@@ -19,7 +19,7 @@ pub fn clear_agent<'a>(
 pub fn clear_all<'a>(conversations: impl IntoIterator<Item = &'a Conversation>) -> String {
     for conversation in conversations {
         let histories = conversation.session().read(SessionState::histories);
-        conversation.forget(histories.keys().map(String::as_str));
+        conversation.clear_histories(histories.keys().map(String::as_str));
     }
     "Cleared every history".into()
 }

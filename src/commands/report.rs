@@ -10,7 +10,7 @@ use super::servers::{ServerPrompt, list_allowed};
 use super::slash::CommandId;
 use crate::environment::card::{Card, Member, as_text};
 use crate::environment::fields::Problems;
-use crate::environment::{paths, shorten, skill};
+use crate::environment::{paths, short_path, skill};
 use crate::message::display::{dollars, table};
 use crate::message::{JsonObject, Spend};
 use crate::runtime::{Conversation, Failure, inspect};
@@ -173,9 +173,9 @@ pub fn skills(conversation: &Conversation, card: &Member) -> String {
     } else {
         "\nThis agent is not told of them: its instruction has no `{{agentSkills}}`."
     };
-    let rows = found
-        .into_iter()
-        .map(|skill| [skill.name, skill.description, shorten(&skill.folder).display().to_string()]);
+    let rows = found.into_iter().map(|skill| {
+        [skill.name, skill.description, short_path(&skill.folder).display().to_string()]
+    });
     table(["Skill", "Description", "Folder"], rows, "No skills were found.") + note
 }
 

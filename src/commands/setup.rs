@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 
 use crate::environment::paths::{self, CONFIG_NAMES, Paths};
-use crate::environment::{Spanned, edit, shorten};
+use crate::environment::{Spanned, edit, short_path};
 use crate::model::{self, Model, Models, Overrides, Provider};
 use crate::os;
 
@@ -104,7 +104,7 @@ impl KeyProvider {
             anyhow!("the key is not saved: {why}; set {variable} instead")
         };
         make_private(&file).map_err(|error| {
-            failed(format!("cannot write {}: {error}", shorten(&file).display()))
+            failed(format!("cannot write {}: {error}", short_path(&file).display()))
         })?;
         // Saved as `${VARIABLE:key}`, so that the variable still wins if it is set later.
         let setting = format!("${{{}:{key}}}", self.variable());

@@ -34,7 +34,9 @@ pub fn read(package: &Package, main_part: &str) -> Result<Document> {
         document.sections.push(Section::Slide { number, markdown });
     }
     if commented > 0 {
-        document.doubts.push(format!("the comments on {} are left out", count(commented, "slide")));
+        document
+            .caveats
+            .push(format!("the comments on {} are left out", count(commented, "slide")));
     }
     Ok(document)
 }

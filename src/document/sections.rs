@@ -11,7 +11,7 @@ use crate::text::count;
 pub struct Document {
     pub sections: Vec<Section>,
     /// Text that was left out, or that may not be what the author sees.
-    pub doubts: Vec<String>,
+    pub caveats: Vec<String>,
     /// How many pictures and embedded objects it has, which are not read.
     pub pictures: usize,
 }
@@ -47,7 +47,7 @@ pub struct SheetText {
 impl Document {
     /// All that a reader of the text should be told.
     pub fn warnings(&self) -> Vec<String> {
-        let mut warnings = self.doubts.clone();
+        let mut warnings = self.caveats.clone();
         if self.pictures > 0 {
             let pictures = count(self.pictures, "picture");
             warnings.push(format!("only its text is read, without its {pictures}"));

@@ -15,7 +15,7 @@ use super::fields::Problems;
 use super::paths::{self, Paths};
 use super::template::Template;
 use super::yaml::{self, Node};
-use super::{Diagnostic, Diagnostics, Options, credentials, shorten};
+use super::{Diagnostic, Diagnostics, Options, credentials, short_path};
 use crate::spelling::suggest;
 
 const BUILT_IN_NAME: &str = "agent";
@@ -153,11 +153,14 @@ fn read_sources(
     problems: &Problems,
 ) -> Vec<String> {
     let mut found: IndexMap<String, CardFile> = IndexMap::new();
-    for mut file in
-        sources.iter().flat_map(|source| problems.note(read_source(source, problems))).flatten()
+    for mut file in sources
+        .iter()
+        .flat_map(|source| problems.ok_or_record(read_source(source, problems)))
+        .flatten()
     {
         if let Some(earlier) = found.get(&file.name).and_then(|earlier| earlier.path.as_deref()) {
-            let message = format!("{} is also named `{}`", shorten(earlier).display(), file.name);
+            let message =
+                format!("{} is also named `{}`", short_path(earlier).display(), file.name);
             file.document =
                 Err(file.name_location().error(message).help("give one of the two another `name`"));
         }
@@ -188,7 +191,7 @@ fn read_source(source: &Path, problems: &Problems) -> Result<Vec<CardFile>, Diag
         return Ok(cards);
     }
     let refused = |why: &str, help: &str| {
-        Diagnostic::new(format!("{} {why}", shorten(source).display())).help(help)
+        Diagnostic::new(format!("{} {why}", short_path(source).display())).help(help)
     };
     if !source.exists() {
         return Err(refused(

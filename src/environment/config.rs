@@ -13,7 +13,7 @@ use super::observability::{LogSettings, Telemetry};
 use super::overlay::{Overlay, read_overlays};
 use super::paths::{self, Paths};
 use super::plugin::{Plugins, read_registries};
-pub use super::policy::Sandbox;
+use super::policy::Sandbox;
 use super::policy::{Budget, Permissions};
 use super::provider::{PROVIDER_BLOCKS, ProviderSettings};
 use super::server::ServerSpec;
@@ -254,7 +254,7 @@ impl ModelSettings {
                 Diagnostic::new("FAST_AGENT_RETRIES is not a whole number, so it is ignored")
                     .into_warning()
             });
-            fields.problems.note(retries)
+            fields.problems.ok_or_record(retries)
         };
         Self {
             default_model: fields.get_deferred("default_model"),
@@ -301,7 +301,7 @@ fn read_prompt(
         let mut warnings = Vec::new();
         let text = yaml::read_with_warnings(&file, &mut warnings);
         problems.extend(warnings);
-        return problems.note(text);
+        return problems.ok_or_record(text);
     }
     if !value.contains(' ') && paths::has_extension(value.as_ref(), &["md", "txt"]) {
         let warning = location.warning("there is no such file, so its name is the prompt");

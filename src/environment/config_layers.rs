@@ -23,7 +23,7 @@ pub fn merge(paths: &Paths, problems: &Problems, credentials: &mut Vec<String>) 
     let mut warnings = Vec::new();
     credentials.extend(super::credentials::in_node(&root));
     for file in files {
-        match problems.note(yaml::parse_file(&file, &mut warnings)) {
+        match problems.ok_or_record(yaml::parse_file(&file, &mut warnings)) {
             Some(layer) if layer.is_map() || layer.is_blank() => {
                 credentials.extend(super::credentials::in_node(&layer));
                 add_layer(&mut root, layer);
@@ -50,7 +50,7 @@ fn config_files(paths: &Paths, problems: &Problems) -> Vec<PathBuf> {
     files.extend(paths::user_config().filter(|file| file.is_file()));
     files.extend(paths::user_secrets().filter(|file| file.is_file()));
     if let Some(folder) = paths.in_home("card-packs") {
-        for pack in problems.note(paths::list(&folder)).unwrap_or_default() {
+        for pack in problems.ok_or_record(paths::list(&folder)).unwrap_or_default() {
             let mut candidates = CONFIG_NAMES.iter().map(|name| pack.join(name));
             files.extend(candidates.find(|file| file.is_file()));
         }

@@ -66,7 +66,7 @@ impl Location {
         let (source, span) = self.span()?;
         let before = &source.text[..source.text.floor_char_boundary(span.start)];
         Some(Position {
-            file: shorten(&source.path).display().to_string(),
+            file: short_path(&source.path).display().to_string(),
             line: before.matches('\n').count() + 1,
             column: before.chars().rev().take_while(|letter| *letter != '\n').count() + 1,
         })
@@ -122,7 +122,7 @@ pub enum Severity {
     Warning,
     Error,
     /// Something that this machine lacks, such as a variable: an error only once it is needed.
-    WhenNeeded,
+    Deferred,
 }
 
 /// One error or warning.
@@ -145,7 +145,7 @@ impl Diagnostic {
 
     /// A warning about a file that could be read, but perhaps not as it was meant.
     pub fn file_warning(path: &Path, message: impl fmt::Display) -> Self {
-        Location::Nowhere.warning(format!("{}: {message}", shorten(path).display()))
+        Location::Nowhere.warning(format!("{}: {message}", short_path(path).display()))
     }
 
     /// Adds advice on what to do next.
@@ -157,8 +157,8 @@ impl Diagnostic {
         self.severity == Severity::Warning
     }
 
-    pub fn is_only_when_needed(&self) -> bool {
-        self.severity == Severity::WhenNeeded
+    pub fn is_deferred(&self) -> bool {
+        self.severity == Severity::Deferred
     }
 
     pub fn into_warning(self) -> Self {
@@ -167,12 +167,12 @@ impl Diagnostic {
 
     /// For a report on the files themselves, where what this machine lacks is only a warning.
     pub fn lenient(self) -> Self {
-        if self.severity == Severity::WhenNeeded { self.into_warning() } else { self }
+        if self.severity == Severity::Deferred { self.into_warning() } else { self }
     }
 
     /// Makes this an error only for a run that uses the setting.
-    pub fn when_needed(self) -> Self {
-        Self { severity: Severity::WhenNeeded, ..self }
+    pub fn deferred(self) -> Self {
+        Self { severity: Severity::Deferred, ..self }
     }
 
     /// Gives the diagnostic a location, if it has none.
@@ -234,7 +234,7 @@ impl QuotedLine {
         let shown = mask_secrets(&text[start..end], &source.path);
         let clamp = |offset: usize| shown.floor_char_boundary(offset.saturating_sub(start));
         Self {
-            path: printable(&shorten(&source.path).to_string_lossy()).into(),
+            path: printable(&short_path(&source.path).to_string_lossy()).into(),
             line: text[..start].matches('\n').count() + 1,
             span: clamp(at)..clamp(span.end.max(at)),
             text: shown,
@@ -274,7 +274,7 @@ fn mask_secrets(line: &str, path: &Path) -> String {
 }
 
 /// A path as a person would type it from the current folder.
-pub fn shorten(path: &Path) -> &Path {
+pub fn short_path(path: &Path) -> &Path {
     let Ok(here) = std::env::current_dir() else { return path };
     match path.strip_prefix(here) {
         Ok(relative) if !relative.as_os_str().is_empty() => relative,

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::fields::FromNode;
 use super::source_file::SourceFile;
-use super::{Diagnostic, shorten, yaml};
+use super::{Diagnostic, short_path, yaml};
 use crate::encoding::text_file::TextFile;
 use crate::os::replace::replace_file;
 
@@ -16,7 +16,7 @@ use crate::os::replace::replace_file;
 /// unless that one value, and nothing else, has changed.
 pub fn set(path: &Path, keys: &[&str], value: Value) -> Result<(), Diagnostic> {
     let failed = |why: &dyn std::fmt::Display| {
-        let error = Diagnostic::new(format!("cannot edit {}: {why}", shorten(path).display()));
+        let error = Diagnostic::new(format!("cannot edit {}: {why}", short_path(path).display()));
         error.help(format!("set `{}` to {value} in it yourself", keys.join(".")))
     };
     let file = TextFile::read(path).map_err(|error| failed(&error))?.unwrap_or_default();

@@ -8,7 +8,6 @@ use serde_json::Value;
 use super::Spanned;
 use super::fields::{Fields, FromNode, choices};
 use super::policy::Glob;
-pub use super::python::Entrypoint;
 
 /// When a hook runs. The first four are around a model call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -138,7 +137,7 @@ impl Condition {
             .collect();
         for (name, entry) in fields.entries("metadata") {
             let pointer = format!("/metadata/{}", name.replace('~', "~0").replace('/', "~1"));
-            if let Some(globs) = fields.problems.note(Vec::from_node(&entry.node)) {
+            if let Some(globs) = fields.problems.ok_or_record(Vec::from_node(&entry.node)) {
                 all.push(Self::Matches(pointer, globs));
             }
         }

@@ -39,7 +39,7 @@ impl Hosted {
                 let error =
                     node.location.error(format!("a provider cannot be given a server's `{key}`"));
                 let help = "it takes a `url` or a `connector_id`, and an `access_token`";
-                fields.problems.add(error.help(help).when_needed());
+                fields.problems.add(error.help(help).deferred());
             }
         }
         let is_sse = fields.get::<String>("transport").is_some_and(|transport| transport == "sse");
@@ -52,12 +52,12 @@ impl Hosted {
             (Some(url), None) => {
                 let parsed = endpoint_url(&url.value, is_sse)
                     .ok_or_else(|| url.location.error("this is not an http:// or https:// URL"));
-                (HostedAddress::Url(fields.problems.note(parsed)?), url.location)
+                (HostedAddress::Url(fields.problems.ok_or_record(parsed)?), url.location)
             }
             (None, Some(connector)) => {
                 if fields.node("access_token").is_none() {
                     let error = connector.location.error("a connector needs an `access_token`");
-                    fields.problems.add(error.when_needed());
+                    fields.problems.add(error.deferred());
                 }
                 (HostedAddress::Connector(connector.value), connector.location)
             }

@@ -42,6 +42,6 @@ pub mod variables;
 mod watch;
 pub mod yaml;
 
-pub use diagnostic::{Deferred, Diagnostic, Diagnostics, Location, Position, Spanned, shorten};
+pub use diagnostic::{Deferred, Diagnostic, Diagnostics, Location, Position, Spanned, short_path};
 pub use load::Environment;
 pub use options::{Home, Options};

@@ -101,7 +101,7 @@ impl FromNode for ParentSpan {
 /// A variable's value. As OpenTelemetry asks, a wrong one is warned of and ignored.
 fn read_variable<T: FromNode>(name: &str, problems: &Problems) -> Option<T> {
     let node = Node::text(paths::variable(name)?, &Location::Variable(name.into()));
-    problems.note(T::from_node(&node).map_err(Diagnostic::into_warning))
+    problems.ok_or_record(T::from_node(&node).map_err(Diagnostic::into_warning))
 }
 
 fn exporter_variable<T: FromNode>(setting: &str, problems: &Problems) -> Option<T> {

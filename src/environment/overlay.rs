@@ -55,11 +55,12 @@ choices!(Auth { "none" => Self::None, "env" => Self::Variable, "secret_ref" => S
 
 /// The environment's overlays, by name.
 pub fn read_overlays(paths: &Paths, problems: &Problems) -> IndexMap<String, Deferred<Overlay>> {
-    let files =
-        paths.in_home("model-overlays").and_then(|folder| problems.note(paths::list(&folder)));
+    let files = paths
+        .in_home("model-overlays")
+        .and_then(|folder| problems.ok_or_record(paths::list(&folder)));
     let parse = |path: &std::path::Path| {
         let mut warnings = Vec::new();
-        let mut root = problems.note(yaml::parse_file(path, &mut warnings))?;
+        let mut root = problems.ok_or_record(yaml::parse_file(path, &mut warnings))?;
         problems.extend(warnings);
         variables::expand(&mut root, &[]);
         Some(root)
@@ -180,7 +181,7 @@ fn read_key(
                 let missing =
                     format!("model-overlays.secrets.yaml has no entry `{}`", reference.value);
                 let error = reference.location.error(missing).help("add one with an `api_key`");
-                connection.problems.add(error.when_needed());
+                connection.problems.add(error.deferred());
                 return OverlayKey::None;
             };
             Fields::read(entry, connection.problems, |secret| {

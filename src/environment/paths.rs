@@ -7,7 +7,7 @@ use std::path::{Component, Path, PathBuf};
 
 use directories::{BaseDirs, ProjectDirs};
 
-use super::diagnostic::{Diagnostic, shorten};
+use super::diagnostic::{Diagnostic, short_path};
 use super::fields::FromNode;
 use super::{Home, Options, yaml};
 
@@ -91,7 +91,7 @@ impl Paths {
         if real.starts_with(&self.workspace) || inside_home() {
             return Ok(real);
         }
-        Err(OutsideWorkspace(shorten(path).into()))
+        Err(OutsideWorkspace(short_path(path).into()))
     }
 }
 
@@ -163,7 +163,7 @@ pub fn list(folder: &Path) -> Result<Vec<PathBuf>, Diagnostic> {
         Err(error) => {
             return Err(Diagnostic::new(format!(
                 "cannot read {}: {error}",
-                shorten(folder).display()
+                short_path(folder).display()
             )));
         }
     };

@@ -81,7 +81,8 @@ pub struct Plugin {
 impl Plugin {
     pub fn read(folder: &Path, problems: &Problems) -> Option<Self> {
         let mut warnings = Vec::new();
-        let root = problems.note(yaml::parse_file(&folder.join(PLUGIN_FILE), &mut warnings))?;
+        let root =
+            problems.ok_or_record(yaml::parse_file(&folder.join(PLUGIN_FILE), &mut warnings))?;
         problems.extend(warnings);
         Fields::read(&root, problems, |fields| {
             fields.ignore(&["schema_version", "version", "description"]);
@@ -159,7 +160,8 @@ impl PluginReader<'_> {
     fn read_global_config(&mut self, home: &Path) {
         let mut files = CONFIG_NAMES.iter().map(|name| home.join(name));
         let Some(file) = files.find(|file| file.is_file()) else { return };
-        let Some(mut config) = self.problems.note(yaml::parse_file(&file, &mut Vec::new())) else {
+        let Some(mut config) = self.problems.ok_or_record(yaml::parse_file(&file, &mut Vec::new()))
+        else {
             return;
         };
         variables::expand(&mut config, &[]);

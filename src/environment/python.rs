@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::fields::{Fields, FromNode, Problems};
 use super::yaml::Node;
-use super::{Diagnostic, Location, paths, shorten};
+use super::{Diagnostic, Location, paths, short_path};
 
 const TOOL_HOOKS: [&str; 5] = [
     "before_llm_call",
@@ -34,7 +34,7 @@ impl FromNode for Entrypoint {
         let file = paths::resolve(folder, file.trim());
         if !file.is_file() {
             return Err(location
-                .error(format!("{} does not exist", shorten(&file).display()))
+                .error(format!("{} does not exist", short_path(&file).display()))
                 .help("the path is relative to the file that names it"));
         }
         Ok(Self { file, function: function.trim().into(), location })

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Diagnostic, paths, shorten};
+use super::{Diagnostic, paths, short_path};
 
 /// A large folder of Python must not slow every start.
 const MAX_FILES: usize = 50;
@@ -13,7 +13,7 @@ pub fn migration_warning(workspace: &Path) -> Option<Diagnostic> {
     let files = paths::list(workspace).ok()?.into_iter();
     let mut scripts = files.filter(|file| paths::has_extension(file, &["py"])).take(MAX_FILES);
     let app = scripts.find(|script| defines_agents(script))?;
-    let name = shorten(&app).to_string_lossy();
+    let name = short_path(&app).to_string_lossy();
     let command =
         format!("uv run {} --dump .fast-agent/agent-cards", shlex::try_quote(&name).ok()?);
     let warning = Diagnostic::file_warning(&app, "fa runs cards, not agents written in Python");

@@ -9,7 +9,7 @@ use super::{Options, paths};
 
 impl Options {
     /// These options as a journal saves them.
-    pub fn made_portable(&self, workspace: &Path) -> Self {
+    pub fn with_relative_paths(&self, workspace: &Path) -> Self {
         let checkout = checkout_of(workspace);
         self.with_paths(|given| {
             let path = paths::locate(workspace, given);
@@ -18,7 +18,7 @@ impl Options {
     }
 
     /// Saved options, with their paths found in `workspace` wherever fa is started.
-    pub fn found_in(&self, workspace: &Path) -> Self {
+    pub fn resolved_in(&self, workspace: &Path) -> Self {
         self.with_paths(|saved| {
             let path = workspace.join(saved);
             // Older journals hold paths as they were typed, from a folder that is not known.

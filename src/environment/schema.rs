@@ -59,14 +59,14 @@ impl Schema {
             Err(error) if paths::has_extension(path, &["json"]) => {
                 return Err(Diagnostic::new(format!(
                     "{} is not valid JSON: {error}",
-                    super::shorten(path).display()
+                    super::short_path(path).display()
                 ))
                 .help(JSON_RULES));
             }
             Err(_) => Value::from_node(&yaml::parse_file(path, &mut Vec::new())?)?,
         };
         Self::new(json)
-            .map_err(|why| Diagnostic::new(format!("{}: {why}", super::shorten(path).display())))
+            .map_err(|why| Diagnostic::new(format!("{}: {why}", super::short_path(path).display())))
     }
 
     pub fn json(&self) -> &Value {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use ignore::gitignore::Gitignore;
 
 use super::paths::{Paths, real_path};
-use super::shorten;
+use super::short_path;
 
 const PATTERN: &str = "*.secrets.yaml";
 
@@ -49,7 +49,7 @@ pub fn keep_out_of_git(paths: &Paths) -> Vec<String> {
         {
             warnings.push(format!(
                 "git could commit {}, because fa cannot write a .gitignore beside it: {error}",
-                shorten(&file).display()
+                short_path(&file).display()
             ));
         }
     }

@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 
 use super::card::file::Document;
 use super::fields::{Fields, Problems};
-use super::{Diagnostic, paths, shorten};
+use super::{Diagnostic, paths, short_path};
 
 pub const SKILL_FILE: &str = "SKILL.md";
 
@@ -60,9 +60,9 @@ fn misnamed_file_warning(folder: &Path) -> Option<Diagnostic> {
 impl Skill {
     pub fn read(folder: &Path, problems: &Problems) -> Option<Self> {
         let path = folder.join(SKILL_FILE);
-        let Some(document) = problems.note(Document::read(&path))? else {
+        let Some(document) = problems.ok_or_record(Document::read(&path))? else {
             let error =
-                Diagnostic::new(format!("{} has no front matter", shorten(&path).display()));
+                Diagnostic::new(format!("{} has no front matter", short_path(&path).display()));
             problems.add(error.help("start it with `name` and `description` between `---` lines"));
             return None;
         };

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use crate::environment::fields::FromNode;
-use crate::environment::{Diagnostic, shorten, yaml};
+use crate::environment::{Diagnostic, short_path, yaml};
 
 /// An eval's file, which need not exist yet.
 pub struct EvalFile<'a> {
@@ -45,7 +45,7 @@ impl<'a> EvalFile<'a> {
         if parse(self.path, &text).is_ok_and(|content| content == wanted) {
             return Ok(text);
         }
-        let file = shorten(self.path).display();
+        let file = short_path(self.path).display();
         let error =
             Diagnostic::new(format!("cannot add to the `cases` of {file} as they are written"));
         Err(error.help("write them with a `- ` at the start of each, or add this one yourself"))

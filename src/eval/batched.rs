@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::case::Case;
-use crate::model::batch::{Batcher, Seat};
+use crate::model::batch::{Batcher, BatcherHandle};
 use crate::runtime::{Conversation, Failure};
 use crate::session::Digest;
 
@@ -26,9 +26,9 @@ impl BatchedEval {
         let run =
             json!([model.settings().model, case.number, case.turns[0].input, case.inputs, repeat]);
         let id = format!("eval-{}", self.name.then(run.to_string()));
-        let seat = Seat::take(&self.batcher, &id).await;
+        let handle = BatcherHandle::acquire(&self.batcher, &id).await;
         let mut conversation = model.with_session(model.runtime().session_named(&id)?);
-        conversation.set_batch_seat(Some(seat));
+        conversation.set_batcher_handle(Some(handle));
         Ok(conversation)
     }
 }

@@ -10,7 +10,7 @@ use super::run_check::{RUN_CHECK_KINDS, RunCheck};
 use crate::environment::card::{Check, Inputs, Member, as_text};
 use crate::environment::fields::{Fields, FromNode, Problems};
 use crate::environment::yaml::Node;
-use crate::environment::{Environment, Spanned, paths, shorten};
+use crate::environment::{Environment, Spanned, paths, short_path};
 use crate::message::JsonObject;
 use crate::spelling::suggest;
 
@@ -145,7 +145,7 @@ impl CaseReader<'_> {
         let mut read = Vec::new();
         for (number, node) in (1..).zip(turns.items()) {
             if !node.is_map() {
-                let input = problems.note(String::from_node(node)).unwrap_or_default();
+                let input = problems.ok_or_record(String::from_node(node)).unwrap_or_default();
                 read.push(Turn {
                     input,
                     attachments: Vec::new(),
@@ -185,7 +185,7 @@ impl CaseReader<'_> {
             }
             let path = paths::resolve(self.folder, value);
             if !path.is_file() {
-                let shown = shorten(&path).display();
+                let shown = short_path(&path).display();
                 fields.problems.add(location.error(format!("there is no file {shown} to attach")));
             }
             attachments.push(path.to_string_lossy().into());
@@ -224,7 +224,7 @@ impl CaseReader<'_> {
     }
 
     fn find_card(&self, node: &Node, problems: &Problems) -> Option<Member> {
-        let name = problems.note(String::from_node(node))?;
+        let name = problems.ok_or_record(String::from_node(node))?;
         match self.environment.cards.get(&name) {
             Ok(card) => Some(card),
             Err(errors) => {
@@ -235,7 +235,7 @@ impl CaseReader<'_> {
     }
 
     fn find_step(&self, node: &Node, problems: &Problems) -> Option<String> {
-        let name = problems.note(String::from_node(node))?;
+        let name = problems.ok_or_record(String::from_node(node))?;
         if let Some(steps) = &self.steps
             && !steps.contains(&name)
         {

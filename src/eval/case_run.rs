@@ -194,7 +194,7 @@ async fn check_one(
             return Ok(Verdict::failed(format!("the step failed: {why}")));
         }
         text = span.output.as_deref().unwrap_or_default();
-        task = task.reworded(format!(
+        task = task.with_text(format!(
             "{}\n\nTo answer that, a workflow ran its step `{}`, which wrote the text. The step was \
              given:\n\n{}",
             task.text(),

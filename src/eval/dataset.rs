@@ -16,7 +16,7 @@ use crate::batch::rows::{self, entry, field, text_of};
 use crate::environment::card::{Check, Inputs};
 use crate::environment::fields::FromNode;
 use crate::environment::yaml::Node;
-use crate::environment::{Diagnostic, paths, shorten};
+use crate::environment::{Diagnostic, paths, short_path};
 use crate::message::JsonObject;
 use crate::spelling::nearest;
 
@@ -35,7 +35,7 @@ impl Dataset {
         let mut cases = Vec::new();
         let mut unused = IndexSet::new();
         let mut has_checks = false;
-        let file = shorten(&path).display();
+        let file = short_path(&path).display();
         let likely_columns: Vec<_> = ["input"].into_iter().chain(inputs.names()).collect();
         let mut rows =
             rows::read(&path, &likely_columns).map_err(|error| error.or_at(&node.location))?;

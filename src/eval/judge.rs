@@ -21,7 +21,7 @@ pub struct Judges {
 impl Suite {
     /// Gives the judges that name no model the same one in all the `conversations`, of which there
     /// is one for each model that is scored. `flag` is `--judge-model`.
-    pub fn appoint_judges(
+    pub fn assign_judge_models(
         &self,
         conversations: &mut [Conversation],
         flag: Option<&str>,

@@ -157,7 +157,7 @@ impl CallPattern {
     /// A glob, or a map of `name` and `arguments`.
     fn read(node: &Node, problems: &Problems) -> Option<Self> {
         if !node.is_map() {
-            let name = problems.note(Glob::from_node(node))?;
+            let name = problems.ok_or_record(Glob::from_node(node))?;
             return Some(Self { name, arguments: JsonObject::new() });
         }
         Fields::read(node, problems, |fields| {

@@ -123,7 +123,9 @@ fn case_nodes(
     for node in fields.items("cases") {
         if node.is_map() {
             nodes.push(node.clone());
-        } else if let Some(dataset) = fields.problems.note(Dataset::read(node, path, inputs)) {
+        } else if let Some(dataset) =
+            fields.problems.ok_or_record(Dataset::read(node, path, inputs))
+        {
             nodes.extend(dataset.cases);
             warnings.extend(dataset.warnings);
             if shared.is_empty() {

@@ -9,7 +9,7 @@ use super::passages::{self, Extracted};
 use super::settings::Knowledge;
 use crate::environment::knowledge::KnowledgeSource;
 use crate::environment::paths::{CONFIG_NAMES, real_path};
-use crate::environment::shorten;
+use crate::environment::short_path;
 use crate::os;
 
 pub(super) struct Document {
@@ -65,7 +65,7 @@ impl Knowledge {
             let path = entry.path();
             let is_link = entry.depth() > 0 && entry.path_is_symlink();
             if is_link && (source.includes(path) || path.is_dir()) {
-                warnings.push(format!("{} is left out: it is a link", shorten(path).display()));
+                warnings.push(format!("{} is left out: it is a link", short_path(path).display()));
             }
             let Ok(metadata) = entry.metadata() else { continue };
             if metadata.is_file()
@@ -86,7 +86,7 @@ impl Knowledge {
         if is_empty {
             let named = source.root.join(source.pattern());
             warnings
-                .push(format!("`knowledge` finds no document in {}", shorten(&named).display()));
+                .push(format!("`knowledge` finds no document in {}", short_path(&named).display()));
         }
     }
 

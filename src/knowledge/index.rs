@@ -155,7 +155,7 @@ impl Index {
     }
 
     /// How many different texts there are to embed.
-    pub fn different_passages(&self) -> Result<u32> {
+    pub fn distinct_passage_count(&self) -> Result<u32> {
         self.connection.query_row("SELECT count(DISTINCT hash) FROM places", [], |row| row.get(0))
     }
 

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::query;
 use crate::environment::paths::Paths;
-use crate::environment::shorten;
+use crate::environment::short_path;
 use crate::os;
 
 /// One agent's memories.
@@ -58,7 +58,7 @@ impl Memories {
     fn append(&self, text: &str) -> Result<()> {
         let path = self.file.as_ref().context("there is no environment to keep memories in")?;
         append_if_new(path, text)
-            .with_context(|| format!("cannot write {}", shorten(path).display()))
+            .with_context(|| format!("cannot write {}", short_path(path).display()))
     }
 
     fn read(&self) -> Result<Vec<Memory>> {
@@ -66,7 +66,7 @@ impl Memories {
         match fs::read(path) {
             Ok(bytes) => Ok(parse(&bytes).into_iter().rev().collect()),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
-            Err(error) => Err(error).context(format!("cannot read {}", shorten(path).display())),
+            Err(error) => Err(error).context(format!("cannot read {}", short_path(path).display())),
         }
     }
 

@@ -30,5 +30,5 @@ mod vectors;
 pub use exclusions::Exclusions;
 pub use indexing::Indexed;
 pub use memory::Memories;
-pub use search::Results;
+pub use search::SearchResults;
 pub use settings::Knowledge;

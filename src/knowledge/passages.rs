@@ -174,7 +174,7 @@ fn extract_document(format: Format, bytes: &[u8]) -> Result<Extracted> {
     }
     let has_words = |passage: &Passage| !passage.text.replace("[picture]", "").trim().is_empty();
     ensure!(all.passages.iter().any(has_words), "it has no text that can be read");
-    all.warning = Some(document.doubts.join("; ")).filter(|doubts| !doubts.is_empty());
+    all.warning = Some(document.caveats.join("; ")).filter(|caveats| !caveats.is_empty());
     Ok(all)
 }
 

@@ -13,7 +13,7 @@ const CANDIDATES: usize = 30;
 
 /// What a search found.
 #[derive(Default)]
-pub struct Results {
+pub struct SearchResults {
     /// Best first.
     pub passages: Vec<SearchHit>,
     /// A model that fails makes a search worse, but does not stop it.
@@ -29,8 +29,8 @@ impl Indexed {
     }
 
     /// How many different texts there are to embed.
-    pub async fn different_passages(&self) -> Result<u32> {
-        self.index.run(|index| index.different_passages()).await
+    pub async fn distinct_passage_count(&self) -> Result<u32> {
+        self.index.run(|index| index.distinct_passage_count()).await
     }
 
     /// The best `limit` passages for `text`.
@@ -39,12 +39,12 @@ impl Indexed {
         text: &str,
         limit: usize,
         progress: Progress<'_>,
-    ) -> Result<Results> {
+    ) -> Result<SearchResults> {
         let SearchModels { embedder, reranker } = &self.knowledge.models;
         let secrets = &self.knowledge.secrets;
         let terms = query::terms(text);
         if terms.is_empty() {
-            return Ok(Results::default());
+            return Ok(SearchResults::default());
         }
         let candidates = limit.max(CANDIDATES);
         let matches = self.index.run(move |index| index.keyword_search(&terms, candidates)).await?;
@@ -73,7 +73,7 @@ impl Indexed {
         }
         passages.truncate(limit);
         let warnings = warnings.iter().map(|warning| secrets.mask(warning).into()).collect();
-        Ok(Results { passages, warnings })
+        Ok(SearchResults { passages, warnings })
     }
 
     async fn semantic_search(

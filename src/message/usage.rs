@@ -51,7 +51,7 @@ impl Spend {
 
     /// Takes one estimate out of a sum of them.
     pub fn release(&mut self, estimate: Self) {
-        *self = self.beyond(estimate);
+        *self = self.saturating_sub(estimate);
         // Rounding must not leave dollars reserved when nothing else is.
         if self.usage.total() == 0 {
             self.known_usd = 0.0;
@@ -59,7 +59,7 @@ impl Spend {
     }
 
     /// Subtracts `part`, with no count going below zero.
-    pub fn beyond(self, part: Self) -> Self {
+    pub fn saturating_sub(self, part: Self) -> Self {
         let more = |count: fn(&Self) -> u64| count(&self).saturating_sub(count(&part));
         Self {
             calls: more(|spend| spend.calls),

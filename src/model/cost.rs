@@ -34,7 +34,7 @@ impl Model {
 
     /// The cost that a reply `reported`, if it is to be used in place of the price list's. That
     /// needs a provider that is known to report dollars, and no price in the user's overlay.
-    pub fn own_figure(&self, reported: Option<f64>) -> Option<f64> {
+    pub fn reported_cost(&self, reported: Option<f64>) -> Option<f64> {
         let Backend::Remote(remote) = &self.backend else { return None };
         let is_trusted = remote.provider.has(ProviderQuirk::ReportsCost) && !remote.has_users_price;
         reported.filter(|usd| is_trusted && *usd >= 0.0)

@@ -23,7 +23,7 @@ impl<'a> Delivery<'a> {
 
     /// Whether an earlier execution sent this call to `model`, which may have its reply.
     pub fn has_sent_to(self, model: &Model) -> bool {
-        matches!(self, Self::Batch(batch) if batch.seat.has_sent(batch.id, model))
+        matches!(self, Self::Batch(batch) if batch.handle.has_sent(batch.id, model))
     }
 
     pub async fn complete(

@@ -100,7 +100,7 @@ impl Models {
         };
         let Ok(Some(configured)) = self.configured(task) else { return None };
         let missing = model.ready().err()?;
-        Some(missing.or_at(&configured.location).when_needed())
+        Some(missing.or_at(&configured.location).deferred())
     }
 
     /// The config's `embedding_model` or `reranking_model`.

@@ -36,7 +36,7 @@ pub struct Reply {
     pub message: Message,
     pub stop: Stop,
     pub usage: Usage,
-    /// What the server says that it cost; see [`Model::own_figure`](super::Model::own_figure).
+    /// What the server says that it cost; see [`Model::reported_cost`](super::Model::reported_cost).
     pub reported_usd: Option<f64>,
     /// The server left out part of `usage`, and fa estimated it.
     pub is_usage_estimated: bool,

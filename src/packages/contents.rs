@@ -189,7 +189,7 @@ fn read_placed(install: &Fields, files: &Files) -> Vec<PlacedFile> {
     let mut placed = Vec::new();
     for (key, folder) in lists {
         for path in install.or_default::<Vec<Spanned<String>>>(key) {
-            placed.extend(install.problems.note(place(&path, folder, files)).flatten());
+            placed.extend(install.problems.ok_or_record(place(&path, folder, files)).flatten());
         }
     }
     placed

@@ -165,7 +165,7 @@ fn agent_problems(services: &Services, cards: &[Member]) -> Vec<Diagnostic> {
     found.extend(services.runtime.models().search_problems());
     for prepared in cards.iter().filter_map(|card| agents.prepared(card)) {
         if let Err(missing) = prepared.model.ready() {
-            found.push(missing.when_needed());
+            found.push(missing.deferred());
         }
     }
     found

@@ -14,7 +14,7 @@ use crate::environment::fields::Problems;
 use crate::environment::skill::Skill;
 use crate::environment::template::{self, Piece, Template};
 use crate::environment::yaml::FILE_LIMIT;
-use crate::environment::{Diagnostic, shorten};
+use crate::environment::{Diagnostic, short_path};
 use crate::message::JsonObject;
 use crate::model::Model;
 use crate::os;
@@ -393,7 +393,7 @@ impl InstructionSources<'_> {
             }
             Err(error) => Err(Diagnostic::new(format!(
                 "cannot include {}: {error}",
-                shorten(&file).display()
+                short_path(&file).display()
             ))
             .help("the path is relative to the workspace; `file_silent:` skips a missing file")),
         }

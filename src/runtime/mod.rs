@@ -44,7 +44,7 @@ pub mod user_command;
 mod waiting;
 mod workflow;
 
-pub use agent::{input_schema, kept_on_request, read_resource, summary_prompt, task_in};
+pub use agent::{input_schema, kept_by_compact, read_resource, summary_prompt, task_in};
 pub use attachment::attach;
 pub use conversation::Conversation;
 pub(crate) use event::PlannedStep;
@@ -53,7 +53,7 @@ pub use failure::{Failure, FailureKind};
 pub use run::{Outcome, RunControl, chains_digest};
 pub use services::{ClosureTool, Extensions, FrontEnd, Runtime, SERVE_TOKEN};
 pub use settings::{Settings, Tuning};
-pub use step::{Account, CardTypes, Meter, Step, no_batch_api};
+pub use step::{BudgetAccount, BudgetMeter, CardTypes, Step, no_batch_api};
 pub use task::Task;
 pub use user_command::CommandResult;
 pub use waiting::answer as answer_question;

@@ -208,7 +208,7 @@ impl Preparer<'_> {
         let model = self.usable(services.model_for(card, self.problems)?)?;
         self.warn_of_ignored_params(&agent, &model);
         self.check_other_models(&agent);
-        self.problems.note(hosted::check(&model, &hosted));
+        self.problems.ok_or_record(hosted::check(&model, &hosted));
         let mut fallbacks = self.fallbacks(&agent, &model);
         fallbacks.retain(|fallback| {
             let Err(error) = hosted::check(fallback, &hosted) else { return true };
@@ -245,7 +245,7 @@ impl Preparer<'_> {
         }
         for name in names {
             self.problems
-                .note(self.services.runtime.models().resolve(&name, &Overrides::default()));
+                .ok_or_record(self.services.runtime.models().resolve(&name, &Overrides::default()));
         }
     }
 
@@ -263,7 +263,7 @@ impl Preparer<'_> {
     fn knowledge(&self, agent: &Agent) -> Knowledge {
         let runtime = &self.services.runtime;
         let models = match self.needs {
-            Needs::Everything => self.problems.note(runtime.models().for_search()),
+            Needs::Everything => self.problems.ok_or_record(runtime.models().for_search()),
             Needs::Definitions => runtime.models().for_search().ok(),
         };
         runtime.knowledge(&agent.knowledge, models.unwrap_or_default())
@@ -271,7 +271,7 @@ impl Preparer<'_> {
 
     fn usable(&self, model: Arc<Model>) -> Option<Arc<Model>> {
         if self.needs == Needs::Everything {
-            self.problems.note(model.ready())?;
+            self.problems.ok_or_record(model.ready())?;
         }
         Some(model)
     }
@@ -281,7 +281,8 @@ impl Preparer<'_> {
         let named = agent.fallback_models.as_ref().unwrap_or(&models.settings.fallback_models);
         let mut fallbacks = Vec::new();
         for name in named {
-            let Some(model) = self.problems.note(models.resolve(name, &Overrides::default()))
+            let Some(model) =
+                self.problems.ok_or_record(models.resolve(name, &Overrides::default()))
             else {
                 continue;
             };
@@ -349,6 +350,6 @@ impl Preparer<'_> {
             Diagnostic::new(error.to_string()).help("set `sandbox: off` to run commands unconfined")
         };
         let paths = &self.services.environment().paths;
-        self.problems.note(shell.sandboxed(paths).map_err(refused))
+        self.problems.ok_or_record(shell.sandboxed(paths).map_err(refused))
     }
 }

@@ -13,7 +13,7 @@ use super::prepare::{Needs, PreparedAgents};
 use super::services::Services;
 use super::settings::Settings;
 use super::step::{
-    Account, Answer, CardTypes, Mode, Recording, ReusableRecords, RunContext, StepPosition,
+    Answer, BudgetAccount, CardTypes, Mode, Recording, ReusableRecords, RunContext, StepPosition,
     warn_of_unused_steering, with_timeout,
 };
 use super::task::Task;
@@ -111,7 +111,7 @@ pub struct Executor<'a> {
     pub services: &'a Services,
     pub card_types: &'a Arc<CardTypes>,
     /// A budget that other runs draw on too.
-    pub shared_account: Option<Arc<dyn Account>>,
+    pub shared_account: Option<Arc<dyn BudgetAccount>>,
 }
 
 impl Executor<'_> {
@@ -197,7 +197,7 @@ impl Executor<'_> {
         let Services { runtime, session, settings, .. } = services;
         let of_servers = settings.ad_hoc_servers.values().flat_map(|server| server.secrets());
         let in_base_url = credentials::in_arguments(settings.base_url.as_deref());
-        session.keep_out(runtime.secrets(), of_servers.chain(in_base_url));
+        session.add_secrets(runtime.secrets(), of_servers.chain(in_base_url));
         let card = runtime.environment().cards.get(&spec.agent)?;
         if spec.mode == Mode::Replay {
             let agents = PreparedAgents::prepare(services, &card, Needs::Definitions)?;
@@ -301,7 +301,8 @@ impl Executor<'_> {
             settings.model = paths::variable("FAST_AGENT_MODEL");
         }
         settings.had_base_url = settings.base_url.is_some();
-        settings.environment = environment.options.made_portable(&environment.paths.workspace);
+        settings.environment =
+            environment.options.with_relative_paths(&environment.paths.workspace);
         settings
     }
 

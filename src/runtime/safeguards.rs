@@ -7,11 +7,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::services::Services;
-use crate::environment::config::Sandbox;
 use crate::environment::mcp_json;
 use crate::environment::paths::{self, Paths};
+use crate::environment::policy::Sandbox;
 use crate::environment::trust::{self, Privilege, Trust};
-use crate::environment::{Environment, secrets_file, shorten};
+use crate::environment::{Environment, secrets_file, short_path};
 use crate::os;
 
 /// The files that fa reads its settings from, each with a stamp that changes whenever it does.
@@ -45,7 +45,7 @@ impl SettingsFiles {
     fn changed_since(&self, before: &Self) -> Vec<String> {
         let edited = self.0.keys().filter(|file| self.0.get(*file) != before.0.get(*file));
         let deleted = before.0.keys().filter(|file| !self.0.contains_key(*file));
-        edited.chain(deleted).map(|file| shorten(file).display().to_string()).collect()
+        edited.chain(deleted).map(|file| short_path(file).display().to_string()).collect()
     }
 }
 

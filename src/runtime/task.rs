@@ -65,7 +65,7 @@ impl Task {
     }
 
     /// A task with other words and the same attachments.
-    pub fn reworded(&self, text: String) -> Self {
+    pub fn with_text(&self, text: String) -> Self {
         let media = self.media().cloned().map(Part::Media);
         Self::of([Message::new(Role::User, [Part::text(text)].into_iter().chain(media).collect())])
     }

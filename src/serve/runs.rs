@@ -23,7 +23,7 @@ use crate::runtime::{
     Conversation, Event, Failure, FailureKind, FrontEnd, Observer, Outcome, RunControl, Runtime,
     Task,
 };
-use crate::session::{Change, SessionState, notice};
+use crate::session::{Change, SessionState, waiting_notice};
 
 /// How many runs pass between two prunings of old sessions.
 const PRUNE_EVERY: usize = 100;
@@ -225,7 +225,7 @@ impl RunPool {
         {
             let flags = &shared.served.resume_flags;
             let command = session.as_ref().map(|id| format!("fa --resume {id}{flags}"));
-            let questions = notice(&outcome.waiting, command.as_deref());
+            let questions = waiting_notice(&outcome.waiting, command.as_deref());
             let message = format!("{failure}, who can answer where the server runs\n{questions}");
             failure.message = conversation.session().secrets().mask(&message).into_owned();
             leave_session(&mut locked);
@@ -287,7 +287,7 @@ fn leave_session(conversation: &mut Conversation) {
     let histories = conversation.session().read(SessionState::histories);
     let secrets = conversation.session().secrets();
     let session = conversation.runtime().new_session();
-    session.keep_out(&secrets, []);
+    session.add_secrets(&secrets, []);
     for (agent, history) in histories {
         if !history.messages().is_empty() {
             session.change_history(None, &agent, &Change::Replace(history.entries().collect()));

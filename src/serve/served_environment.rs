@@ -19,7 +19,7 @@ pub enum Consent {
     Given,
     /// The server was started at a terminal, so the folder must be trusted: at the start the
     /// person is asked, and a reload is refused until they have run `fa trust`.
-    Deferred,
+    Required,
     /// A person is asked, through their editor, before each run.
     Asked,
     /// Nobody is there, so it is enough that nobody has declined.
@@ -106,8 +106,8 @@ impl ServedEnvironment {
             .filter(|new| !earlier.cards.mistakes().any(|known| known.message == new.message));
         Diagnostics(mistakes.cloned().collect()).into_result()?;
         match (self.consent, Trust::of(&environment).status()) {
-            (Consent::Deferred, TrustStatus::Undecided)
-            | (Consent::Deferred | Consent::Assumed, TrustStatus::Declined) => {
+            (Consent::Required, TrustStatus::Undecided)
+            | (Consent::Required | Consent::Assumed, TrustStatus::Declined) => {
                 let error = Diagnostic::new("the folder's new settings are not trusted");
                 Err(error.help("read them, run `fa trust`, and save the file again").into())
             }

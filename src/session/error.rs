@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::environment::shorten;
+use crate::environment::short_path;
 
 #[derive(Debug, thiserror::Error)]
 pub enum SessionError {
@@ -30,6 +30,6 @@ pub enum SessionError {
 
 impl SessionError {
     pub(super) fn io(verb: &'static str, path: &Path, reason: io::Error) -> Self {
-        Self::Io { verb, path: shorten(path).into(), reason }
+        Self::Io { verb, path: short_path(path).into(), reason }
     }
 }

@@ -13,11 +13,11 @@ use std::time::Duration;
 use super::journal::{self, Contents, Journal};
 use super::record::{self, FORMAT, Header, HistoryChange, Record};
 use super::remote::{Outbox, RemoteJournal};
-use super::undo_log::{self, FileChanges};
+use super::undo_log::{self, UndoLog};
 use super::{
     Change, Digest, Entry, History, MASK, Secrets, SessionError, SessionState, StepKey, seen,
 };
-use crate::environment::shorten;
+use crate::environment::short_path;
 use crate::{Locked, os};
 
 /// An open session. Unless it was opened only to be read, it holds the lock on its journal.
@@ -126,7 +126,7 @@ impl Session {
     }
 
     /// Adds to the credentials that are masked in all that is written.
-    pub fn keep_out(&self, known: &Secrets, more: impl IntoIterator<Item = String>) {
+    pub fn add_secrets(&self, known: &Secrets, more: impl IntoIterator<Item = String>) {
         self.inner.locked().secrets.extend(known.keys.iter().cloned().chain(more));
     }
 
@@ -273,9 +273,9 @@ impl Session {
     }
 
     /// The undo log, whose paths are relative to `workspace`.
-    pub fn file_changes(&self, workspace: &Path) -> FileChanges {
+    pub fn undo_log(&self, workspace: &Path) -> UndoLog {
         let folder = self.beside_journal(undo_log::FOLDER_NAME);
-        FileChanges::new(&self.undo_log, folder, self.secrets(), workspace.into())
+        UndoLog::new(&self.undo_log, folder, self.secrets(), workspace.into())
     }
 
     /// Keeps a long tool output whole, beside the journal or else among the temporary files.
@@ -344,7 +344,7 @@ impl Inner {
             journal.restore_deleted()?;
             self.warnings.push(format!(
                 "{} was deleted while the session was open, and has been written again",
-                shorten(&journal.path).display()
+                short_path(&journal.path).display()
             ));
         }
         journal.flush()
@@ -356,7 +356,7 @@ impl Inner {
             self.write_error = None;
             return;
         };
-        let path = shorten(&journal.path).display();
+        let path = short_path(&journal.path).display();
         let problem = format!("cannot save the session to {path}: {error}");
         if self.write_error.is_none() {
             self.warnings.push(format!(

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{Change, Entry, Session, SessionError};
 use crate::encoding;
-use crate::environment::{paths, shorten};
+use crate::environment::{paths, short_path};
 use crate::message::history_json;
 
 pub const SESSION_FILE: &str = "session.json";
@@ -20,7 +20,7 @@ pub fn copy(session_file: &Path, session: &Session) -> Result<(), SessionError> 
         let file_name = path.file_name().unwrap_or_default().to_string_lossy();
         let Some(agent) = owner_of(&file_name, &manifest) else { continue };
         let messages = history_json::parse(&read(&path)?).map_err(|reason| {
-            SessionError::Import { path: shorten(&path).into(), reason: reason.to_string() }
+            SessionError::Import { path: short_path(&path).into(), reason: reason.to_string() }
         })?;
         histories.push((agent.to_owned(), messages));
     }

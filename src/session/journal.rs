@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::record::{FORMAT, Record};
 use super::{SessionError, SessionState};
-use crate::environment::{paths, shorten};
+use crate::environment::{paths, short_path};
 use crate::os;
 
 pub const JOURNAL_FILE: &str = "journal.jsonl";
@@ -163,7 +163,7 @@ impl Contents {
             && let Some(format) = format_number(line)
             && format > FORMAT
         {
-            return Err(SessionError::Newer { path: shorten(path).into(), format });
+            return Err(SessionError::Newer { path: short_path(path).into(), format });
         }
         let is_applied = match serde_json::from_slice(line) {
             Ok(record) => self.state.apply(record).is_some(),
@@ -187,7 +187,7 @@ impl Contents {
         if self.damaged_lines.len() > MOST_LISTED {
             listed.push("…".into());
         }
-        let path = shorten(path).display();
+        let path = short_path(path).display();
         Some(format!("{path}: skipped the damaged {noun} {}", listed.join(", ")))
     }
 }

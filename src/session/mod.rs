@@ -41,4 +41,4 @@ pub use remote::Outbox;
 pub use run_state::RunState;
 pub use state::SessionState;
 pub use store::{SavedSession, Store, Summary};
-pub use waiting_notice::notice;
+pub use waiting_notice::waiting_notice;

@@ -10,7 +10,6 @@ use std::sync::{Arc, Mutex};
 use serde::{Deserialize, Serialize};
 
 pub use super::file_version::Version;
-pub use super::undo_log as file_changes;
 use super::{Digest, StepKey};
 use crate::{Locked, os};
 

@@ -54,7 +54,7 @@ struct InMemory {
 
 /// A session's [`Log`], with where it is saved. Its methods may block.
 #[derive(Clone)]
-pub struct FileChanges {
+pub struct UndoLog {
     log: Log,
     /// `None` when the session is not saved.
     folder: Option<PathBuf>,
@@ -65,14 +65,14 @@ pub struct FileChanges {
 /// Logs the changes of one run.
 #[derive(Clone)]
 pub struct ChangeRecorder {
-    pub changes: FileChanges,
+    pub changes: UndoLog,
     pub run: u32,
 }
 
 impl ChangeRecorder {
     /// `before` is `None` for a new file. If this fails, the change can be undone until fa exits.
     pub fn record(&self, path: &Path, before: Option<Vec<u8>>, after: Version) -> io::Result<()> {
-        let FileChanges { log, workspace, .. } = &self.changes;
+        let UndoLog { log, workspace, .. } = &self.changes;
         let change = FileChange {
             run: self.run,
             path: path.strip_prefix(workspace).unwrap_or(path).into(),
@@ -105,7 +105,7 @@ impl ChangeRecorder {
     }
 }
 
-impl FileChanges {
+impl UndoLog {
     /// `folder` is the session's own of the name [`FOLDER_NAME`], if the session is saved.
     pub fn new(log: &Log, folder: Option<PathBuf>, secrets: Secrets, workspace: PathBuf) -> Self {
         Self { log: log.clone(), folder, secrets, workspace }

@@ -9,7 +9,7 @@ const MOST_QUESTIONS: usize = 20;
 
 /// Each question, with the commands that answer it. `resume` is the command line that resumes the
 /// session, or `None` if it is not saved.
-pub fn notice(questions: &[OpenQuestion], resume: Option<&str>) -> String {
+pub fn waiting_notice(questions: &[OpenQuestion], resume: Option<&str>) -> String {
     let mut lines = Vec::new();
     for OpenQuestion { step, name, question, .. } in questions.iter().take(MOST_QUESTIONS) {
         lines.push(format!("waiting at step {step} ({name}): {}", question.text));

@@ -11,7 +11,7 @@ use crate::environment::params::Params;
 use crate::knowledge::models::SearchModels;
 use crate::message::Message;
 use crate::session::seen::SeenFiles;
-use crate::session::seen::file_changes::ChangeRecorder;
+use crate::session::undo_log::ChangeRecorder;
 
 /// What a running tool may ask of the step that called it.
 pub trait ToolHost: Send + Sync {

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::{Tool, ToolError, ToolFuture, ToolHost, parse_arguments, spec};
 use crate::environment::paths::real_path;
-use crate::knowledge::{Knowledge, Memories, Results};
+use crate::knowledge::{Knowledge, Memories, SearchResults};
 use crate::message::{JsonObject, ToolOutput, ToolSpec};
 use crate::session::Secrets;
 
@@ -56,7 +56,7 @@ impl Tool for SearchKnowledge {
             if let Some(warning) = indexed.brief_warning().await.map_err(explain)? {
                 host.warn(&warning);
             }
-            let Results { passages, warnings } =
+            let SearchResults { passages, warnings } =
                 indexed.search(&query, MAX_PASSAGES, &progress).await.map_err(explain)?;
             let mut blocks: Vec<_> = passages.iter().map(ToString::to_string).collect();
             if blocks.is_empty() {

@@ -9,7 +9,7 @@ use super::handle::UiHandle;
 use super::message::UiMessage;
 use super::text::{AGENT, BOLD, DIM, Line, PLAIN, line};
 use super::{form, question};
-use crate::environment::shorten;
+use crate::environment::short_path;
 use crate::session::question::{Question, Reply};
 use crate::text::excerpt;
 use crate::tools::Access;
@@ -85,11 +85,11 @@ fn subject(request: &Approval) -> String {
             0 | 1 => format!("run {}", excerpt(line, MAX_SUBJECT)),
             lines => format!("run {} ({lines} lines)", excerpt(line, MAX_SUBJECT)),
         },
-        Access::Read(path) => format!("read {}", shorten(path).display()),
+        Access::Read(path) => format!("read {}", short_path(path).display()),
         Access::Write { path, diff } => {
             let verb = if path.exists() { "change" } else { "create" };
             let lines = |sign| diff.lines().filter(|row| row.starts_with(sign)).count();
-            format!("{verb} {} (+{} −{})", shorten(path).display(), lines('+'), lines('-'))
+            format!("{verb} {} (+{} −{})", short_path(path).display(), lines('+'), lines('-'))
         }
         Access::Other => format!("call {}", request.tool),
     }
@@ -104,13 +104,13 @@ fn describe(request: &Approval) -> Vec<Line> {
             if std::env::current_dir().is_ok_and(|here| here == *cwd) {
                 "run".into()
             } else {
-                format!("run, in {}", shorten(cwd).display())
+                format!("run, in {}", short_path(cwd).display())
             }
         }
-        Access::Read(path) => format!("read {}", shorten(path).display()),
+        Access::Read(path) => format!("read {}", short_path(path).display()),
         Access::Write { path, diff } => {
             body = diff_lines(MARGIN, diff);
-            format!("change {}", shorten(path).display())
+            format!("change {}", short_path(path).display())
         }
         Access::Other => {
             body = quoted(&serde_json::to_string_pretty(&request.arguments).unwrap_or_default());

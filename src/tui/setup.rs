@@ -12,7 +12,7 @@ use crate::commands::models::{self, ModelChoice, project_config};
 use crate::commands::setup::{self, KeyCheck, KeyProvider};
 use crate::environment::paths;
 use crate::environment::trust::{NOT_TRUSTED, Trust, TrustStatus};
-use crate::environment::{Environment, Spanned, edit, secrets_file, shorten};
+use crate::environment::{Environment, Spanned, edit, secrets_file, short_path};
 use crate::model::{Model, Models, Overrides};
 use crate::runtime::Runtime;
 
@@ -179,7 +179,7 @@ pub async fn ask_for_key(
         }
     };
     let file = provider.save(&key)?;
-    ui.done(format!("Saved the key in {}", shorten(&file).display()));
+    ui.done(format!("Saved the key in {}", short_path(&file).display()));
     if paths::variable(provider.variable()).is_some() {
         ui.warn(format!("{} is set, and is used in its place", provider.variable()));
     }
@@ -189,7 +189,7 @@ pub async fn ask_for_key(
 /// True if the person accepts them, and they are written.
 pub async fn offer_starter_cards(ui: &UiHandle, environment: &Environment) -> Result<bool> {
     let Some(home) = &environment.paths.home else { return Ok(false) };
-    let folder = shorten(home).display().to_string();
+    let folder = short_path(home).display().to_string();
     let choices = vec![
         Choice { about: format!("in {folder}"), ..Choice::keyed('y', "Yes") },
         Choice { about: "talk to a plain agent, with no tools".into(), ..Choice::keyed('n', "No") },
@@ -216,7 +216,7 @@ pub async fn choose_default_model(ui: &UiHandle, runtime: &Runtime) -> Result<St
 pub async fn offer_to_save_model(ui: &UiHandle, environment: &Environment, model: &str) {
     let Some(file) = &ask_where_to_save(ui, environment).await else { return };
     match edit::set(file, &["default_model"], model.into()) {
-        Ok(()) => ui.done(format!("Saved in {}", shorten(file).display())),
+        Ok(()) => ui.done(format!("Saved in {}", short_path(file).display())),
         Err(error) => ui.diagnostics(&error.into_warning().into()),
     }
     for warning in secrets_file::keep_out_of_git(&environment.paths) {
@@ -234,7 +234,7 @@ async fn ask_where_to_save(ui: &UiHandle, environment: &Environment) -> Option<P
     let mut choices = Vec::new();
     for (file, key, label) in offers {
         let Some(file) = file else { continue };
-        let about = shorten(&file).display().to_string();
+        let about = short_path(&file).display().to_string();
         choices.push(Choice { about, needs_enter: true, ..Choice::keyed(key, label) });
         files.push(file);
     }

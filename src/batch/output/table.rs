@@ -31,7 +31,7 @@ impl TableFormat {
     }
 
     /// Why this many rows could not be written to `path`, which is better known before they are paid for.
-    pub fn obstacle(path: &Path, rows: usize) -> Option<&'static str> {
+    pub fn why_unwritable(path: &Path, rows: usize) -> Option<&'static str> {
         if has_extension(path, &["xls", "xlsm", "xlsb", "ods", "parquet"]) {
             return Some("fa writes JSONL, .csv, .tsv and .xlsx");
         }

@@ -23,7 +23,7 @@ use super::messages::HEARTBEAT_INTERVAL;
 use crate::Locked;
 use crate::environment::policy::Budget;
 use crate::message::Spend;
-use crate::runtime::{Account, Failure, Meter};
+use crate::runtime::{BudgetAccount, BudgetMeter, Failure};
 
 const SUBJECT: &str = "spent";
 /// How long a reservation lasts without being renewed.
@@ -189,7 +189,7 @@ impl AccountState {
             if let Some(estimate) = estimate {
                 let others = balance.leases.values().map(|lease| lease.reserved);
                 let reserved = others.chain([own.reserved]).sum();
-                let meter = Meter::shared(self.budget, balance.spent).with_reserved(reserved);
+                let meter = BudgetMeter::shared(self.budget, balance.spent).with_reserved(reserved);
                 decision = meter.try_reserve(estimate).await;
                 if matches!(decision, Ok(true)) {
                     granted = estimate;
@@ -201,7 +201,7 @@ impl AccountState {
             }
             if balance == before || replace(&self.batch_stream, sequence, &balance).await? {
                 let mut now = self.own.locked();
-                now.unsent = now.unsent.beyond(own.unsent);
+                now.unsent = now.unsent.saturating_sub(own.unsent);
                 now.reserved += granted;
                 return Ok(decision);
             }
@@ -229,7 +229,7 @@ impl LeaseMonitor {
 }
 
 #[async_trait]
-impl Account for SharedAccount {
+impl BudgetAccount for SharedAccount {
     /// While the server is away no call can be allowed, so this waits for it.
     async fn try_reserve(&self, estimate: Spend) -> Result<bool, Failure> {
         loop {

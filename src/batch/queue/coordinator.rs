@@ -123,8 +123,10 @@ impl Dispatcher<'_, '_> {
         numbers: &[u64],
     ) -> Result<()> {
         let inherited = self.take_over(current, plan, numbers).await?;
-        let mut planned_rows =
-            plan.items(numbers)?.filter(|planned| !inherited.contains(&planned.number)).fuse();
+        let mut planned_rows = plan
+            .planned_rows(numbers)?
+            .filter(|planned| !inherited.contains(&planned.number))
+            .fuse();
         let mut checked = Instant::now();
         loop {
             self.fill_window(&mut planned_rows).await?;
@@ -183,7 +185,7 @@ impl Dispatcher<'_, '_> {
         }
         // This matches `row.KEY` and `answer.KEY`.
         let mut keys = batch_stream.keys("*.*").await?;
-        for planned in plan.items(numbers)? {
+        for planned in plan.planned_rows(numbers)? {
             if let Ok(request) = planned.request.clone()
                 && !self.tracker.saved_rows.is_done(&planned.id, planned.number)
                 && keys.remove(&row_key(&planned, &request).to_string())
@@ -364,7 +366,7 @@ impl Dispatcher<'_, '_> {
         let counted = row.saved_journal.spend()?;
         let uncounted = row.save_journal(journal)?;
         if journaled {
-            spend = spend.beyond(counted);
+            spend = spend.saturating_sub(counted);
         } else {
             spend += uncounted;
         }
@@ -444,7 +446,7 @@ impl Dispatcher<'_, '_> {
         self.save_journals(&receiver.batch_stream).await?;
         // The budget was also charged by workers that died before they could answer.
         if let Ok(Some(total)) = budget::read(&receiver.batch_stream).await {
-            self.tracker.charge(total.beyond(self.tracker.saved_rows.spend))?;
+            self.tracker.charge(total.saturating_sub(self.tracker.saved_rows.spend))?;
         }
         while let Err(error) = self.delete(&receiver.batch_stream).await {
             self.wait_out(Err(error)).await?;

@@ -63,7 +63,7 @@ impl PendingRow {
         self.saved_journal
             .replace(journal)
             .with_context(|| format!("cannot save the journal of row {row}"))?;
-        Ok(self.saved_journal.spend()?.beyond(counted))
+        Ok(self.saved_journal.spend()?.saturating_sub(counted))
     }
 
     /// Has the row sent again, as a new message that the server will not drop as a duplicate.

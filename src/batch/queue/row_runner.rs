@@ -102,7 +102,7 @@ impl<'a> RowRunner<'a> {
         let mut account = None;
         if !budget.is_unlimited() {
             let shared = Arc::new(SharedAccount::new(batch_stream.clone(), budget));
-            template.keep_budget_in(shared.clone());
+            template.set_shared_budget(shared.clone());
             account = Some(shared);
         }
         let unused = match agent {
@@ -263,7 +263,7 @@ impl<'a> RowRunner<'a> {
                 RowOutcome::Finished(Err(_)) => counts.failed += 1,
                 RowOutcome::OverBudget(_) | RowOutcome::Returned => {}
             }
-            counts.spend += ended.spend.beyond(paid_earlier);
+            counts.spend += ended.spend.saturating_sub(paid_earlier);
         });
         let journaled = self.needs_journal;
         RowAnswer { outcome, spend: ended.spend, journaled, refused: ended.refused }

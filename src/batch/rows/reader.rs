@@ -11,7 +11,7 @@ use super::row::{InvalidRow, Row, RowReader};
 use super::workbook::WorkbookRows;
 use crate::batch::decode::{DecodingReader, encoding_warning};
 use crate::document::Format;
-use crate::environment::{Diagnostic, paths, shorten};
+use crate::environment::{Diagnostic, paths, short_path};
 use crate::message::JsonObject;
 
 const JSON_EXTENSIONS: [&str; 3] = ["jsonl", "ndjson", "json"];
@@ -130,7 +130,7 @@ fn looks_like_totals(fields: &JsonObject) -> bool {
 }
 
 fn cannot_read(path: &Path, why: &dyn std::fmt::Display) -> Diagnostic {
-    Diagnostic::new(format!("cannot read {}: {why}", shorten(path).display()))
+    Diagnostic::new(format!("cannot read {}: {why}", short_path(path).display()))
 }
 
 /// The content decides: exports named `.xls` are often text, and workbooks are renamed to `.csv`.

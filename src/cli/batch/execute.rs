@@ -17,7 +17,7 @@ use crate::cli::trust;
 use crate::environment::card::Member;
 use crate::environment::schema::Schema;
 use crate::environment::{Diagnostic, Environment};
-use crate::model::batch::{Batcher, Ledger, NewCalls};
+use crate::model::batch::{Batcher, NewCalls, SubmissionLog};
 use crate::runtime::{Conversation, Event, RunControl, Runtime, Settings, inspect};
 use crate::tui::{self, ProgressMode, UiHandle};
 
@@ -50,7 +50,7 @@ pub(super) struct BatchJob<'a> {
     pub(super) numbers: &'a [u64],
     pub(super) saved_rows: &'a mut SavedRows,
     /// `Some` if a provider's batch API is in use.
-    pub(super) ledger: Option<Ledger>,
+    pub(super) submission_log: Option<SubmissionLog>,
     pub(super) log: Option<RowLog>,
     pub(super) control: RunControl,
 }
@@ -67,7 +67,7 @@ impl BatchJob<'_> {
 
     async fn run_rows(mut self, ui: &UiHandle, common: &Common, console: Console) -> Result<Tally> {
         let Self { flags, runtime, plan, numbers, .. } = self;
-        let shows_rate = self.ledger.is_none();
+        let shows_rate = self.submission_log.is_none();
         let bar = ProgressBar::new(shows_rate);
         let interval = if flags.no_progress { None } else { flags.progress_every };
         let interval = ProgressInterval::every(interval);
@@ -77,9 +77,9 @@ impl BatchJob<'_> {
             costs: if flags.estimate.is_some() { Some(Vec::new()) } else { None },
             ..Tally::default()
         };
-        let batcher = self.ledger.map(|ledger| {
+        let batcher = self.submission_log.map(|submission_log| {
             let notify = provider::notifier(ui, runtime.secrets(), common, console);
-            Batcher::new(ledger, flags.new_calls(), flags.local_parallelism(), notify)
+            Batcher::new(submission_log, flags.new_calls(), flags.local_parallelism(), notify)
         });
         let progress = ProgressLine::new(ui, batcher.as_deref());
         if batcher.is_some() {
@@ -113,7 +113,7 @@ impl BatchJob<'_> {
                     resume_flags: flags.resume_flags(common),
                     batcher: batcher.clone(),
                 };
-                progress.during(runner.run(plan.items(numbers)?, &mut tracker)).await?;
+                progress.during(runner.run(plan.planned_rows(numbers)?, &mut tracker)).await?;
             }
             Executor::Queue { server, spec } => {
                 let coordinator = Coordinator {

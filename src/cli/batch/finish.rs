@@ -12,7 +12,7 @@ use crate::batch::queue::StreamMarker;
 use crate::batch::{SavedRows, Tally};
 use crate::cli::common::Common;
 use crate::cli::console::Console;
-use crate::environment::{Diagnostic, shorten};
+use crate::environment::{Diagnostic, short_path};
 use crate::message::display::dollars;
 use crate::os::replace::replace_file;
 use crate::runtime::{Failure, FailureKind};
@@ -107,14 +107,16 @@ impl RunArgs {
             return console.warn(format!(
                 "{} is kept, since calls were sent for rows that were edited or not chosen this \
                  time; --cancel-batches stops any that are still running",
-                shorten(&saved_rows.folder).display()
+                short_path(&saved_rows.folder).display()
             ));
         }
         if (is_done || is_empty)
             && let Err(error) = saved_rows.remove()
         {
-            console
-                .warn(format!("cannot remove {}: {error}", shorten(&saved_rows.folder).display()));
+            console.warn(format!(
+                "cannot remove {}: {error}",
+                short_path(&saved_rows.folder).display()
+            ));
         }
     }
 

@@ -17,7 +17,7 @@ use crate::cli::go::flags::{Budgets, variable};
 use crate::environment::card::Inputs;
 use crate::environment::fields::FromNode;
 use crate::environment::template::Template;
-use crate::environment::{Diagnostic, paths, shorten, yaml};
+use crate::environment::{Diagnostic, paths, short_path, yaml};
 use crate::text::count;
 
 #[derive(Args)]
@@ -243,7 +243,7 @@ impl RunArgs {
     /// Fails if the rows could not be written in the format that an output's name asks for.
     pub fn check_output_formats(&self, selection: &Selection) -> Result<()> {
         for path in self.row_outputs() {
-            if let Some(obstacle) = TableFormat::obstacle(path, selection.numbers.len()) {
+            if let Some(obstacle) = TableFormat::why_unwritable(path, selection.numbers.len()) {
                 bail!("cannot write {}: {obstacle}", path.display());
             }
         }
@@ -319,7 +319,7 @@ impl RunArgs {
         let work = self.work_folder();
         if let Some(path) = outputs.into_iter().chain([&work]).find(|path| path.exists()) {
             bail!(
-                Diagnostic::new(format!("{} already exists", shorten(path).display()))
+                Diagnostic::new(format!("{} already exists", short_path(path).display()))
                     .help("--resume goes on with it, and --overwrite starts afresh")
             );
         }

@@ -16,8 +16,8 @@ use crate::cli::common::Common;
 use crate::cli::console::Console;
 use crate::environment::card::Member;
 use crate::environment::fields::Problems;
-use crate::environment::{Diagnostic, Spanned, shorten};
-use crate::model::batch::{Batcher, Ledger, NewCalls, Notice, cancel_open_batches};
+use crate::environment::{Diagnostic, Spanned, short_path};
+use crate::model::batch::{Batcher, NewCalls, Notice, SubmissionLog, cancel_open_batches};
 use crate::model::{Model, Overrides};
 use crate::runtime::{Conversation, Runtime, no_batch_api};
 use crate::session::Secrets;
@@ -126,10 +126,11 @@ impl JobModels {
 
     /// Cancels the running batches of the job whose work is in `folder`, and says how that went.
     pub async fn cancel(&self, folder: &Path, console: Console) -> Result<Vec<Notice>> {
-        if !Ledger::exists_in(folder) {
+        if !SubmissionLog::exists_in(folder) {
             return Ok(Vec::new());
         }
-        let notices = cancel_open_batches(&mut open_ledger(folder)?, |id| self.with_id(id)).await;
+        let notices =
+            cancel_open_batches(&mut open_submission_log(folder)?, |id| self.with_id(id)).await;
         let secrets = self.runtime.secrets();
         for notice in &notices {
             match notice {
@@ -152,8 +153,9 @@ impl JobModels {
     }
 }
 
-pub fn open_ledger(folder: &Path) -> Result<Ledger> {
-    Ledger::open(folder).with_context(|| format!("cannot use {}", shorten(folder).display()))
+pub fn open_submission_log(folder: &Path) -> Result<SubmissionLog> {
+    SubmissionLog::open(folder)
+        .with_context(|| format!("cannot use {}", short_path(folder).display()))
 }
 
 /// What to say of `open` batches when fa stops before they do.

@@ -18,8 +18,8 @@ use crate::cli::console::Console;
 use crate::commands;
 use crate::environment::card::Member;
 use crate::environment::schema::Schema;
-use crate::environment::{Diagnostic, Diagnostics, Environment, Options, shorten};
-use crate::model::batch::{Ledger, NewCalls};
+use crate::environment::{Diagnostic, Diagnostics, Environment, Options, short_path};
+use crate::model::batch::{NewCalls, SubmissionLog};
 use crate::runtime::{Conversation, RunControl, Settings, unused};
 use crate::session::Session;
 use crate::text::count;
@@ -34,7 +34,7 @@ struct CheckedInput {
 impl RunArgs {
     /// Returns the exit code.
     pub(super) async fn run(self, common: &Common, console: Console) -> Result<u8> {
-        let console = console.keeping_warnings();
+        let console = console.recording_warnings();
         let queue = self.queue_address()?;
         let runtime = commands::new_runtime(self.environment(common)?);
         let environment = runtime.environment();
@@ -72,7 +72,7 @@ impl RunArgs {
 
         let control = RunControl::default();
         cancel_on_signals(&control)?;
-        let (mut saved_rows, ledger) = self.open_work_folder(&job_models, console).await?;
+        let (mut saved_rows, submission_log) = self.open_work_folder(&job_models, console).await?;
         let trial = match self.estimate {
             Some(size) => Some(Trial::choose(&plan, &numbers, &saved_rows, size.get())?),
             None => None,
@@ -90,7 +90,7 @@ impl RunArgs {
                 None => &numbers,
             },
             saved_rows: &mut saved_rows,
-            ledger,
+            submission_log,
             log: self.open_log()?,
             control,
         };
@@ -172,12 +172,12 @@ impl RunArgs {
         log.map(Some).with_context(|| format!("cannot write {}", path.display()))
     }
 
-    /// There is a ledger if calls are to be sent to a provider's batch API, or have been.
+    /// There is a submission log if calls are to be sent to a provider's batch API, or have been.
     async fn open_work_folder(
         &self,
         job_models: &JobModels,
         console: Console,
-    ) -> Result<(SavedRows, Option<Ledger>)> {
+    ) -> Result<(SavedRows, Option<SubmissionLog>)> {
         let folder = self.work_folder();
         let opened = if self.resume {
             SavedRows::resume(folder.clone(), &self.output, self.id_field.as_deref())
@@ -191,7 +191,7 @@ impl RunArgs {
             let marked = saved_rows.mark_replaceable(&self.output);
             marked.with_context(|| format!("cannot use {}", self.output.display()))?;
         }
-        if self.new_calls() == NewCalls::Direct && !Ledger::exists_in(&folder) {
+        if self.new_calls() == NewCalls::Direct && !SubmissionLog::exists_in(&folder) {
             return Ok((saved_rows, None));
         }
         if self.queue.is_some() {
@@ -202,7 +202,7 @@ impl RunArgs {
         if !self.provider.provider_batch {
             console.warn(provider::RESUMED_WITHOUT_BATCHING);
         }
-        Ok((saved_rows, Some(provider::open_ledger(&folder)?)))
+        Ok((saved_rows, Some(provider::open_submission_log(&folder)?)))
     }
 
     fn forecast(&self, trial: &Trial, tally: &Tally, job_models: &JobModels) -> Option<Forecast> {
@@ -221,7 +221,7 @@ impl RunArgs {
 }
 
 fn nothing_to_run(plan: &Plan, input_rows: u64) -> String {
-    let input = shorten(&plan.input).display();
+    let input = short_path(&plan.input).display();
     match input_rows {
         0 => format!("{input} has no rows; a sheet needs a header, and a row beneath it"),
         rows => format!(

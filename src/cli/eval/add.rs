@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::cli::common::Common;
 use crate::cli::console::Console;
 use crate::environment::fields::FromNode;
-use crate::environment::{Diagnostic, Environment, paths, shorten, yaml};
+use crate::environment::{Diagnostic, Environment, paths, short_path, yaml};
 use crate::eval::append::{self, EvalFile};
 use crate::eval::{RecordedCase, check_expectations};
 use crate::os::replace::replace_file;
@@ -46,7 +46,7 @@ impl Add {
         console.warn_all(session.take_warnings());
         let recorded = RecordedCase::of(&session, &environment)?;
         let path = paths::locate(&environment.paths.workspace, &self.to);
-        let shown = shorten(&path).display();
+        let shown = short_path(&path).display();
         let folder = path.parent().unwrap_or(&path);
         let file = EvalFile::open(&path, &recorded.agent)?;
         let scored = file.agent().unwrap_or(&environment.cards.default);
@@ -122,5 +122,5 @@ impl Add {
 fn write(path: &Path, bytes: &[u8]) -> Result<()> {
     std::fs::create_dir_all(path.parent().unwrap_or(path))
         .and_then(|()| replace_file(path, bytes))
-        .with_context(|| format!("cannot write {}", shorten(path).display()))
+        .with_context(|| format!("cannot write {}", short_path(path).display()))
 }

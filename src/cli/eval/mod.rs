@@ -18,12 +18,12 @@ use super::go::flags::Budgets;
 use crate::batch::check_for_questions;
 use crate::commands;
 use crate::environment::card::Member;
-use crate::environment::{Diagnostic, Diagnostics, Environment, Options, paths, shorten};
+use crate::environment::{Diagnostic, Diagnostics, Environment, Options, paths, short_path};
 use crate::eval::{Baseline, BatchedEval, LastFailures, Report, Scorer, Suite};
 use crate::message::Spend;
-use crate::model::batch::{Batcher, LEDGER_FILE, Ledger};
+use crate::model::batch::{Batcher, SUBMISSION_LOG_FILE, SubmissionLog};
 use crate::runtime::{
-    Conversation, Failure, FailureKind, Meter, RunControl, Runtime, Settings, unused,
+    BudgetMeter, Conversation, Failure, FailureKind, RunControl, Runtime, Settings, unused,
 };
 use crate::session::{Digest, Session};
 use crate::text::count;
@@ -151,12 +151,12 @@ fn remove_work_folder_if_unneeded(
     let how_to_resume = "the same command goes on, and sends no call twice";
     match batcher.open_count() {
         0 if is_complete || !batcher.has_sent_calls() => {
-            let removed = [LEDGER_FILE, ".gitignore"]
+            let removed = [SUBMISSION_LOG_FILE, ".gitignore"]
                 .iter()
                 .try_for_each(|name| std::fs::remove_file(folder.join(name)))
                 .and_then(|()| std::fs::remove_dir(folder));
             if let Err(error) = removed {
-                console.warn(format!("cannot remove {}: {error}", shorten(folder).display()));
+                console.warn(format!("cannot remove {}: {error}", short_path(folder).display()));
             }
         }
         0 => console.note(how_to_resume),
@@ -170,7 +170,7 @@ impl Eval {
             add.run(common, console)?;
             return Ok(0);
         }
-        let console = console.keeping_warnings();
+        let console = console.recording_warnings();
         let environment = common.environment()?;
         let file = self.file.as_deref().context("name the eval's file")?;
         let file = paths::locate(&environment.paths.workspace, file);
@@ -186,7 +186,7 @@ impl Eval {
 
         let runtime = commands::new_runtime(environment);
         let mut models = self.conversations(&runtime, &suite.agent, console)?;
-        let judges = suite.appoint_judges(&mut models, self.judge_model.as_deref())?;
+        let judges = suite.assign_judge_models(&mut models, self.judge_model.as_deref())?;
         console.diagnostics(&Diagnostics(judges.warnings));
         let cards = cards_of_cases(&suite, runtime.environment())?;
         let job_models = JobModels::of(&models, &cards, &runtime);
@@ -200,7 +200,7 @@ impl Eval {
             console.diagnostics(&Diagnostics(last_failures.left_out(&suite, &models)));
         }
         console.diagnostics(&Diagnostics(suite.unknown_tools(&models[0]).await));
-        let ledger = self.open_ledger(&work_folder, &job_models, console)?;
+        let submission_log = self.open_submission_log(&work_folder, &job_models, console)?;
         let total = (suite.cases.len() * models.len()).saturating_mul(self.repeat.get());
         let control = RunControl::default();
         super::common::cancel_on_signals(&control)?;
@@ -213,10 +213,11 @@ impl Eval {
             }
             runtime.report_lost_traces_to(observer);
             let parallel = self.parallel.get();
-            batched = ledger.map(|ledger| {
-                let name = Digest::of(ledger.job()).then(job_models.model_ids().join(" "));
+            batched = submission_log.map(|submission_log| {
+                let name = Digest::of(submission_log.job()).then(job_models.model_ids().join(" "));
                 let notify = provider::notifier(&ui, runtime.secrets(), common, console);
-                let batcher = Batcher::new(ledger, self.provider.new_calls(), parallel, notify);
+                let batcher =
+                    Batcher::new(submission_log, self.provider.new_calls(), parallel, notify);
                 BatchedEval { batcher, name }
             });
             let batcher = batched.as_ref().map(|batched| &*batched.batcher);
@@ -301,14 +302,14 @@ impl Eval {
         }
     }
 
-    /// There is a ledger if calls are to be sent to a provider's batch API, or have been.
-    fn open_ledger(
+    /// There is a submission log if calls are to be sent to a provider's batch API, or have been.
+    fn open_submission_log(
         &self,
         folder: &Path,
         job_models: &JobModels,
         console: Console,
-    ) -> Result<Option<Ledger>> {
-        let was_stopped = Ledger::exists_in(folder);
+    ) -> Result<Option<SubmissionLog>> {
+        let was_stopped = SubmissionLog::exists_in(folder);
         if self.provider.provider_batch {
             console.diagnostics(&Diagnostics(job_models.check()?));
         } else if was_stopped {
@@ -316,13 +317,13 @@ impl Eval {
         } else {
             return Ok(None);
         }
-        let shown = shorten(folder).display();
+        let shown = short_path(folder).display();
         if was_stopped {
             console
                 .note(&format!("going on with the eval in {shown}; delete that to start afresh"));
         }
         paths::create_ignored_folder(folder).with_context(|| format!("cannot write {shown}"))?;
-        provider::open_ledger(folder).map(Some)
+        provider::open_submission_log(folder).map(Some)
     }
 
     /// A conversation for each model that is to be scored.
@@ -342,7 +343,10 @@ impl Eval {
         };
         let mut plain = Conversation::new(runtime.clone(), Session::in_memory(), settings);
         if !plain.settings().budget.is_unlimited() {
-            plain.keep_budget_in(Arc::new(Meter::shared(self.budgets.budget(), Spend::default())));
+            plain.set_shared_budget(Arc::new(BudgetMeter::shared(
+                self.budgets.budget(),
+                Spend::default(),
+            )));
         }
         let models: IndexSet<_> = self.models.iter().map(|model| model.trim()).collect();
         if models.len() < self.models.len() {

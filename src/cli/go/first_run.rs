@@ -23,7 +23,7 @@ pub struct FirstRunSetup {
 }
 
 /// Asks for what the run lacks, and loads the environment again. `None` if nothing is lacking.
-pub async fn complete(
+pub async fn ask_for_missing(
     flags: &Go,
     runtime: &Arc<Runtime>,
     card: &Member,

@@ -57,7 +57,7 @@ impl Go {
         if self.continues {
             self.resume = Some("latest".into());
         }
-        let console = console.keeping_warnings();
+        let console = console.recording_warnings();
         let result = self.start(common, console).await;
         // A script that asked for JSON gets it even when nothing could run.
         if let (Err(error), Format::Json | Format::Jsonl) = (&result, self.output_format) {
@@ -90,13 +90,19 @@ impl Go {
         }
         let mut runtime = commands::new_runtime(environment);
         let run_kind = match action {
-            Some(Action::Finish | Action::Redo(_) | Action::SendOnce(_)) => RunKind::Continued,
+            Some(Action::Resume | Action::Redo(_) | Action::SendOnce(_)) => RunKind::Continued,
             Some(Action::Send(_) | Action::Replay) | None => RunKind::New,
         };
         if console.is_attended() && self.replay.is_none() {
             let settings = self.setup.settings(saved.clone(), &card, run_kind)?;
-            let asking =
-                first_run::complete(self, &runtime, &card, settings, action.is_none(), console);
+            let asking = first_run::ask_for_missing(
+                self,
+                &runtime,
+                &card,
+                settings,
+                action.is_none(),
+                console,
+            );
             if let Some(set_up) = Box::pin(asking).await? {
                 runtime = set_up.runtime;
                 card = set_up.card;
@@ -181,7 +187,7 @@ impl Go {
             if self.session_id.is_some() {
                 return Ok(Some(Action::SendOnce(task)));
             }
-            if self.steers_last_run() {
+            if self.continues_last_run() {
                 bail!(
                     Diagnostic::new(
                         "a message starts a new run, and these flags are for the last one"
@@ -193,8 +199,8 @@ impl Go {
         }
         let is_for_a_script =
             !console.is_attended() || self.output_format != Format::Text || self.inputs.is_some();
-        if self.steers_last_run() || (self.resume.is_some() && is_for_a_script) {
-            return Ok(Some(Action::Finish));
+        if self.continues_last_run() || (self.resume.is_some() && is_for_a_script) {
+            return Ok(Some(Action::Resume));
         }
         if !console.is_attended() {
             bail!(
@@ -214,11 +220,11 @@ impl Go {
             || self.prompt_file.is_some()
             || self.session_id.is_some()
             || self.stdin
-            || self.steers_last_run()
+            || self.continues_last_run()
     }
 
     /// Whether a flag says how the session's last run is to go on.
-    fn steers_last_run(&self) -> bool {
+    fn continues_last_run(&self) -> bool {
         self.reply.is_given() || self.retry_failed || !self.keep.is_empty()
     }
 
@@ -296,7 +302,7 @@ impl Go {
             .session()
             .read(|state| state.last_run().is_some_and(|run| !run.has_work_left()));
         let asks_for_a_change = self.setup.model.is_some() || !self.setup.var.is_empty();
-        if matches!(action, Some(Action::Finish)) && is_finished && asks_for_a_change {
+        if matches!(action, Some(Action::Resume)) && is_finished && asks_for_a_change {
             console.warn(
                 "the run had finished, so --model and --var do not change its answer; --redo AGENT runs it again",
             );

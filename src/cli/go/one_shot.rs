@@ -10,7 +10,6 @@ use super::flags::{Format, Go};
 use super::result::{ComparisonResult, RunResult, Source, text_of};
 use super::resume::{self, FailedRun};
 use super::setup::RunKind;
-use super::waiting;
 use crate::Locked;
 use crate::cli::cache;
 use crate::cli::common::Common;
@@ -21,6 +20,7 @@ use crate::environment::{Diagnostic, paths};
 use crate::message::{history_json, prompt_file};
 use crate::os::replace::replace_file;
 use crate::runtime::{Conversation, Event, Observer, Outcome, RunControl, Settings, Task};
+use crate::session::waiting_notice;
 use crate::tui::{self, ProgressMode, TerminalCapabilities, UiHandle};
 
 /// What a one-shot run does.
@@ -30,7 +30,7 @@ pub enum Action {
     /// The same in a named session, unless it has begun that run already.
     SendOnce(Task),
     /// Finishes the session's last run.
-    Finish,
+    Resume,
     /// Runs this agent of the last run again.
     Redo(String),
     /// Runs the recorded session against today's cards.
@@ -123,7 +123,7 @@ impl OneShot<'_> {
                 return compare::ask_each(&self.conversations, &self.agent, &task, control).await;
             }
             Action::SendOnce(task) => conversation.send_once(&self.agent, task, control).await,
-            Action::Finish => conversation.resume(control).await,
+            Action::Resume => conversation.resume(control).await,
             Action::Redo(agent) => conversation.redo(&agent, control).await,
             Action::Replay => {
                 let Ok(card) = conversation.environment().cards.get(&self.agent) else {
@@ -242,7 +242,7 @@ impl OneShot<'_> {
             {
                 only.question.input.clear();
             }
-            return self.console.note(&waiting::notice(&questions, resume.as_deref()));
+            return self.console.note(&waiting_notice(&questions, resume.as_deref()));
         }
         let card = conversation.environment().cards.get(&self.agent);
         let advice = card.ok().and_then(|card| {

@@ -36,7 +36,7 @@ impl Startup {
             );
         }
         let saved_options = match session {
-            Some(_) => saved.environment.found_in(&Paths::find(&common.options())?.workspace),
+            Some(_) => saved.environment.resolved_in(&Paths::find(&common.options())?.workspace),
             None => Options::default(),
         };
         let options = flags.setup.options(common, saved_options)?;
@@ -82,7 +82,7 @@ fn open_session(flags: &Go, common: &Common) -> Result<Option<Session>> {
 /// read another checkout's.
 fn warn_of_outside_paths(environment: &mut Environment, saved: &Options) {
     let workspace = &environment.paths.workspace;
-    let recorded = saved.found_in(workspace).paths_outside(workspace);
+    let recorded = saved.resolved_in(workspace).paths_outside(workspace);
     for path in environment.options.paths_outside(workspace) {
         if recorded.contains(&path) {
             let warning = Diagnostic::new(format!(
@@ -112,7 +112,7 @@ pub fn drop_lost_servers(
     );
     match action {
         Some(Action::Replay) => {}
-        Some(Action::Finish | Action::Redo(_) | Action::SendOnce(_)) => bail!(
+        Some(Action::Resume | Action::Redo(_) | Action::SendOnce(_)) => bail!(
             Diagnostic::new(lacking).help("give it again with --url, --stdio, --npx or --uvx")
         ),
         Some(Action::Send(_)) | None => {

@@ -8,7 +8,6 @@ use clap::Args;
 use crate::cli::console::Console;
 use crate::encoding::{self, INPUT_LIMIT};
 use crate::environment::Diagnostic;
-pub use crate::session::notice;
 use crate::session::question::Reply;
 
 #[derive(Args)]

@@ -169,7 +169,7 @@ impl Serve {
         let consent = if setup.is_trusted() {
             Consent::Given
         } else if console.is_attended() {
-            Consent::Deferred
+            Consent::Required
         } else {
             Consent::Assumed
         };

@@ -9,7 +9,7 @@ use crate::encoding::text_file::read_regular;
 use crate::environment::paths::real_path;
 use crate::os::replace::replace_file_with;
 use crate::session::seen::Version;
-use crate::session::seen::file_changes::{FileChange, FileChanges};
+use crate::session::undo_log::{FileChange, UndoLog};
 
 /// What became of one file.
 pub enum Restoration {
@@ -55,7 +55,7 @@ fn version_of(content: Option<&[u8]>) -> Version {
     content.map_or(Version::Absent, Version::of)
 }
 
-fn content_of(store: &FileChanges, version: Version) -> io::Result<Vec<u8>> {
+fn content_of(store: &UndoLog, version: Version) -> io::Result<Vec<u8>> {
     let Version::Content(digest) = version else { return Ok(Vec::new()) };
     store.content(digest).ok_or_else(|| {
         io::Error::other("its earlier content is not saved; one that may hold a key never is")
@@ -76,7 +76,7 @@ fn trace_back(current: Version, changes: &[FileChange]) -> Version {
 }
 
 /// `changes` are the file's own, oldest first. `None` if it is already as it was before them.
-pub fn restore(store: &FileChanges, path: &Path, changes: &[FileChange]) -> Option<Restoration> {
+pub fn restore(store: &UndoLog, path: &Path, changes: &[FileChange]) -> Option<Restoration> {
     let first = changes.first()?;
     let original = match first.before {
         Version::Content(digest) => store.saved_copy(digest),
@@ -130,7 +130,7 @@ fn remove(path: &Path, new_folders: usize) -> io::Result<()> {
 }
 
 /// `None` if the file is as it was before its `changes`.
-pub fn diff(store: &FileChanges, path: &Path, changes: &[FileChange]) -> Option<FileDiff> {
+pub fn diff(store: &UndoLog, path: &Path, changes: &[FileChange]) -> Option<FileDiff> {
     let before = changes.first()?.before;
     let content = read(&store.workspace.join(path));
     let current = content.as_ref().ok().map(|content| version_of(content.as_deref()));

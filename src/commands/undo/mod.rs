@@ -16,7 +16,7 @@ pub use files::{FileDiff, Restoration};
 use crate::message::{Arguments, Part};
 use crate::runtime::Conversation;
 use crate::session::record::{End, Millis, Record, ToolStart, UNDONE};
-use crate::session::seen::file_changes::{FileChange, FileChanges};
+use crate::session::undo_log::{FileChange, UndoLog};
 use crate::session::{Change, Effect, Session, SessionState};
 use crate::text::excerpt;
 use crate::tools::permissions::read_only::changes_nothing;
@@ -76,13 +76,13 @@ struct MadeCall {
 #[derive(Clone)]
 pub struct Timeline {
     session: Arc<Session>,
-    changes: FileChanges,
+    changes: UndoLog,
 }
 
 impl Timeline {
     pub fn of(conversation: &Conversation) -> Self {
         let session = conversation.session().clone();
-        let changes = session.file_changes(&conversation.environment().paths.workspace);
+        let changes = session.undo_log(&conversation.environment().paths.workspace);
         Self { session, changes }
     }
 

@@ -32,7 +32,7 @@ pub fn read(package: Package, main_part: &str) -> Result<Document> {
             rows.push(SparseRow { number, cells: cells.collect() });
         }
         for warning in reader.value_warnings() {
-            document.doubts.push(format!("sheet `{}`: {warning}", sheet.name));
+            document.caveats.push(format!("sheet `{}`: {warning}", sheet.name));
         }
         let mut text = table(&sheet, rows, &mut budget)?;
         text.below = annotations(&workbook.package, &sheet, &mut document.pictures)?;

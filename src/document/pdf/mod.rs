@@ -37,8 +37,8 @@ pub fn read(bytes: &[u8]) -> Result<Document> {
     }
     if let Some(first) = incomplete.first() {
         let pages = count(incomplete.len(), "page");
-        let doubt = format!("some or all of {pages} gave no text, beginning with page {first}");
-        document.doubts.push(doubt);
+        let caveat = format!("some or all of {pages} gave no text, beginning with page {first}");
+        document.caveats.push(caveat);
     }
     Ok(document)
 }

@@ -26,7 +26,7 @@ pub fn read(package: &Package, main_part: &str) -> Result<Document> {
         styles: Styles::new(&styles),
         numbering: Numbering::new(&numbering),
         budget: TextBudget::default(),
-        doubts: IndexSet::new(),
+        caveats: IndexSet::new(),
         pictures: 0,
     };
 
@@ -50,7 +50,7 @@ pub fn read(package: &Package, main_part: &str) -> Result<Document> {
     blocks.extend(headers_and_footers);
     Ok(Document {
         sections: vec![Section::Body(markdown::join_blocks(blocks))],
-        doubts: reader.doubts.into_iter().map(String::from).collect(),
+        caveats: reader.caveats.into_iter().map(String::from).collect(),
         pictures: reader.pictures,
     })
 }
@@ -62,7 +62,7 @@ struct WordReader<'a> {
     styles: Styles<'a>,
     numbering: Numbering<'a>,
     budget: TextBudget,
-    doubts: IndexSet<&'static str>,
+    caveats: IndexSet<&'static str>,
     pictures: usize,
 }
 
@@ -80,7 +80,7 @@ impl WordReader<'_> {
             "p" => self.add_paragraph(element, blocks)?,
             "tbl" => blocks.push(self.table(element)?),
             "altChunk" => {
-                self.doubts.insert("imported content is left out until Word saves the file again");
+                self.caveats.insert("imported content is left out until Word saves the file again");
             }
             "Fallback" => {}
             _ => blocks.extend(self.blocks_in(element)?),
@@ -135,10 +135,10 @@ impl WordReader<'_> {
                 "commentReference" => inline.text.push_str(&note_mark("comment", id)),
                 "checkBox" => inline.text.push(check_box(element)),
                 "del" | "moveFrom" => {
-                    self.doubts.insert("its tracked changes are read as if they were accepted");
+                    self.caveats.insert("its tracked changes are read as if they were accepted");
                 }
                 "r" if is_hidden(element) => {
-                    self.doubts.insert("its hidden text is left out");
+                    self.caveats.insert("its hidden text is left out");
                 }
                 "hyperlink" => self.add_link(element, inline)?,
                 "drawing" | "pict" | "object" => self.add_drawing(element, inline)?,

@@ -267,7 +267,8 @@ impl Agent {
         agent.python = Python::read(fields);
         agent.commands = UserCommand::read_all(fields);
         let sources: Vec<Spanned<String>> = fields.or_default("knowledge");
-        let read = |source| fields.problems.note(KnowledgeSource::read(source, linker.paths));
+        let read =
+            |source| fields.problems.ok_or_record(KnowledgeSource::read(source, linker.paths));
         agent.knowledge = sources.iter().filter_map(read).collect();
         agent.memory = fields.or_default("memory");
         if !cfg!(feature = "knowledge") {
@@ -360,7 +361,7 @@ impl FromNode for ResponseFormat {
 fn read_servers(fields: &Fields, linker: &Linker) -> Vec<Arc<ServerSpec>> {
     let mut servers = Vec::new();
     for name in fields.or_default::<Vec<Spanned<String>>>("servers") {
-        servers.extend(fields.problems.note(configured_server(&name, linker)));
+        servers.extend(fields.problems.ok_or_record(configured_server(&name, linker)));
     }
     let entries: Vec<_> = match fields.node("mcp_connect") {
         // A map is keyed by name, unless it is a single server.
@@ -440,13 +441,13 @@ fn read_messages(
         let loaded = loaded.map_err(|why| {
             location.error(why).help("paths in `messages` are relative to the card")
         });
-        messages.extend(fields.problems.note(loaded).unwrap_or_default());
+        messages.extend(fields.problems.ok_or_record(loaded).unwrap_or_default());
     }
     if let Some(start) = prompt_file::first_marker(&instruction.text) {
         let mut warn = |warning: String| fields.problems.add(instruction.location.warning(warning));
         let parsed = prompt_file::parse(&instruction.text[start..], folder, &guard, &mut warn);
         let parsed = parsed.map_err(|why| instruction.location.error(why));
-        messages.extend(fields.problems.note(parsed).unwrap_or_default());
+        messages.extend(fields.problems.ok_or_record(parsed).unwrap_or_default());
         instruction.text.truncate(instruction.text[..start].trim_end().len());
     }
     messages.into_iter().map(Arc::new).collect()

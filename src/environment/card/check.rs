@@ -112,21 +112,22 @@ impl Check {
                 .add(error.help(format!("give each its own list item, one of: {kinds}")));
             return None;
         };
-        let phrases = || fields.problems.note(Phrases::read(kind, fields.node(kind)?));
+        let phrases = || fields.problems.ok_or_record(Phrases::read(kind, fields.node(kind)?));
         match kind {
             "equals" => fields.get(kind).map(Self::Equals),
             "not_contains" | "not_icontains" => phrases().map(Self::NotContains),
             _ if kind.contains("contains") => phrases().map(Self::Contains),
-            "json_field" => {
-                fields.problems.note(read_json_fields(fields.node(kind)?)).map(Self::JsonField)
-            }
+            "json_field" => fields
+                .problems
+                .ok_or_record(read_json_fields(fields.node(kind)?))
+                .map(Self::JsonField),
             "json_schema" => fields.get(kind).map(Self::JsonSchema),
             "command" => fields.get(kind).map(Self::Command),
             "matches" => {
                 let Spanned::<String> { value, location } = fields.get(kind)?;
                 let regex = Regex::new(&value)
                     .map_err(|error| location.error("invalid pattern").help(error.to_string()));
-                fields.problems.note(regex).map(Self::Matches)
+                fields.problems.ok_or_record(regex).map(Self::Matches)
             }
             // A judge is `judge: RUBRIC`, or a map of `rubric` and `agent`.
             _ if fields.node(kind).is_some_and(Node::is_map) => {

@@ -44,7 +44,8 @@ impl Inputs {
                     .problems
                     .add(error.help("use letters, digits and `_`, and start with a letter"));
             }
-            if let Some(input) = fields.problems.note(Input::read(&entry.node, &entry.key)) {
+            if let Some(input) = fields.problems.ok_or_record(Input::read(&entry.node, &entry.key))
+            {
                 inputs.insert(name.to_owned(), input);
             }
         }

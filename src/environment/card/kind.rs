@@ -51,7 +51,7 @@ pub(super) fn read(
         return Some(Kind::Custom(custom));
     }
     let card_type = match fields.node("type") {
-        Some(node) => fields.problems.note(CardType::from_node(node)),
+        Some(node) => fields.problems.ok_or_record(CardType::from_node(node)),
         None => Some(CardType::Agent),
     };
     let Some(card_type) = card_type else {

@@ -84,7 +84,7 @@ impl<'a> Linker<'a> {
             .borrow_mut()
             .push(InProgress { name: file.name.clone(), broken_members: Vec::new() });
         let problems = Problems::default();
-        let document = problems.note(file.document.as_ref().map_err(Clone::clone));
+        let document = problems.ok_or_record(file.document.as_ref().map_err(Clone::clone));
         let card = document.and_then(|document| self.read(file, document, &problems));
         let finished = self.stack.borrow_mut().pop();
         let members = finished.map(|card| card.broken_members).unwrap_or_default();
@@ -101,7 +101,7 @@ impl<'a> Linker<'a> {
         }
         let (mut own, warnings) = problems.split();
         if self.options.offline {
-            own.retain(|error| !error.is_only_when_needed());
+            own.retain(|error| !error.is_deferred());
         }
         self.warnings.borrow_mut().insert(file.name.clone(), warnings);
         let built = match card {
@@ -175,7 +175,7 @@ impl<'a> Linker<'a> {
 
     /// The card that `node` names.
     pub fn member(&self, node: &Node, problems: &Problems) -> Option<Member> {
-        let name = normalize_name(&problems.note(String::from_node(node))?);
+        let name = normalize_name(&problems.ok_or_record(String::from_node(node))?);
         let Some(file) = self.files.get(&name) else {
             let error = node.location.error(format!("there is no agent named `{name}`"));
             problems.add(error.help(suggest(&name, self.files.keys().map(String::as_str))));

@@ -51,7 +51,7 @@ impl RemoteAgent {
         });
         if let Some(Spanned { value: true, location }) = oauth {
             let error = location.error("fa cannot log in to an A2A agent with OAuth");
-            fields.problems.add(error.help("put a token in `headers` instead").when_needed());
+            fields.problems.add(error.help("put a token in `headers` instead").deferred());
         }
         let headers = fields.or_default("headers");
         let binding = fields.get("transport");
@@ -65,7 +65,7 @@ impl RemoteAgent {
             let error = location.error("this is not an http:// or https:// URL");
             error.help("give the agent's base URL, or the URL of its agent card")
         });
-        let card_url = Spanned { value: fields.problems.note(url)?, location };
+        let card_url = Spanned { value: fields.problems.ok_or_record(url)?, location };
         Some(Self {
             card_url,
             headers,

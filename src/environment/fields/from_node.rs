@@ -31,7 +31,7 @@ impl Node {
                 let error =
                     self.location.error(format!("the environment variable {name} is not set"));
                 let help = format!("set it, or give a default as in ${{{name}:value}}");
-                return error.help(help).when_needed();
+                return error.help(help).deferred();
             }
             Value::Null => "nothing",
             Value::Bool(_) => "true or false",

@@ -59,7 +59,7 @@ impl<'a> Fields<'a> {
 
     /// The value under `key`. `None` if it is absent, or wrong and reported.
     pub fn get<T: FromNode>(&self, key: &'static str) -> Option<T> {
-        self.problems.note(T::from_node_with_warnings(self.node(key)?, self.problems))
+        self.problems.ok_or_record(T::from_node_with_warnings(self.node(key)?, self.problems))
     }
 
     /// The value under whichever of several spellings is present.
@@ -88,7 +88,8 @@ impl<'a> Fields<'a> {
 
     /// Like [`Fields::get`], but an absent key is an error.
     pub fn required<T: FromNode>(&self, key: &'static str) -> Option<T> {
-        self.problems.note(T::from_node_with_warnings(self.required_node(key)?, self.problems))
+        self.problems
+            .ok_or_record(T::from_node_with_warnings(self.required_node(key)?, self.problems))
     }
 
     /// Reports a list that is missing or empty.
@@ -157,7 +158,7 @@ impl<'a> Fields<'a> {
     pub fn to_json(&self) -> serde_json::Value {
         self.ignore_the_rest();
         let read = |(key, entry): (&'a String, &Entry)| {
-            Some((key, self.problems.note(serde_json::Value::from_node(&entry.node))?))
+            Some((key, self.problems.ok_or_record(serde_json::Value::from_node(&entry.node))?))
         };
         self.entries.into_iter().flatten().filter_map(read).collect()
     }
@@ -169,7 +170,7 @@ impl<'a> Fields<'a> {
 
     /// Like [`Fields::deny_unsupported`], but only for a run that uses what is being read.
     pub fn defer_unsupported(&self, key: &'static str) {
-        self.problems.extend(self.unsupported_error(key).map(Diagnostic::when_needed));
+        self.problems.extend(self.unsupported_error(key).map(Diagnostic::deferred));
     }
 
     /// The error for a key that fa lacks, unless the key is absent or turned off.

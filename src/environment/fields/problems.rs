@@ -18,7 +18,7 @@ impl Problems {
     }
 
     /// Records the error, if there is one, so that the caller can go on without the value.
-    pub fn note<T>(&self, result: Result<T, Diagnostic>) -> Option<T> {
+    pub fn ok_or_record<T>(&self, result: Result<T, Diagnostic>) -> Option<T> {
         match result {
             Ok(value) => Some(value),
             Err(diagnostic) => {
@@ -28,7 +28,7 @@ impl Problems {
         }
     }
 
-    /// Runs `read`, and takes out any [`Severity::WhenNeeded`] errors that it adds, such as an
+    /// Runs `read`, and takes out any [`Severity::Deferred`] errors that it adds, such as an
     /// unset variable. The first becomes the result, so that it fails only a run that uses the
     /// value.
     pub fn defer<T>(&self, read: impl FnOnce() -> T) -> Deferred<T> {
@@ -36,7 +36,7 @@ impl Problems {
         let value = read();
         let mut all = self.0.borrow_mut();
         let unset: Vec<_> =
-            all.extract_if(before.., |one| one.severity == Severity::WhenNeeded).collect();
+            all.extract_if(before.., |one| one.severity == Severity::Deferred).collect();
         match unset.into_iter().next() {
             Some(first) => Err(first),
             None => Ok(value),

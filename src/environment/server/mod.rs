@@ -4,6 +4,8 @@ mod default_name;
 mod read;
 mod target;
 
+pub use target::TargetError;
+
 use std::time::Duration;
 
 use indexmap::IndexMap;

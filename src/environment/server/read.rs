@@ -48,7 +48,7 @@ impl ServerSpec {
         let server = Fields::read(&node, &problems, |fields| Self::read_fields(name, fields));
         for problem in problems.into_all() {
             let is_deferred = is_shared && !problem.is_warning();
-            parent.problems.add(if is_deferred { problem.when_needed() } else { problem });
+            parent.problems.add(if is_deferred { problem.deferred() } else { problem });
         }
         server
     }
@@ -121,7 +121,7 @@ fn read_root(node: &Node, parent: &Fields) -> Option<Root> {
 fn read_endpoint(fields: &Fields) -> Option<Spanned<Endpoint>> {
     if let Some(connector) = fields.node("connector_id") {
         let error = connector.location.error("only a provider can use a `connector_id`");
-        fields.problems.add(error.help("add `management: provider`").when_needed());
+        fields.problems.add(error.help("add `management: provider`").deferred());
         fields.ignore_the_rest();
         return None;
     }
@@ -139,7 +139,7 @@ fn read_endpoint(fields: &Fields) -> Option<Spanned<Endpoint>> {
         "url" => Remote::from_url(&text).map(Endpoint::Remote),
         _ => Ok(Endpoint::Stdio(Program { command: text, ..Program::default() })),
     };
-    let mut endpoint = fields.problems.note(endpoint.map_err(|why| location.error(why)))?;
+    let mut endpoint = fields.problems.ok_or_record(endpoint.map_err(|why| location.error(why)))?;
     match &mut endpoint {
         Endpoint::Stdio(program) => {
             program.args.extend(args);

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 pub use node::{Entry, Node, Value};
 
-use super::diagnostic::{Diagnostic, Location, shorten};
+use super::diagnostic::{Diagnostic, Location, short_path};
 use super::source_file::SourceFile;
 use crate::encoding::{self, MIB};
 use builder::TOO_LARGE;
@@ -36,7 +36,7 @@ pub fn read_with_warnings(
 ) -> Result<String, Diagnostic> {
     let mut warn = |warning| warnings.push(Diagnostic::file_warning(path, warning));
     encoding::read_with_warnings(path, FILE_LIMIT, &mut warn).map_err(|error| {
-        Diagnostic::new(format!("cannot read {}: {error}", shorten(path).display()))
+        Diagnostic::new(format!("cannot read {}: {error}", short_path(path).display()))
     })
 }
 

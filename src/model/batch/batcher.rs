@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::api::{CallResult, ENVELOPE_BYTES, Limits, Results};
 use super::connection::Connection;
 use super::submission::{self, SubmissionError};
-use super::submission_log::{Entry, Ledger, Record};
+use super::submission_log::{Entry, Record, SubmissionLog};
 use crate::Locked;
 use crate::model::ModelError;
 use crate::session::Digest;
@@ -58,7 +58,7 @@ pub struct Batcher {
 }
 
 struct State {
-    ledger: Ledger,
+    submission_log: SubmissionLog,
     /// By the digest of their connection.
     queues: IndexMap<Digest, Queue>,
     /// The results of earlier executions' submissions, by token. They are fetched on first use.
@@ -101,7 +101,7 @@ struct Collecting<'a>(&'a Batcher);
 impl Batcher {
     /// At most `parallel` runs work on this machine at once.
     pub fn new(
-        ledger: Ledger,
+        submission_log: SubmissionLog,
         new_calls: NewCalls,
         parallel: usize,
         on_notice: impl Fn(Notice) + Send + Sync + 'static,
@@ -112,10 +112,10 @@ impl Batcher {
             permits: Arc::new(Semaphore::new(permit_count)),
             permit_count,
             activity: watch::Sender::new(()),
-            is_caught_up: watch::Sender::new(!ledger.has_calls()),
+            is_caught_up: watch::Sender::new(!submission_log.has_calls()),
             on_notice: Box::new(on_notice),
             state: Mutex::new(State {
-                ledger,
+                submission_log,
                 queues: IndexMap::new(),
                 earlier: HashMap::new(),
                 collecting: 0,
@@ -211,12 +211,12 @@ impl Batcher {
 
     /// How many batches a provider may still be working on.
     pub fn open_count(&self) -> usize {
-        self.state.locked().ledger.open_count()
+        self.state.locked().submission_log.open_count()
     }
 
     /// Whether any call has been sent that may have a reply.
     pub fn has_sent_calls(&self) -> bool {
-        self.state.locked().ledger.has_calls()
+        self.state.locked().submission_log.has_calls()
     }
 
     pub(super) fn note_activity(&self) {
@@ -228,11 +228,11 @@ impl Batcher {
     }
 
     pub(super) fn record(&self, record: Record) -> io::Result<()> {
-        self.state.locked().ledger.append(record)
+        self.state.locked().submission_log.append(record)
     }
 
     pub(super) fn known_ids(&self) -> Vec<String> {
-        self.state.locked().ledger.ids()
+        self.state.locked().submission_log.ids()
     }
 
     pub(super) fn set_progress(&self, id: &str, calls: usize, finished: u64) {
@@ -246,7 +246,7 @@ impl Batcher {
 
     /// The submission in which the call was sent, if it was and may have a reply.
     pub(super) fn submission_with(&self, key: Digest) -> Option<Entry> {
-        self.state.locked().ledger.entry_with(key).cloned()
+        self.state.locked().submission_log.entry_with(key).cloned()
     }
 
     /// Waits for the result of a call that an earlier execution sent.

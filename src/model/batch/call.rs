@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::api::{BatchApi, CallResult};
 use super::connection::Connection;
 use super::submission_log::Record;
-use super::{NewCalls, Seat, anthropic};
+use super::{BatcherHandle, NewCalls, anthropic};
 use crate::environment::provider::CacheTtl;
 use crate::model::billing::RequestSize;
 use crate::model::meter::Meter;
@@ -31,7 +31,7 @@ pub trait BatchPayer: Payer {
 /// What a model call needs in order to go in a batch: its run, its id and its payer.
 #[derive(Clone, Copy)]
 pub struct BatchCall<'a> {
-    pub seat: &'a Seat,
+    pub handle: &'a BatcherHandle,
     /// Tells the call from all others of its run, and is the same when the run is resumed.
     pub id: Digest,
     pub payer: &'a dyn BatchPayer,
@@ -90,13 +90,13 @@ impl BatchCall<'_> {
             model,
             batch: self,
             connection,
-            key: self.seat.key_of(self.id, model, remote),
+            key: self.handle.key_of(self.id, model, remote),
             size: RequestSize::of_call(&request, call.max_output_tokens()),
         };
         let mut retries = 0;
         let mut empty_replies = 0;
         loop {
-            let error = match self.seat.idle_during(attempts.make(&call, sink)).await {
+            let error = match self.handle.idle_during(attempts.make(&call, sink)).await {
                 Attempt::Reply(mut reply) => {
                     call.remember_downgrades(&mut reply.message);
                     call.remember_reminders(&mut reply.message);
@@ -128,7 +128,7 @@ impl BatchCall<'_> {
 
 impl Attempts<'_> {
     async fn make(&self, call: &Call<'_>, sink: Sink<'_>) -> Attempt {
-        let batcher = &self.batch.seat.batcher;
+        let batcher = &self.batch.handle.batcher;
         let attempt = match batcher.submission_with(self.key) {
             Some(entry) => match batcher.collect(&self.connection, entry, self.key).await {
                 // By resuming, the user has asked for cancelled and failed calls to be sent again.
@@ -150,7 +150,7 @@ impl Attempts<'_> {
     }
 
     async fn send(&self, call: &Call<'_>, sink: Sink<'_>) -> Attempt {
-        let batcher = &self.batch.seat.batcher;
+        let batcher = &self.batch.handle.batcher;
         batcher.until_caught_up().await;
         let reservation = match self.batch.payer.reserve(self.model, self.size).await {
             Ok(reservation) => reservation,

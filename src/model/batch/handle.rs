@@ -18,7 +18,7 @@ use crate::model::resolved::{Backend, Remote};
 use crate::session::Digest;
 
 /// One run's access to a [`Batcher`].
-pub struct Seat {
+pub struct BatcherHandle {
     pub(super) batcher: Arc<Batcher>,
     /// Names the run, in this execution and in later ones.
     run: Digest,
@@ -50,22 +50,22 @@ impl State {
 }
 
 /// Keeps a run from being idle while it lives.
-pub struct Working<'a>(&'a Seat);
+pub struct WorkGuard<'a>(&'a BatcherHandle);
 
 /// Counts as a call that waits for a batch, while it lives.
-struct Waiting<'a>(&'a Seat);
+struct WaitGuard<'a>(&'a BatcherHandle);
 
-impl Seat {
+impl BatcherHandle {
     /// Waits for a permit to begin the run that is called `name`.
-    pub async fn take(batcher: &Arc<Batcher>, name: &str) -> Arc<Self> {
-        let seat = Self {
+    pub async fn acquire(batcher: &Arc<Batcher>, name: &str) -> Arc<Self> {
+        let handle = Self {
             batcher: batcher.clone(),
             run: Digest::of(name),
             state: Mutex::default(),
             acquiring: tokio::sync::Mutex::default(),
         };
-        seat.acquire_permit().await;
-        Arc::new(seat)
+        handle.acquire_permit().await;
+        Arc::new(handle)
     }
 
     /// False if the job only collects what an earlier execution sent.
@@ -80,7 +80,7 @@ impl Seat {
             || remote.on_responses.as_ref().is_some_and(|model| self.has_sent(id, model))
     }
 
-    /// The call's key in the ledger, which is unique in the job.
+    /// The call's key in the submission log, which is unique in the job.
     pub(super) fn key_of(&self, id: Digest, model: &Model, remote: &Remote) -> Digest {
         // One model may be reached through either of OpenAI's APIs, whose replies differ.
         let is_responses = remote.provider.api == Api::Responses;
@@ -88,9 +88,9 @@ impl Seat {
     }
 
     /// Waits for a permit to do work on this machine.
-    pub async fn work(&self) -> Working<'_> {
+    pub async fn work(&self) -> WorkGuard<'_> {
         self.change(|state| state.working += 1);
-        let working = Working(self);
+        let working = WorkGuard(self);
         self.acquire_permit().await;
         working
     }
@@ -98,7 +98,7 @@ impl Seat {
     /// Lets the run be idle during `wait`, and gets a permit again afterwards.
     pub(super) async fn idle_during<T>(&self, wait: impl Future<Output = T>) -> T {
         self.change(|state| state.waiting += 1);
-        let waiting = Waiting(self);
+        let waiting = WaitGuard(self);
         let outcome = wait.await;
         drop(waiting);
         self.acquire_permit().await;
@@ -148,19 +148,19 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for BatcherHandle {
     fn drop(&mut self) {
         self.batcher.note_activity();
     }
 }
 
-impl Drop for Working<'_> {
+impl Drop for WorkGuard<'_> {
     fn drop(&mut self) {
         self.0.change(|state| state.working -= 1);
     }
 }
 
-impl Drop for Waiting<'_> {
+impl Drop for WaitGuard<'_> {
     fn drop(&mut self) {
         self.0.change(|state| state.waiting -= 1);
     }

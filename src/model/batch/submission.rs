@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::api::{ApiError, Batch, BatchApi, CallResult, Results, ValidationError};
 use super::connection::Connection;
 use super::submission_log::{Entry, Record, Submission, new_token};
-use super::{Batcher, LEDGER_FILE, Notice};
+use super::{Batcher, Notice, SUBMISSION_LOG_FILE};
 use crate::model::{ErrorKind, ModelError};
 use crate::session::Digest;
 use crate::text::count;
@@ -55,7 +55,9 @@ pub async fn send(
     let tracker = Tracker { batcher, connection, submission: &submission };
     if let Err(error) = batcher.record(Record::Sending(submission.clone())) {
         tracker.record_dropped();
-        let why = format!("the call was not sent, since {LEDGER_FILE} cannot be written: {error}");
+        let why = format!(
+            "the call was not sent, since {SUBMISSION_LOG_FILE} cannot be written: {error}"
+        );
         return Err(SubmissionError::Unknown(ModelError::new(ErrorKind::Rejected, why)));
     }
     let id = match connection.create(&submission, bodies).await {
@@ -162,7 +164,7 @@ impl Backoff {
     }
 }
 
-/// Follows one submission at its provider, and keeps the ledger and the user up to date.
+/// Follows one submission at its provider, and keeps the submission log and the user up to date.
 struct Tracker<'a> {
     batcher: &'a Batcher,
     connection: &'a Connection,
@@ -303,7 +305,8 @@ impl Tracker<'_> {
         let accepted = Record::Accepted { token: self.submission.token.clone(), id: id.into() };
         // If this record is lost, a resume finds the batch in the provider's list.
         if let Err(error) = self.batcher.record(accepted) {
-            self.batcher.notify(Notice::Warning(format!("cannot write {LEDGER_FILE}: {error}")));
+            self.batcher
+                .notify(Notice::Warning(format!("cannot write {SUBMISSION_LOG_FILE}: {error}")));
         }
     }
 

@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 use crate::os;
 use crate::session::Digest;
 
-/// The ledger's name in a job's work folder.
-pub const LEDGER_FILE: &str = "provider-batches.jsonl";
+/// The submission log's name in a job's work folder.
+pub const SUBMISSION_LOG_FILE: &str = "provider-batches.jsonl";
 
 /// Calls that were sent together, or may have been.
 #[derive(Debug, Serialize, Deserialize)]
@@ -59,8 +59,8 @@ pub struct Entry {
     has_ended: bool,
 }
 
-/// A job's ledger, which is locked while this lives.
-pub struct Ledger {
+/// A job's submission log, which is locked while this lives.
+pub struct SubmissionLog {
     file: File,
     /// A random name, which lasts as long as the file.
     job: String,
@@ -70,14 +70,14 @@ pub struct Ledger {
     calls: HashMap<Digest, String>,
 }
 
-impl Ledger {
+impl SubmissionLog {
     pub fn exists_in(folder: &Path) -> bool {
-        folder.join(LEDGER_FILE).exists()
+        folder.join(SUBMISSION_LOG_FILE).exists()
     }
 
-    /// Opens the ledger in `folder`, or begins one.
+    /// Opens the submission log in `folder`, or begins one.
     pub fn open(folder: &Path) -> io::Result<Self> {
-        let path = folder.join(LEDGER_FILE);
+        let path = folder.join(SUBMISSION_LOG_FILE);
         let mut file = os::files::private().read(true).append(true).create(true).open(path)?;
         if let Err(TryLockError::WouldBlock) = file.try_lock() {
             return Err(io::Error::other("another fa is running this job; wait for it"));
@@ -90,23 +90,23 @@ impl Ledger {
             None => 0,
         };
         file.set_len(whole as u64)?;
-        let mut ledger =
+        let mut submission_log =
             Self { file, job: String::new(), entries: IndexMap::new(), calls: HashMap::new() };
         for (number, line) in (1..).zip(text[..whole].split_inclusive(|byte| *byte == b'\n')) {
             let Ok(record) = serde_json::from_slice(line) else {
                 return Err(io::Error::other(format!(
-                    "line {number} of {LEDGER_FILE} is damaged; mend it, or delete the file to \
+                    "line {number} of {SUBMISSION_LOG_FILE} is damaged; mend it, or delete the file to \
                      send every unanswered call again"
                 )));
             };
-            ledger.apply(record);
+            submission_log.apply(record);
         }
-        if ledger.job.is_empty() {
-            ledger.append(Record::Job { id: new_token() })?;
+        if submission_log.job.is_empty() {
+            submission_log.append(Record::Job { id: new_token() })?;
             // A power cut must not lose the file's name either. Not every file system can do this.
             File::open(folder).and_then(|folder| folder.sync_all()).ok();
         }
-        Ok(ledger)
+        Ok(submission_log)
     }
 
     pub fn job(&self) -> &str {

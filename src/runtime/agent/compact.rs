@@ -280,7 +280,7 @@ pub fn summary_prompt(environment: &Environment) -> &str {
 }
 
 /// The positions of the messages that `/compact` leaves as they are.
-pub fn kept_on_request(environment: &Environment, history: &History) -> Range<usize> {
+pub fn kept_by_compact(environment: &Environment, history: &History) -> Range<usize> {
     let keep_turns = environment.config.compaction.keep_turns;
     let starts = history.turn_starts();
     let length = history.messages().len();
@@ -296,7 +296,7 @@ pub fn kept_on_request(environment: &Environment, history: &History) -> Range<us
 pub async fn compact_now(step: &Step, focus: Option<String>) -> Result<Answer> {
     let prepared = step.prepared()?;
     let history = step.history(&prepared.card.name);
-    let kept_from = kept_on_request(step.services().environment(), &history).start;
+    let kept_from = kept_by_compact(step.services().environment(), &history).start;
     if kept_from == 0 {
         return Ok("found nothing to summarise".into());
     }

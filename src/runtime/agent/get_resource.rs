@@ -72,7 +72,7 @@ impl Tool for GetResource {
             // A server may answer any URI with files.
             let denials = host.read_denials();
             let mut files = contents.iter().filter_map(|it| file_at(it["uri"].as_str()?));
-            if files.any(|file| denials.hide(&file)) {
+            if files.any(|file| denials.hides(&file)) {
                 return Err(
                     "Permission denied: the resource is a file that you may not read.".into()
                 );

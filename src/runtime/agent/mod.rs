@@ -11,7 +11,7 @@ mod toolbox;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-pub use compact::{compact_now, kept_on_request, summary_prompt};
+pub use compact::{compact_now, kept_by_compact, summary_prompt};
 pub use delegate::{input_schema, task_in};
 pub use get_resource::read_resource;
 pub use toolbox::{Toolbox, has_tools, system_prompt};

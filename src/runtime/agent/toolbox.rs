@@ -19,7 +19,9 @@ use crate::tools::background::ProcessTool;
 use crate::tools::execute::Execute;
 use crate::tools::files::{EditFile, ReadFile, SearchFiles, WriteFile};
 use crate::tools::mcp::search::{self, CALL_TOOL, CallTool, FindTools};
-use crate::tools::mcp::{McpServer, McpTool, Offer, ServerStatus, StartingServers, ToolInfo};
+use crate::tools::mcp::{
+    McpServer, McpTool, ServerManifest, ServerStatus, StartingServers, ToolInfo,
+};
 use crate::tools::python::PythonTool;
 use crate::tools::skills::ReadSkill;
 use crate::tools::{Tool, names, repair_arguments};
@@ -37,7 +39,7 @@ pub struct Toolbox {
     /// The server of each MCP tool, by the same names.
     servers: HashMap<String, Arc<McpServer>>,
     /// What each server offered when the table was made.
-    listed: Vec<(Arc<McpServer>, Offer)>,
+    listed: Vec<(Arc<McpServer>, ServerManifest)>,
     /// The MCP tools are not declared, and the model searches for them.
     is_searched: bool,
     /// A call to `call_tool` stands for a call to the tool that it names.
@@ -67,7 +69,7 @@ impl Toolbox {
         let mut listed = Vec::new();
         for server in &prepared.servers {
             let offer = starting.offer_of(server).await?;
-            if !starting.is_remembered(server, &offer) {
+            if !starting.is_cached(server, &offer) {
                 warn_of_unmatched_filters(services, prepared, &server.spec.name, &offer.tools);
             }
             listed.push((server.clone(), offer));
@@ -79,7 +81,7 @@ impl Toolbox {
     fn of(
         prepared: &PreparedAgent,
         mut routes: Vec<Route>,
-        listed: Vec<(Arc<McpServer>, Offer)>,
+        listed: Vec<(Arc<McpServer>, ServerManifest)>,
     ) -> Self {
         let agent = &prepared.agent;
         let own_tools = routes.len();
@@ -148,7 +150,7 @@ impl Toolbox {
             };
             starting.wait_for(server).await?;
             let mut offers = self.listed.iter().filter(|(listed, _)| Arc::ptr_eq(listed, server));
-            was_remembered |= offers.any(|(_, offer)| starting.is_remembered(server, offer));
+            was_remembered |= offers.any(|(_, offer)| starting.is_cached(server, offer));
         }
         Ok(was_remembered)
     }
@@ -157,7 +159,7 @@ impl Toolbox {
     pub async fn outdated_servers(&self, starting: &StartingServers) -> Result<Vec<&str>> {
         let mut outdated = Vec::new();
         for (server, offer) in &self.listed {
-            if starting.is_remembered(server, offer) {
+            if starting.is_cached(server, offer) {
                 starting.wait_for(server).await?;
                 if server.offer().await? != *offer {
                     outdated.push(server.spec.name.as_str());

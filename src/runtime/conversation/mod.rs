@@ -18,7 +18,7 @@ use super::prepare::{Needs, PreparedAgents};
 use super::services::{FrontEnd, Runtime, Services};
 use super::settings::Settings;
 use super::steering::Steering;
-use super::step::{Account, CardTypes};
+use super::step::{BudgetAccount, CardTypes};
 use crate::environment::card::{Card, Member};
 use crate::environment::fields::Problems;
 use crate::environment::{Diagnostics, Environment};
@@ -33,7 +33,7 @@ use crate::tools::permissions::{Approvals, PermissionMode};
 pub struct Conversation {
     services: Services,
     card_types: Arc<CardTypes>,
-    shared_account: Option<Arc<dyn Account>>,
+    shared_account: Option<Arc<dyn BudgetAccount>>,
 }
 
 impl From<Services> for Conversation {
@@ -57,7 +57,7 @@ impl Conversation {
     }
 
     /// Clears these agents' histories.
-    pub fn forget<'a>(&self, agents: impl Iterator<Item = &'a str>) {
+    pub fn clear_histories<'a>(&self, agents: impl Iterator<Item = &'a str>) {
         let histories = self.session().read(SessionState::histories);
         for agent in agents.filter(|agent| histories.contains_key(*agent)) {
             self.session().change_history(None, agent, &Change::Replace(Vec::new()));

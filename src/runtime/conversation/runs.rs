@@ -80,7 +80,7 @@ impl Conversation {
     pub async fn send_once(&self, agent: &str, task: Task, control: &RunControl) -> Outcome {
         let Ok(last) = self.last_run() else { return self.send(agent, task, control).await };
         // The journal has the message with its credentials masked.
-        self.session().keep_out(self.runtime().secrets(), []);
+        self.session().add_secrets(self.runtime().secrets(), []);
         let masked = |task: &Task| -> Vec<_> {
             task.input.iter().map(|entry| self.session().as_stored(entry).id).collect()
         };
@@ -106,7 +106,7 @@ impl Conversation {
     /// Replies to a question that the last run is waiting on. `which` is its step's key or name,
     /// and is needed if there are several. [`Conversation::resume`] then goes on.
     pub fn answer(&self, which: Option<&str>, reply: Reply) -> std::result::Result<(), Diagnostic> {
-        self.session().keep_out(self.runtime().secrets(), []);
+        self.session().add_secrets(self.runtime().secrets(), []);
         waiting::answer(self.session(), which, reply)
     }
 

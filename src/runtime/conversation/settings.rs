@@ -7,9 +7,9 @@ use crate::environment::card::Card;
 use crate::environment::policy::Budget;
 use crate::environment::{Diagnostic, Spanned};
 use crate::model::Overrides;
-use crate::model::batch::Seat;
+use crate::model::batch::BatcherHandle;
 use crate::runtime::settings::{Settings, Tuning};
-use crate::runtime::step::Account;
+use crate::runtime::step::BudgetAccount;
 use crate::session::Session;
 use crate::session::record::RunStart;
 
@@ -95,12 +95,12 @@ impl Conversation {
     }
 
     /// Has model calls go through providers' batch APIs, with those of the batcher's other runs.
-    pub fn set_batch_seat(&mut self, seat: Option<Arc<Seat>>) {
-        self.services.batch_seat = seat;
+    pub fn set_batcher_handle(&mut self, handle: Option<Arc<BatcherHandle>>) {
+        self.services.batcher_handle = handle;
     }
 
     /// Makes one budget cover this conversation and those made from it together.
-    pub fn keep_budget_in(&mut self, account: Arc<dyn Account>) {
+    pub fn set_shared_budget(&mut self, account: Arc<dyn BudgetAccount>) {
         self.shared_account = Some(account);
     }
 }

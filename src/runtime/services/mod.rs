@@ -21,7 +21,7 @@ use crate::environment::fields::Problems;
 use crate::environment::policy::Budget;
 use crate::environment::server::ServerSpec;
 use crate::environment::{Diagnostic, Environment, Spanned};
-use crate::model::batch::Seat;
+use crate::model::batch::BatcherHandle;
 use crate::model::{Model, Overrides};
 use crate::session::Session;
 use crate::spelling::suggest;
@@ -59,7 +59,7 @@ pub struct Services {
     pub(super) background_processes: Arc<BackgroundProcesses>,
     pub(super) steering: Arc<Steering>,
     /// Takes model calls to providers' batch APIs.
-    pub(super) batch_seat: Option<Arc<Seat>>,
+    pub(super) batcher_handle: Option<Arc<BatcherHandle>>,
 }
 
 impl Services {
@@ -75,7 +75,7 @@ impl Services {
             asking: Arc::default(),
             background_processes: Arc::default(),
             steering: Arc::default(),
-            batch_seat: None,
+            batcher_handle: None,
         }
     }
 
@@ -158,7 +158,7 @@ impl Services {
             &mut warnings,
         );
         problems.extend(warnings);
-        let Some(mut chosen) = problems.note(chosen)? else {
+        let Some(mut chosen) = problems.ok_or_record(chosen)? else {
             problems.add(no_model());
             return None;
         };
@@ -175,7 +175,7 @@ impl Services {
         if self.takes_base_url(card) {
             overrides.base_url = self.settings.base_url.clone();
         }
-        problems.note(models.resolve(&chosen, &overrides))
+        problems.ok_or_record(models.resolve(&chosen, &overrides))
     }
 
     /// Whether `--base-url` applies to the card's model.
@@ -199,7 +199,7 @@ impl Services {
             }
         }
         for name in &connected {
-            specs.extend(problems.note(self.server_named(name)));
+            specs.extend(problems.ok_or_record(self.server_named(name)));
         }
         specs
     }
@@ -248,7 +248,7 @@ impl Services {
         let mut starting = StartingServers::default();
         let mut servers = Vec::new();
         for server in self.servers_of(card) {
-            if has_tool_step(&server) || !starting.start_if_remembered(&server).await {
+            if has_tool_step(&server) || !starting.start_if_cached(&server).await {
                 servers.push(server);
             }
         }
@@ -265,5 +265,5 @@ impl Services {
 fn no_model() -> Diagnostic {
     let help =
         "pass `--model sonnet`, set `default_model` in fast-agent.yaml, or run `fa model setup`";
-    Diagnostic::new("no model is chosen").help(help).when_needed()
+    Diagnostic::new("no model is chosen").help(help).deferred()
 }

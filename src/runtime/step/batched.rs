@@ -7,7 +7,7 @@ use super::budget::StepPayer;
 use super::stream::CallOutcome;
 use super::{Prompt, Step, StepPosition};
 use crate::message::Message;
-use crate::model::batch::{BatchCall, Working};
+use crate::model::batch::{BatchCall, WorkGuard};
 use crate::model::{Delta, Model, ModelError};
 use crate::runtime::Event;
 use crate::runtime::failure::Result;
@@ -33,15 +33,15 @@ impl StepPosition {
         retries: &mut Vec<String>,
     ) -> Option<CallOutcome> {
         let services = self.parent.services();
-        let seat = services.batch_seat.as_deref()?;
+        let handle = services.batcher_handle.as_deref()?;
         let id = self.call_id(input);
         let mut fallbacks =
             prompt.models.iter().skip_while(|it| !std::ptr::eq(&***it, model)).skip(1);
-        if fallbacks.any(|fallback| seat.has_sent(id, fallback)) {
+        if fallbacks.any(|fallback| handle.has_sent(id, fallback)) {
             // To try this model again would be to pay for two replies.
             return Some(CallOutcome::Failed(ModelError::transient("it failed before the resume")));
         }
-        if !seat.sends_batches() && !seat.has_sent(id, model) {
+        if !handle.sends_batches() && !handle.has_sent(id, model) {
             return None;
         }
         if prompt.is_for_a_tool {
@@ -54,7 +54,7 @@ impl StepPosition {
             services.warn_once(no_batch_api(model));
             return None;
         }
-        if seat.sends_batches() {
+        if handle.sends_batches() {
             self.warn_of_long_prefix(model, prompt);
         }
         let step = || self.key.clone();
@@ -69,7 +69,7 @@ impl StepPosition {
             _ => {}
         };
         self.announce_start(model, prompt);
-        let batch = BatchCall { seat, id, payer };
+        let batch = BatchCall { handle, id, payer };
         let completing = model.complete_in_batch(prompt.request(messages), batch, &mut sink);
         match self.parent.unless_cancelled(Box::pin(completing)).await {
             Ok(Ok(reply)) => Some(CallOutcome::Complete(reply)),
@@ -103,17 +103,17 @@ impl StepPosition {
 
 impl Step {
     /// Holds back the next batch while the guard lives, since the work may lead to a call for it.
-    pub(super) async fn work_before_next_batch(&self) -> Result<Option<Working<'_>>> {
-        match &self.services().batch_seat {
-            Some(seat) => self.unless_cancelled(seat.work()).await.map(Some),
+    pub(super) async fn work_before_next_batch(&self) -> Result<Option<WorkGuard<'_>>> {
+        match &self.services().batcher_handle {
+            Some(handle) => self.unless_cancelled(handle.work()).await.map(Some),
             None => Ok(None),
         }
     }
 
     /// Sleeps until a step's time limit is reached. The hours in a provider's queue do not count.
     pub(super) async fn sleep_until_time_limit(&self, limit: Duration) {
-        match &self.services().batch_seat {
-            Some(seat) => seat.sleep_while_working(limit).await,
+        match &self.services().batcher_handle {
+            Some(handle) => handle.sleep_while_working(limit).await,
             None => tokio::time::sleep(limit).await,
         }
     }

@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
 use super::unsafe_repeat::RepeatChoice;
-use super::{Account, Answer, ReusableRecords, Step};
+use super::{Answer, BudgetAccount, ReusableRecords, Step};
 use crate::runtime::failure::{Failure, FailureKind, Result};
 use crate::runtime::prepare::PreparedAgents;
 use crate::runtime::services::Services;
@@ -37,7 +37,7 @@ pub struct RunContext {
     pub services: Services,
     pub run_card: Box<CardRunner>,
     /// A budget that other runs draw on too.
-    pub shared_account: Option<Arc<dyn Account>>,
+    pub shared_account: Option<Arc<dyn BudgetAccount>>,
     pub agents: PreparedAgents,
     /// The run's number in its session.
     pub number: u32,

@@ -18,7 +18,7 @@ impl Step {
     pub(super) fn may_batch(&self, servers: &[HostedServer]) -> bool {
         let services = self.services();
         if !servers.is_empty()
-            && services.batch_seat.as_deref().is_some_and(|seat| seat.sends_batches())
+            && services.batcher_handle.as_deref().is_some_and(|handle| handle.sends_batches())
         {
             let warning =
                 "an agent whose provider runs an MCP server is called at once, at full price";

@@ -72,7 +72,7 @@ use crate::session::recorded::StepIdentity;
 use crate::session::{Change, Entry, History, Session, StepKey};
 use crate::tools::mcp::StartingServers;
 use branch::Branch;
-pub use budget::{Account, Meter};
+pub use budget::{BudgetAccount, BudgetMeter};
 use scope::HistoryScope;
 
 /// A card that is running.
@@ -100,7 +100,7 @@ struct Frame {
     prepared: Option<Arc<PreparedAgent>>,
     parent: Option<Arc<Frame>>,
     /// The budget that begins at this level: the run's, or a card's own.
-    meter: Option<Meter>,
+    meter: Option<BudgetMeter>,
     /// This step is being redone, so the earlier run's records are not reused for it.
     redone: bool,
     /// The last position that was handed out beneath it, or 0.

@@ -238,7 +238,7 @@ impl StepPosition {
         let TargetModel { model, payer, replaced_input, is_cached } = target;
         let Reply { message, stop, mut usage, reported_usd, is_usage_estimated, .. } = reply;
         let entry = Entry::new(message);
-        let mut cost_usd = model.own_figure(reported_usd).or(payer.cost(model, &usage));
+        let mut cost_usd = model.reported_cost(reported_usd).or(payer.cost(model, &usage));
         let mut saved = None;
         if *is_cached {
             let spend = Spend::of_call(usage, cost_usd);

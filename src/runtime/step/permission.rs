@@ -9,7 +9,7 @@ use super::hooks::{Blocked, HookContext};
 use super::python_hooks::{self, HookOutcome};
 use super::{Caller, Step, StepPosition};
 use crate::Locked;
-use crate::environment::shorten;
+use crate::environment::short_path;
 use crate::message::{Arguments, JsonObject, ToolCall};
 use crate::runtime::failure::{Detail, Result};
 use crate::runtime::{Failure, FailureKind};
@@ -437,7 +437,7 @@ fn describe_to_hooks(hook_context: Option<&mut HookContext<'_>>, call: &ToolCall
 fn subject_of(access: &Access, arguments: &JsonObject) -> String {
     match access {
         Access::Command { line, .. } => line.clone(),
-        Access::Read(path) | Access::Write { path, .. } => shorten(path).display().to_string(),
+        Access::Read(path) | Access::Write { path, .. } => short_path(path).display().to_string(),
         Access::Other => json!(arguments).to_string(),
     }
 }

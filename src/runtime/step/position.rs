@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::context::with_timer;
 use super::scope::HistoryScope;
-use super::{Answer, Frame, Meter, RunContext, Step, millis, with_stack};
+use super::{Answer, BudgetMeter, Frame, RunContext, Step, millis, with_stack};
 use crate::environment::card::{ChainStep, Kind, Member};
 use crate::message::{JsonObject, Message};
 use crate::runtime::failure::Result;
@@ -40,7 +40,7 @@ impl StepPosition {
         let scope = HistoryScope::saved(
             run.services.session.read(|state| state.histories_before(run.number)),
         );
-        let meter = Meter::for_run(&run);
+        let meter = BudgetMeter::for_run(&run);
         let frame = Frame {
             key: key.clone(),
             card: card.clone(),
@@ -228,7 +228,7 @@ impl StepPosition {
             part: None,
             inputs,
             prepared,
-            meter: Meter::for_card(run, card, &self.key),
+            meter: BudgetMeter::for_card(run, card, &self.key),
             redone: is_redone && !run.services.settings.keep.contains(&card.name),
             ..self.inner_frame()
         };

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use serde_json::Value;
 
 use super::{Caller, Invocation, Step, output_of};
-use crate::environment::hook::Entrypoint;
+use crate::environment::python::Entrypoint;
 use crate::message::{Arguments, JsonObject, Message, Part, ToolCall, ToolOutput, ToolSpec};
 use crate::runtime::failure::Result;
 use crate::runtime::python::{self, Trigger, changed_history, notes_in};

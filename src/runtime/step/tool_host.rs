@@ -96,7 +96,7 @@ impl ToolHost for Step {
 
     fn change_recorder(&self) -> ChangeRecorder {
         let workspace = &self.services().environment().paths.workspace;
-        ChangeRecorder { changes: self.session().file_changes(workspace), run: self.run.number }
+        ChangeRecorder { changes: self.session().undo_log(workspace), run: self.run.number }
     }
 
     fn warn(&self, text: &str) {

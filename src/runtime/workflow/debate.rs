@@ -95,5 +95,5 @@ fn prompt(template: &str, task: &Task, transcript: &str, more_values: &[(&str, &
         if transcript.is_empty() { "Nobody has spoken yet." } else { transcript.trim_end() };
     let mut values = vec![("topic", topic.as_str()), ("transcript", transcript)];
     values.extend_from_slice(more_values);
-    task.reworded(fill(template, &values))
+    task.with_text(fill(template, &values))
 }

@@ -131,7 +131,7 @@ fn prompt(template: &str, task: &Task, results: &str, more_values: &[(&str, &str
         if results.is_empty() { "Nothing has been done yet." } else { results.trim_end() };
     let mut values = vec![("objective", objective.as_str()), ("results", results)];
     values.extend_from_slice(more_values);
-    task.reworded(fill(template, &values))
+    task.with_text(fill(template, &values))
 }
 
 fn plan_schema(planner: &Planner) -> OutputSchema {

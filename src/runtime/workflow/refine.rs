@@ -122,5 +122,5 @@ fn prompt(template: &str, refine: &Refine, task: &Task, more_values: &[(&str, &s
     let request = task.text();
     let mut values = vec![("guidance", guidance), ("request", &request)];
     values.extend_from_slice(more_values);
-    task.reworded(fill(template, &values).trim_start().into())
+    task.with_text(fill(template, &values).trim_start().into())
 }

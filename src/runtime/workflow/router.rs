@@ -68,7 +68,7 @@ async fn ask_for_route(step: &Step, router: &Router, task: &Task) -> Result<Opti
         route.confidence()?;
         Ok(())
     });
-    let question = task.reworded(task.text()).with_output_schema(Some(schema));
+    let question = task.with_text(task.text()).with_output_schema(Some(schema));
     let can_fall_back =
         |failure: &Failure| failure.kind == FailureKind::InvalidAnswer && router.fallback.is_some();
     let ask =

@@ -85,7 +85,7 @@ fn expansions(search: &TreeSearch, task: &Task, parent: Option<&Attempt>) -> Vec
             ("number", &number),
             ("breadth", &breadth),
         ];
-        let request = task.reworded(fill(template, &values));
+        let request = task.with_text(fill(template, &values));
         requests.push(request.with_output_schema(task.output_schema.clone()));
     }
     requests
@@ -104,7 +104,7 @@ async fn score(
     for text in &texts {
         let prompt =
             fill(include_str!("tree_score.md"), &[("problem", &problem), ("attempt", text)]);
-        requests.push(task.reworded(prompt).with_output_schema(Some(schema.clone())));
+        requests.push(task.with_text(prompt).with_output_schema(Some(schema.clone())));
     }
     let verdicts = run_instances(step, &search.evaluator, requests).await;
 

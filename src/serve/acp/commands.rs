@@ -7,7 +7,7 @@ use agent_client_protocol::v1::schema::{
 use anyhow::{Context, Result, anyhow, ensure};
 use tokio_util::sync::CancellationToken;
 
-use super::session::Session;
+use super::session::EditorSession;
 use super::show::fenced;
 use crate::commands::slash::{self, Caller, CommandId};
 use crate::commands::{history, report};
@@ -20,7 +20,7 @@ fn available_command(name: &str, about: &str, hint: Option<&str>) -> AvailableCo
     AvailableCommand::new(name, about).input(input)
 }
 
-impl Session {
+impl EditorSession {
     /// The commands that the user added, less any that would hide one of fa's own.
     fn user_commands(&self) -> Vec<UserCommand> {
         let Ok(card) = self.card() else { return Vec::new() };

@@ -26,7 +26,7 @@ use super::runs::RunPool;
 use super::served_environment::ServedEnvironment;
 use crate::Locked;
 use editor::Editor;
-use session::Session;
+use session::EditorSession;
 
 /// Reads the environment of the folder that an editor works in, or of fa's own.
 pub type OpenEnvironment = Box<dyn Fn(Option<&Path>) -> Result<ServedEnvironment> + Send + Sync>;
@@ -40,7 +40,7 @@ pub struct Agent {
     open: OpenEnvironment,
     /// By the editor's working directory.
     environments: Mutex<HashMap<Option<PathBuf>, Arc<ServedEnvironment>>>,
-    sessions: Mutex<HashMap<SessionId, Arc<Session>>>,
+    sessions: Mutex<HashMap<SessionId, Arc<EditorSession>>>,
     elicitation_modes: Mutex<ElicitationModes>,
 }
 
@@ -171,7 +171,7 @@ impl Agent {
         Ok(())
     }
 
-    fn session(&self, id: &SessionId) -> Result<Arc<Session>> {
+    fn session(&self, id: &SessionId) -> Result<Arc<EditorSession>> {
         let found = self.sessions.locked().get(id).cloned();
         found
             .with_context(|| format!("the session `{id}` is not open; load it, or start a new one"))
@@ -195,7 +195,7 @@ impl Agent {
         id: Option<SessionId>,
         servers: Vec<McpServer>,
         connection: &ConnectionTo<Client>,
-    ) -> Result<Arc<Session>> {
+    ) -> Result<Arc<EditorSession>> {
         if let Some(open) = id.as_ref().and_then(|id| self.session(id).ok()) {
             return Ok(open);
         }
@@ -210,7 +210,8 @@ impl Agent {
         let id = id.unwrap_or_else(|| conversation.session().id.clone().into());
         let elicitation_modes = *self.elicitation_modes.locked();
         let editor = Editor { connection: connection.clone(), id: id.clone(), elicitation_modes };
-        let session = Session::new(editor, self.runs.clone(), &served, conversation, servers)?;
+        let session =
+            EditorSession::new(editor, self.runs.clone(), &served, conversation, servers)?;
         Ok(self.sessions.locked().entry(id).or_insert(session.into()).clone())
     }
 

@@ -25,9 +25,9 @@ use crate::serve::runs::{RunPool, RunRequest, Work};
 use crate::serve::served_environment::{Consent, ServedEnvironment};
 use crate::serve::updates::RunUpdate;
 use crate::session::question::{OpenQuestion, QuestionKind, Reply};
-use crate::session::{SessionState, notice};
+use crate::session::{SessionState, waiting_notice};
 
-pub struct Session {
+pub struct EditorSession {
     pub editor: Editor,
     pub runs: Arc<RunPool>,
     pub shared: SharedConversation,
@@ -39,7 +39,7 @@ pub struct Session {
     unstarted: Mutex<Vec<McpServer>>,
 }
 
-impl Session {
+impl EditorSession {
     pub fn new(
         editor: Editor,
         runs: Arc<RunPool>,
@@ -159,7 +159,7 @@ impl Session {
         }
         let flags = &self.shared.served.resume_flags;
         let command = self.journal.saved_id().map(|id| format!("fa --resume {id}{flags}"));
-        let questions = show::fenced("", &notice(questions, command.as_deref()));
+        let questions = show::fenced("", &waiting_notice(questions, command.as_deref()));
         format!(
             "{questions}\n\n`/resume` asks again. The commands work once this session is closed."
         )

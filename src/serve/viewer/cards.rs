@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use crate::commands::{self, steps};
 use crate::environment::card::{Card, ChainStep, Kind, Member};
 use crate::environment::paths::Paths;
-use crate::environment::{Diagnostics, Environment, Options, shorten};
+use crate::environment::{Diagnostics, Environment, Options, short_path};
 use crate::runtime::graph::Counter;
 use crate::runtime::{Settings, chains_digest};
 use crate::session::record::RunStart;
@@ -51,7 +51,7 @@ pub fn plan_of(run: &RunStart, options: &Options) -> Value {
 /// The environment as a resume of the run would load it.
 pub fn environment_of(run: &RunStart, options: &Options) -> Result<Environment, Diagnostics> {
     let settings: Settings = serde_json::from_value(run.settings.clone()).unwrap_or_default();
-    let saved = settings.environment.found_in(&Paths::find(options)?.workspace);
+    let saved = settings.environment.resolved_in(&Paths::find(options)?.workspace);
     Environment::load(Options {
         workspace: options.workspace.clone(),
         home: options.home.clone(),
@@ -112,7 +112,7 @@ fn describe_fully(card: &Member, counter: &mut Counter) -> Value {
     }
     let mut described = describe(card);
     described["description"] = json!(card.description);
-    described["file"] = json!(card.path.as_deref().map(|path| shorten(path).to_string_lossy()));
+    described["file"] = json!(card.path.as_deref().map(|path| short_path(path).to_string_lossy()));
     described["model"] = json!(model.map(|model| &model.value));
     described["turns"] = json!(counter.turns(card).to_string());
     described["instruction"] = json!(card.instruction.text);

@@ -7,7 +7,7 @@ use std::ops::Range;
 use serde::Serialize;
 use similar::{ChangeTag, DiffTag};
 
-use super::outline::{Outline, Row, Step};
+use super::outline::{Outline, OutlineStep, Row};
 use crate::diff;
 
 /// A step of each run, or of one run alone.
@@ -19,11 +19,11 @@ pub struct Pair<'a> {
     changes: Vec<&'static str>,
 }
 
-type Sides<'a> = (Option<&'a Step>, Option<&'a Step>);
+type Sides<'a> = (Option<&'a OutlineStep>, Option<&'a OutlineStep>);
 
 /// Every step of both runs, each before its children.
 pub fn pairs<'a>(left: &'a Outline, right: &'a Outline) -> Vec<Pair<'a>> {
-    let children = |outline: &'a Outline, step: Option<&'a Step>| match step {
+    let children = |outline: &'a Outline, step: Option<&'a OutlineStep>| match step {
         Some(step) => outline.children_of(step),
         None => Vec::new(),
     };
@@ -35,15 +35,19 @@ pub fn pairs<'a>(left: &'a Outline, right: &'a Outline) -> Vec<Pair<'a>> {
             (Some(_), Some(_)) => changed_fields(old, new).map(|(name, ..)| name).collect(),
             _ => Vec::new(),
         };
-        pairs.push(Pair { left: old.map(Step::row), right: new.map(Step::row), changes });
+        pairs.push(Pair {
+            left: old.map(OutlineStep::row),
+            right: new.map(OutlineStep::row),
+            changes,
+        });
         pending.extend(align(&children(left, old), &children(right, new)).into_iter().rev());
     }
     pairs
 }
 
 /// Pairs the steps that did the same work, and then among the rest those of the same name.
-fn align<'a>(old: &[&'a Step], new: &[&'a Step]) -> Vec<Sides<'a>> {
-    let same_work = |step: &'a Step| (name_of(step), &step.item, &step.span.input);
+fn align<'a>(old: &[&'a OutlineStep], new: &[&'a OutlineStep]) -> Vec<Sides<'a>> {
+    let same_work = |step: &'a OutlineStep| (name_of(step), &step.item, &step.span.input);
     let mut aligned = Vec::new();
     for (tag, old_range, new_range) in diff_by(old, new, same_work) {
         let (old, new) = (&old[old_range], &new[new_range]);
@@ -65,28 +69,28 @@ fn align<'a>(old: &[&'a Step], new: &[&'a Step]) -> Vec<Sides<'a>> {
 }
 
 /// A call to another model is still the same call.
-fn name_of(step: &Step) -> (&str, &str) {
+fn name_of(step: &OutlineStep) -> (&str, &str) {
     let span = &step.span;
     (span.kind.as_str(), if span.kind == "model" { "" } else { span.name.as_str() })
 }
 
 fn diff_by<'a, K: Eq + Hash>(
-    old: &[&'a Step],
-    new: &[&'a Step],
-    key: impl Fn(&'a Step) -> K,
+    old: &[&'a OutlineStep],
+    new: &[&'a OutlineStep],
+    key: impl Fn(&'a OutlineStep) -> K,
 ) -> Vec<(DiffTag, Range<usize>, Range<usize>)> {
     let old: Vec<_> = old.iter().copied().map(&key).collect();
     let new: Vec<_> = new.iter().copied().map(&key).collect();
     diff::operations(&old, &new).iter().map(|operation| operation.as_tag_tuple()).collect()
 }
 
-fn side_by_side<'a>(old: &[&'a Step], new: &[&'a Step]) -> Vec<Sides<'a>> {
+fn side_by_side<'a>(old: &[&'a OutlineStep], new: &[&'a OutlineStep]) -> Vec<Sides<'a>> {
     let length = old.len().max(new.len());
     (0..length).map(|index| (old.get(index).copied(), new.get(index).copied())).collect()
 }
 
 /// The fields that are compared. A step that is not there has them all empty.
-fn fields_of(step: Option<&Step>) -> Vec<(&'static str, Cow<'_, str>)> {
+fn fields_of(step: Option<&OutlineStep>) -> Vec<(&'static str, Cow<'_, str>)> {
     fn text(field: Option<&String>) -> Cow<'_, str> {
         field.map(String::as_str).unwrap_or_default().into()
     }
@@ -105,8 +109,8 @@ fn fields_of(step: Option<&Step>) -> Vec<(&'static str, Cow<'_, str>)> {
 }
 
 fn changed_fields<'a>(
-    old: Option<&'a Step>,
-    new: Option<&'a Step>,
+    old: Option<&'a OutlineStep>,
+    new: Option<&'a OutlineStep>,
 ) -> impl Iterator<Item = (&'static str, Cow<'a, str>, Cow<'a, str>)> {
     let both = fields_of(old).into_iter().zip(fields_of(new));
     both.map(|((name, old), (_, new))| (name, old, new)).filter(|(_, old, new)| old != new)
@@ -126,7 +130,7 @@ struct Piece {
     text: String,
 }
 
-pub fn differences(old: Option<&Step>, new: Option<&Step>) -> Vec<FieldDiff> {
+pub fn differences(old: Option<&OutlineStep>, new: Option<&OutlineStep>) -> Vec<FieldDiff> {
     let fields = changed_fields(old, new);
     fields.map(|(name, old, new)| FieldDiff { name, pieces: diff_words(&old, &new) }).collect()
 }

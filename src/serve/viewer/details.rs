@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::markdown::Text;
-use super::outline::{Outline, Step};
+use super::outline::{Outline, OutlineStep};
 use crate::message::Usage;
 
 /// The page shows this many of an agent's calls with the agent itself.
@@ -47,7 +47,7 @@ struct Detail<'a> {
 
 impl<'a> Details<'a> {
     /// The details of one step, and of the calls that it made itself.
-    pub fn of_step(outline: &'a Outline, step: &'a Step) -> Self {
+    pub fn of_step(outline: &'a Outline, step: &'a OutlineStep) -> Self {
         let mut details = Self::default();
         details.add(step);
         let calls = outline.children_of(step).into_iter().filter(|child| child.is_call());
@@ -57,7 +57,7 @@ impl<'a> Details<'a> {
         details
     }
 
-    pub fn add(&mut self, step: &'a Step) {
+    pub fn add(&mut self, step: &'a OutlineStep) {
         let span = &step.span;
         let (input_style, output_style) = match span.kind.as_str() {
             "tool" | "run" => (Style::Plain, Style::Plain),

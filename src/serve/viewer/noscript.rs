@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::outline::{Outline, Step};
+use super::outline::{Outline, OutlineStep};
 use super::overview::title_of;
 use crate::commands::format::{duration, spent};
 use crate::session::SessionState;
@@ -65,7 +65,7 @@ struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    fn write_step(&mut self, step: &'a Step) {
+    fn write_step(&mut self, step: &'a OutlineStep) {
         let span = &step.span;
         let children = self.outline.children_of(step);
         let is_small_workflow =
@@ -148,7 +148,7 @@ impl<'a> Writer<'a> {
     }
 }
 
-fn labels(step: &Step) -> Vec<String> {
+fn labels(step: &OutlineStep) -> Vec<String> {
     let span = &step.span;
     let mut labels = Vec::from_iter(step.item.is_some().then(|| span.name.clone()));
     labels.push(format!("{} {}", span.kind, span.step));

@@ -19,11 +19,11 @@ const LABEL_LENGTH: usize = 100;
 /// A run's steps, each before its children.
 #[derive(Default)]
 pub struct Outline {
-    pub steps: Vec<Step>,
+    pub steps: Vec<OutlineStep>,
 }
 
 /// A span of the trace, with what the page needs beyond it.
-pub struct Step {
+pub struct OutlineStep {
     /// Its own `children` are empty.
     pub span: Span,
     /// Indexes into [`Outline::steps`].
@@ -59,7 +59,7 @@ impl From<Spend> for Cost {
     }
 }
 
-/// What the page is sent of a [`Step`] to draw one line.
+/// What the page is sent of an [`OutlineStep`] to draw one line.
 #[derive(Serialize)]
 pub struct Row<'a> {
     step: &'a str,
@@ -97,20 +97,20 @@ impl Outline {
     }
 
     pub fn rows(&self) -> Vec<Row<'_>> {
-        self.steps.iter().map(Step::row).collect()
+        self.steps.iter().map(OutlineStep::row).collect()
     }
 
     /// The step with this step key.
-    pub fn find(&self, key: &str) -> Option<&Step> {
+    pub fn find(&self, key: &str) -> Option<&OutlineStep> {
         self.steps.iter().find(|step| step.span.step == key)
     }
 
-    pub fn children_of(&self, step: &Step) -> Vec<&Step> {
+    pub fn children_of(&self, step: &OutlineStep) -> Vec<&OutlineStep> {
         step.children.iter().map(|index| &self.steps[*index]).collect()
     }
 }
 
-impl Step {
+impl OutlineStep {
     pub fn row(&self) -> Row<'_> {
         let span = &self.span;
         Row {
@@ -161,7 +161,7 @@ fn summarise(value: &Value) -> String {
 struct Builder<'a> {
     state: &'a SessionState,
     run: &'a RunState,
-    steps: Vec<Step>,
+    steps: Vec<OutlineStep>,
 }
 
 impl Builder<'_> {
@@ -181,7 +181,7 @@ impl Builder<'_> {
 
         let index = self.steps.len();
         let is_tolerated = span.has_failed() && self.run.latest.tolerated.contains(&key);
-        self.steps.push(Step {
+        self.steps.push(OutlineStep {
             span,
             children: Vec::new(),
             depth,

@@ -7,8 +7,8 @@ use std::sync::Mutex;
 use crate::Locked;
 use crate::encoding::text_file::{TextFile, read_regular};
 use crate::os::replace::{check_writable, replace_file_with};
-use crate::session::seen::file_changes::ChangeRecorder;
 use crate::session::seen::{Action, SeenFiles, Version};
+use crate::session::undo_log::ChangeRecorder;
 
 /// Held from the last look at a file until it is written, so that agents lose none of each
 /// other's changes.

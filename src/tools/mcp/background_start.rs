@@ -6,7 +6,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{McpServer, Offer, ServerError, ServerStatus};
+use super::{McpServer, ServerError, ServerManifest, ServerStatus};
 
 /// The servers that one run did not wait for. Dropping it abandons their starts.
 #[derive(Default)]
@@ -14,13 +14,13 @@ pub struct StartingServers(Vec<Start>);
 
 struct Start {
     server: Arc<McpServer>,
-    cached: Offer,
+    cached: ServerManifest,
     outcome: Shared<BoxFuture<'static, Result<(), ServerError>>>,
 }
 
 impl StartingServers {
     /// Returns false, and starts nothing, if the server is running or its tools are not cached.
-    pub async fn start_if_remembered(&mut self, server: &Arc<McpServer>) -> bool {
+    pub async fn start_if_cached(&mut self, server: &Arc<McpServer>) -> bool {
         if !matches!(server.status(), ServerStatus::Stopped | ServerStatus::Starting) {
             return false;
         }
@@ -43,7 +43,7 @@ impl StartingServers {
     }
 
     /// What `server` offers now, or what it offered last time if it has yet to start.
-    pub async fn offer_of(&self, server: &Arc<McpServer>) -> Result<Offer, ServerError> {
+    pub async fn offer_of(&self, server: &Arc<McpServer>) -> Result<ServerManifest, ServerError> {
         if let Some(start) = self.start_of(server) {
             match start.outcome.clone().now_or_never() {
                 Some(outcome) => outcome?,
@@ -73,7 +73,7 @@ impl StartingServers {
     }
 
     /// Whether `offer` came from the cache, and not from `server` in this run.
-    pub fn is_remembered(&self, server: &Arc<McpServer>, offer: &Offer) -> bool {
+    pub fn is_cached(&self, server: &Arc<McpServer>, offer: &ServerManifest) -> bool {
         let start = self.start_of(server);
         start.is_some_and(|start| Arc::ptr_eq(&start.cached.tools, &offer.tools))
     }

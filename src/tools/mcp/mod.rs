@@ -32,5 +32,5 @@ pub use pool::ServerPool;
 pub use server::{Listing, McpServer, ServerStatus};
 pub use tool::McpTool;
 pub use tool_info::ToolInfo;
-pub use tools_cache::Offer;
+pub use tools_cache::ServerManifest;
 pub use unmatched::unmatched_filters;

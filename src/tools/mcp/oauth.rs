@@ -130,7 +130,7 @@ impl Login {
             return None;
         }
         let (remote, oauth) = oauth_of(spec)?;
-        let mut saved = token_store(remote, oauth).filter(TokenStore::exist)?;
+        let mut saved = token_store(remote, oauth).filter(TokenStore::exists)?;
         let scopes = saved.reopen().await?;
         let mut manager = AuthorizationManager::new(remote.url.clone()).await.ok()?;
         manager.set_credential_store(saved.clone());

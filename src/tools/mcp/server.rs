@@ -12,7 +12,7 @@ use super::connection::Connection;
 use super::context::ClientContext;
 use super::error::{ConnectionError, ServerError};
 use super::oauth::Login;
-use super::tools_cache::{CacheFile, Offer};
+use super::tools_cache::{CacheFile, ServerManifest};
 use crate::Locked;
 use crate::environment::server::ServerSpec;
 use crate::message::JsonObject;
@@ -219,18 +219,20 @@ impl McpServer {
         let tools = known.insert(listed.iter().map(ToolInfo::from).collect()).clone();
         // A later list may depend on the calls so far, and is not what the next start will give.
         if is_first_listing && let Some(file) = self.cache_file() {
-            let offer =
-                Offer { tools: tools.clone(), instructions: self.instructions(&connection) };
+            let offer = ServerManifest {
+                tools: tools.clone(),
+                instructions: self.instructions(&connection),
+            };
             file.write(&offer, &self.spec).await;
         }
         Ok(tools)
     }
 
     /// Its current tools, and what it tells models about itself.
-    pub async fn offer(&self) -> Result<Offer, ServerError> {
+    pub async fn offer(&self) -> Result<ServerManifest, ServerError> {
         let tools = self.tools().await?;
         let connection = self.connection().await?;
-        Ok(Offer { tools, instructions: self.instructions(&connection) })
+        Ok(ServerManifest { tools, instructions: self.instructions(&connection) })
     }
 
     fn instructions(&self, connection: &Connection) -> Option<String> {
@@ -241,7 +243,7 @@ impl McpServer {
         CacheFile::of(&self.spec, &self.context)
     }
 
-    pub(super) async fn cached_offer(&self) -> Option<Offer> {
+    pub(super) async fn cached_offer(&self) -> Option<ServerManifest> {
         self.cache_file()?.read().await
     }
 

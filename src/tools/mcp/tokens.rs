@@ -66,7 +66,7 @@ impl TokenStore {
         })
     }
 
-    pub fn exist(&self) -> bool {
+    pub fn exists(&self) -> bool {
         self.file.exists()
     }
 
@@ -98,7 +98,7 @@ impl TokenStore {
         if SavedLogin::read(&self.file).is_some_and(|saved| saved.credentials.is_none()) {
             system_keyring::delete(&self.url)?;
         }
-        if self.exist() { std::fs::remove_file(&self.file) } else { Ok(()) }
+        if self.exists() { std::fs::remove_file(&self.file) } else { Ok(()) }
     }
 
     fn folder(&self) -> io::Result<&std::path::Path> {

@@ -23,12 +23,12 @@ const MAX_AGE: Duration = Duration::from_secs(30 * 86_400);
 
 /// A server's tools and instructions: all that a model is told of it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Offer {
+pub struct ServerManifest {
     pub tools: Arc<[ToolInfo]>,
     pub instructions: Option<String>,
 }
 
-/// Where one server's [`Offer`] is kept.
+/// Where one server's [`ServerManifest`] is kept.
 pub(super) struct CacheFile(PathBuf);
 
 impl CacheFile {
@@ -39,12 +39,12 @@ impl CacheFile {
         Some(Self(paths::user_cache("mcp-servers")?.join(format!("{key}.json"))))
     }
 
-    pub async fn read(self) -> Option<Offer> {
+    pub async fn read(self) -> Option<ServerManifest> {
         os::off_thread(move || serde_json::from_slice(&std::fs::read(self.0).ok()?).ok()).await
     }
 
     /// An offer that quotes one of the server's credentials is not kept.
-    pub async fn write(self, offer: &Offer, spec: &ServerSpec) {
+    pub async fn write(self, offer: &ServerManifest, spec: &ServerSpec) {
         let json = serde_json::json!(offer).to_string();
         let mut secrets = Secrets::default();
         secrets.extend(spec.secrets());

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::file::RealPath;
 use super::{PermissionMode, Ruling};
 use crate::environment::paths::{self, Paths, real_path};
-use crate::environment::shorten;
+use crate::environment::short_path;
 use crate::os;
 use crate::session::Digest;
 use crate::text::excerpt;
@@ -35,7 +35,7 @@ impl Grant {
                 (format!("run in {} {line}", cwd.display()), "this command", label)
             }
             Access::Read(path) => {
-                let label = format!("reading {}", shorten(path).display());
+                let label = format!("reading {}", short_path(path).display());
                 (format!("read {}", path.display()), "reading this file", label)
             }
             Access::Write { path, .. }
@@ -44,7 +44,7 @@ impl Grant {
                 (ORDINARY_EDITS.into(), "edits in the workspace", "edits in the workspace".into())
             }
             Access::Write { path, .. } => {
-                let label = format!("edits to {}", shorten(path).display());
+                let label = format!("edits to {}", short_path(path).display());
                 (format!("write {}", path.display()), "edits to this file", label)
             }
         };

@@ -77,7 +77,7 @@ impl ReadDenials {
     }
 
     /// Whether the text of the file at `path` must be kept from the model.
-    pub fn hide(&self, path: &Path) -> bool {
+    pub fn hides(&self, path: &Path) -> bool {
         if self.patterns.is_empty() {
             return false;
         }
@@ -95,6 +95,6 @@ impl ReadDenials {
 impl From<ReadDenials> for Exclusions {
     fn from(denials: ReadDenials) -> Self {
         let patterns = denials.patterns().map(String::from).collect();
-        Self::new(patterns, move |file| denials.hide(file))
+        Self::new(patterns, move |file| denials.hides(file))
     }
 }

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{after_user_turn, shell_words, split_subcommand};
 use crate::commands::{report, servers};
-use crate::environment::{Diagnostics, Environment, Options, shorten, yaml};
+use crate::environment::{Diagnostics, Environment, Options, short_path, yaml};
 use crate::runtime::inspect;
 use crate::spelling::suggest;
 use crate::text::count;
@@ -92,7 +92,7 @@ fn show_card(state: &PromptState, name: &str) -> Result<()> {
     let Some(path) = &card.path else {
         bail!("this agent is built in; `fa init` writes cards to start from");
     };
-    state.ui.info(shorten(path).to_string_lossy());
+    state.ui.info(short_path(path).to_string_lossy());
     let language = path.extension().unwrap_or_default().to_string_lossy();
     show_code(state, &language, &yaml::read_text(path)?);
     Ok(())

@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 
 use crate::commands::format::tokens;
-use crate::runtime::{kept_on_request, summary_prompt};
+use crate::runtime::{kept_by_compact, summary_prompt};
 use crate::text::count;
 use crate::tui::screen::columns;
 use crate::tui::state::PromptState;
@@ -38,7 +38,7 @@ pub async fn compact(state: &PromptState, arguments: &str) -> Result<()> {
 
 fn preview(state: &PromptState) -> String {
     let history = state.conversation.session().history(&state.agent);
-    let kept = kept_on_request(state.environment(), &history);
+    let kept = kept_by_compact(state.environment(), &history);
     if kept.start == 0 {
         return "There is nothing to summarise.".into();
     }

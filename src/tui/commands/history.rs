@@ -8,7 +8,7 @@ use super::review::{review, turn_number};
 use super::{shell_words, split_subcommand};
 use crate::commands::history::{clear_agent, clear_all};
 use crate::environment::card::Member;
-use crate::environment::{Diagnostic, paths, shorten};
+use crate::environment::{Diagnostic, paths, short_path};
 use crate::message::{history_json, prompt_file};
 use crate::os;
 use crate::os::replace::replace_file;
@@ -93,7 +93,7 @@ async fn save(state: &PromptState, history: &History, file: &str) -> Result<()> 
     } else {
         resolve_path(state, file)
     };
-    let name = shorten(&path).display();
+    let name = short_path(&path).display();
     if path.exists()
         && state.ui.confirm(&format!("Replace {name}?"), Vec::new()).await != Some(true)
     {

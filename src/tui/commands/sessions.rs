@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::{ensure_no_arguments, history, session_labels, split_subcommand};
 use crate::commands::format::time_since;
 use crate::commands::report;
-use crate::environment::shorten;
+use crate::environment::short_path;
 use crate::os::replace::replace_file;
 use crate::serve::viewer;
 use crate::session::question::OpenQuestion;
@@ -197,7 +197,7 @@ fn open_trace(state: &PromptState) -> Result<()> {
     let mut saved = Store::read(None, &file.with_file_name("").to_string_lossy())?;
     saved.id = id.into();
     let page = viewer::page(&saved, &state.conversation.environment().options);
-    let shown = shorten(&file).display();
+    let shown = short_path(&file).display();
     replace_file(&file, page.as_bytes()).with_context(|| format!("cannot write {shown}"))?;
     open_file_in_browser(&file)
         .with_context(|| format!("cannot start a browser; open {shown} yourself"))?;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::commands::format::time_since;
 use crate::commands::undo::{FileDiff, Restoration, SessionDiff, Timeline, Turn, Undone};
-use crate::environment::{paths, shorten};
+use crate::environment::{paths, short_path};
 use crate::os::off_thread;
 use crate::text::{count, excerpt};
 use crate::tui::dialog::{Choice, Dialog};
@@ -119,7 +119,7 @@ fn restore_message_to_input(state: &mut PromptState, turn: &Turn) {
 }
 
 fn display_path(path: &Path) -> String {
-    shorten(path).display().to_string()
+    short_path(path).display().to_string()
 }
 
 fn report(turns: usize, undone: &Undone) -> Vec<Line> {

@@ -231,7 +231,7 @@ fn read_until(fields: &Fields) -> Option<Until> {
 fn read_arguments(fields: &Fields, key: &'static str) -> Arguments {
     let mut arguments = Arguments::new();
     for (name, entry) in fields.entries(key) {
-        if let Some(value) = fields.problems.note(ValueTemplate::from_node(&entry.node)) {
+        if let Some(value) = fields.problems.ok_or_record(ValueTemplate::from_node(&entry.node)) {
             arguments.insert(name.into(), value);
         }
     }

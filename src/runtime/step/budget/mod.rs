@@ -22,12 +22,12 @@ use crate::text::count;
 
 /// Where a budget is kept.
 #[async_trait]
-pub trait Account: Send + Sync {
+pub trait BudgetAccount: Send + Sync {
     /// Reserves `estimate` for one request. Returns false if other reservations leave no room for
     /// now, and fails if the budget is used up.
     async fn try_reserve(&self, estimate: Spend) -> Result<bool>;
 
-    /// Returns when [`Account::try_reserve`] is worth calling again.
+    /// Returns when [`BudgetAccount::try_reserve`] is worth calling again.
     async fn wait_for_room(&self, estimate: Spend);
 
     /// Replaces a reservation with what its request cost, which may be nothing.
@@ -35,7 +35,7 @@ pub trait Account: Send + Sync {
 }
 
 /// A budget that is kept in this process.
-pub struct Meter {
+pub struct BudgetMeter {
     budget: Budget,
     /// The card whose budget this is, and its step. `None` for the run's.
     owner: Option<(String, StepKey)>,
@@ -54,7 +54,7 @@ struct Limit {
     amount: String,
 }
 
-impl Meter {
+impl BudgetMeter {
     /// The meter of a whole run, unless it has no limit. Earlier executions count.
     pub fn for_run(run: &RunContext) -> Option<Self> {
         let budget = run.services.budget();
@@ -138,7 +138,7 @@ impl Meter {
 }
 
 #[async_trait]
-impl Account for Meter {
+impl BudgetAccount for BudgetMeter {
     async fn try_reserve(&self, estimate: Spend) -> Result<bool> {
         self.check(estimate)?;
         Ok(self.balance.send_if_modified(|balance| {
@@ -181,7 +181,7 @@ mod tests {
     #[tokio::test]
     async fn a_call_waits_for_reservations_and_fails_only_for_what_was_spent() {
         let budget = Budget { tokens: Some(100), ..Budget::default() };
-        let meter = Meter::shared(budget, Spend::default());
+        let meter = BudgetMeter::shared(budget, Spend::default());
         let estimate = call_of(60);
         assert!(meter.try_reserve(estimate).await.unwrap());
         assert!(meter.try_reserve(estimate).await.unwrap());

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures::future::BoxFuture;
 
-use super::{Account, Meter};
+use super::{BudgetAccount, BudgetMeter};
 use crate::message::{Spend, Usage};
 use crate::model::batch::{self, BatchPayer};
 use crate::model::billing::{Bill, RequestOutcome, RequestSize};
@@ -56,15 +56,15 @@ impl StepPayer {
     }
 
     /// Outermost first: when the run's budget is gone too, nothing may go on.
-    fn meters(&self) -> Vec<&Meter> {
+    fn meters(&self) -> Vec<&BudgetMeter> {
         let frames = self.step.frame.lineage();
         let mut meters: Vec<_> = frames.filter_map(|frame| frame.meter.as_ref()).collect();
         meters.reverse();
         meters
     }
 
-    fn accounts(&self) -> Vec<&dyn Account> {
-        let mut accounts: Vec<&dyn Account> = Vec::new();
+    fn accounts(&self) -> Vec<&dyn BudgetAccount> {
+        let mut accounts: Vec<&dyn BudgetAccount> = Vec::new();
         if let Some(shared) = &self.step.run.shared_account {
             accounts.push(&**shared);
         }
@@ -176,7 +176,7 @@ struct HeldReservation<'a> {
     model: &'a Model,
     size: RequestSize,
     estimate: Spend,
-    accounts: Vec<&'a dyn Account>,
+    accounts: Vec<&'a dyn BudgetAccount>,
     had_to_wait: bool,
 }
 
@@ -188,7 +188,7 @@ impl Reservation for HeldReservation<'_> {
     fn settle(mut self: Box<Self>, bill: Bill) {
         let Self { payer, model, size, estimate, .. } = *self;
         let paid = payer.spend_of(model, size, bill.usage);
-        let paid = match model.own_figure(bill.reported_usd) {
+        let paid = match model.reported_cost(bill.reported_usd) {
             Some(usd) => Spend { known_usd: usd, unpriced_calls: 0, ..paid },
             None => paid,
         };

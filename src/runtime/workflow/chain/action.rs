@@ -196,7 +196,7 @@ impl ChainRun<'_> {
                 Task { input: self.task.input.clone(), ..Task::default() }
             }
             Some(template) if template.reads("request") => {
-                self.task.reworded(attempt.input.text.to_string())
+                self.task.with_text(attempt.input.text.to_string())
             }
             Some(_) => Task::new(&*attempt.input.text),
         };

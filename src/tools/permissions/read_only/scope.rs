@@ -41,7 +41,7 @@ impl ReadScope {
     }
 
     fn allows_real(&self, real: &Path, secrets: Option<&Path>) -> bool {
-        !secrets_file::looks_secret(real) && Some(real) != secrets && !self.restricted.hide(real)
+        !secrets_file::looks_secret(real) && Some(real) != secrets && !self.restricted.hides(real)
     }
 
     /// Whether the PATH could find `program` in the workspace, where a model may have put it.
