@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use futures::future::join_all;
 
-use crate::runtime::{Conversation, Outcome, RunControl, Task, unused};
+use crate::runtime::{Conversation, Outcome, RunControl, Task, comparison};
 
 /// How one of the compared models did.
 pub struct ModelAnswer {
@@ -23,7 +23,8 @@ pub async fn ask_each(
     let answers = conversations.iter().map(|conversation| async {
         let started = Instant::now();
         let outcome = conversation.send(agent, task.clone(), control).await;
-        let model = unused::credited_model(conversation, &unused::models_of_last_run(conversation));
+        let model =
+            comparison::credited_model(conversation, &comparison::models_of_last_run(conversation));
         ModelAnswer {
             model: model.unwrap_or_default(),
             outcome,

@@ -9,7 +9,7 @@ use super::findings::{CheckResult, Findings};
 use super::spans::{all_within, latency_ms, spans_at};
 use super::statistics::PassCount;
 use crate::message::Spend;
-use crate::runtime::{Conversation, Failure, FailureKind, Outcome, unused};
+use crate::runtime::{Conversation, Failure, FailureKind, Outcome, comparison};
 use crate::session::record::Refusal;
 use crate::session::trace::{Span, Trace};
 
@@ -99,7 +99,7 @@ impl ScoredCase {
             number: case.number,
             name: case.name.clone(),
             tags: case.tags.clone(),
-            model: unused::credited_model(model, &Vec::from_iter(answered)),
+            model: comparison::credited_model(model, &Vec::from_iter(answered)),
             chosen_model: model.settings().model.clone(),
             passed: runs.iter().all(|run| run.passed),
             runs,

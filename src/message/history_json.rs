@@ -32,12 +32,6 @@ pub enum MessageError {
     UnnamedCall,
 }
 
-impl From<MessageError> for String {
-    fn from(error: MessageError) -> Self {
-        error.to_string()
-    }
-}
-
 /// Reads a whole history file.
 pub fn parse(text: &str) -> Result<Vec<Message>, HistoryError> {
     let document: Value = serde_json::from_str(text).map_err(HistoryError::Json)?;

@@ -11,7 +11,7 @@ use super::scripted::Script;
 use super::{
     Delta, Model, ModelError, ModelRequest, Reply, Sink, responses_switch, retry, transport,
 };
-use crate::message::{Message, Part, Role, Stop, Usage};
+use crate::message::{Message, Part, Role, Usage};
 use crate::spelling::suggest;
 
 impl Model {
@@ -88,14 +88,7 @@ impl Model {
             is_estimate: false,
             outcome: RequestOutcome::Answer,
         });
-        Ok(Reply {
-            message,
-            stop: Stop::Done,
-            usage,
-            reported_usd: None,
-            is_usage_estimated: false,
-            is_empty: false,
-        })
+        Ok(Reply::finished(message, usage))
     }
 
     /// Tries the model's credentials without spending anything, and says how far that went.

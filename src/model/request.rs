@@ -44,6 +44,20 @@ pub struct Reply {
     pub is_empty: bool,
 }
 
+impl Reply {
+    /// A finished reply that no provider has just given, such as one from the response cache.
+    pub fn finished(message: Message, usage: Usage) -> Self {
+        Self {
+            message,
+            stop: Stop::Done,
+            usage,
+            reported_usd: None,
+            is_usage_estimated: false,
+            is_empty: false,
+        }
+    }
+}
+
 /// What a caller sees while a reply streams.
 #[derive(Debug)]
 pub enum Delta<'a> {

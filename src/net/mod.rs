@@ -9,4 +9,4 @@ mod tls;
 pub use client::{api_client, direct_client, fetch, headers, read_body};
 pub use error::{HttpError, explain, root_cause};
 pub use proxy::{is_loopback, proxy_for};
-pub use sse::{SseEvent, StreamError, events, sse_events};
+pub use sse::{SseEvent, StreamError, sse_events};

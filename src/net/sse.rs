@@ -25,13 +25,6 @@ pub struct SseEvent {
     pub data: String,
 }
 
-/// [`sse_events`], for chunks whose errors are already text.
-pub fn events(
-    chunks: impl Stream<Item = Result<Bytes, String>>,
-) -> impl Stream<Item = Result<SseEvent, StreamError>> {
-    sse_events(chunks.map(|chunk| chunk.map_err(HttpError::Transport)))
-}
-
 /// The server-sent events in a response's chunks, except those with no data.
 pub fn sse_events(
     chunks: impl Stream<Item = Result<Bytes, HttpError>>,

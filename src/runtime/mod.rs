@@ -13,6 +13,7 @@
 mod agent;
 mod attachment;
 pub mod check;
+pub mod comparison;
 mod conversation;
 mod event;
 mod failure;

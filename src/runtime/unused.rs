@@ -5,7 +5,6 @@
 use super::conversation::Conversation;
 use crate::environment::card::{Card, Kind, Member};
 use crate::environment::{Diagnostic, Spanned};
-use crate::model::Overrides;
 use crate::spelling::nearest;
 
 fn warning(message: String) -> Diagnostic {
@@ -72,55 +71,6 @@ pub fn model(conversation: &Conversation, cards: &[Member]) -> Option<Diagnostic
     Some(warning(format!("the model `{chosen}` is not used by any agent")).help(help))
 }
 
-/// Makes `model` the one that `card` runs on in a comparison of several.
-///
-/// Fails if it would answer nothing, and warns of the members that it does not reach.
-pub fn enter_comparison(
-    conversation: &mut Conversation,
-    card: &Member,
-    model: &str,
-) -> Result<Option<Diagnostic>, Diagnostic> {
-    conversation.set_default_model(Some(model.into()));
-    conversation.set_agent_model(&card.name, model);
-    let cards = card.reachable();
-    if let Some(unused) = self::model(conversation, &cards) {
-        let error = Diagnostic::new(format!("cannot compare models: {}", unused.message));
-        return Err(Diagnostic { help: unused.help, ..error });
-    }
-    let names = keeping_own_model(conversation, &cards);
-    if names.is_empty() {
-        return Ok(None);
-    }
-    let names = names.join("`, `");
-    Ok(Some(warning(format!("`{model}` does not replace the `model` of `{names}`"))))
-}
-
-/// The model to credit with work that the models with these ids did: the chosen one if it took
-/// part, and otherwise those that did.
-pub fn credited_model(conversation: &Conversation, answered: &[String]) -> Option<String> {
-    let chosen = conversation.settings().model.as_deref()?;
-    let models = conversation.runtime().models();
-    let resolved = models.resolve(&Spanned::nowhere(chosen.into()), &Overrides::default());
-    let took_part = resolved.is_ok_and(|model| answered.contains(&model.id));
-    if took_part || answered.is_empty() {
-        return Some(chosen.into());
-    }
-    Some(answered.join(" + "))
-}
-
-/// The ids of the models that answered in the session's last run.
-pub fn models_of_last_run(conversation: &Conversation) -> Vec<String> {
-    let mut ids = Vec::new();
-    conversation.session().read(|state| {
-        for call in state.last_run().iter().flat_map(|run| &run.paid) {
-            if !ids.contains(&call.model) {
-                ids.push(call.model.clone());
-            }
-        }
-    });
-    ids
-}
-
 /// A warning for each of the other settings that none of `cards` can use.
 pub fn other_settings(conversation: &Conversation, cards: &[Member]) -> Vec<Diagnostic> {
     let settings = conversation.settings();
@@ -154,7 +104,10 @@ pub fn other_settings(conversation: &Conversation, cards: &[Member]) -> Vec<Diag
     warnings
 }
 
-fn keeping_own_model<'a>(conversation: &Conversation, cards: &'a [Member]) -> Vec<&'a str> {
+pub(super) fn keeping_own_model<'a>(
+    conversation: &Conversation,
+    cards: &'a [Member],
+) -> Vec<&'a str> {
     let keeps = |card: &&Member| card.agent().is_some() && !takes_chosen_model(conversation, card);
     cards.iter().filter(keeps).map(|card| card.name.as_str()).collect()
 }

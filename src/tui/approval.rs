@@ -4,7 +4,7 @@
 use futures::future::BoxFuture;
 
 use super::dialog::{Choice, Dialog, DialogReply};
-use super::diff::diff_lines;
+use super::diff::{diff_lines, diffstat};
 use super::handle::UiHandle;
 use super::message::UiMessage;
 use super::text::{AGENT, BOLD, DIM, Line, PLAIN, line};
@@ -88,8 +88,7 @@ fn subject(request: &Approval) -> String {
         Access::Read(path) => format!("read {}", short_path(path).display()),
         Access::Write { path, diff } => {
             let verb = if path.exists() { "change" } else { "create" };
-            let lines = |sign| diff.lines().filter(|row| row.starts_with(sign)).count();
-            format!("{verb} {} (+{} −{})", short_path(path).display(), lines('+'), lines('-'))
+            format!("{verb} {} ({})", short_path(path).display(), diffstat(diff))
         }
         Access::Other => format!("call {}", request.tool),
     }

@@ -19,6 +19,12 @@ enum Row<'a> {
     Other(&'a str),
 }
 
+/// How many lines `diff` adds and removes, as in `+3 −1`.
+pub fn diffstat(diff: &str) -> String {
+    let lines_with = |sign| diff.lines().filter(|line| line.starts_with(sign)).count();
+    format!("+{} −{}", lines_with('+'), lines_with('-'))
+}
+
 /// The lines of `diff`, each after `margin`.
 pub fn diff_lines(margin: &str, diff: &str) -> Vec<Line> {
     let rows = parse(diff);

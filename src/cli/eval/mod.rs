@@ -23,7 +23,8 @@ use crate::eval::{Baseline, BatchedEval, LastFailures, Report, Scorer, Suite};
 use crate::message::Spend;
 use crate::model::batch::{Batcher, SUBMISSION_LOG_FILE, SubmissionLog};
 use crate::runtime::{
-    BudgetMeter, Conversation, Failure, FailureKind, RunControl, Runtime, Settings, unused,
+    BudgetMeter, Conversation, Failure, FailureKind, RunControl, Runtime, Settings, comparison,
+    unused,
 };
 use crate::session::{Digest, Session};
 use crate::text::count;
@@ -362,7 +363,7 @@ impl Eval {
         let mut conversations = Vec::new();
         for model in models {
             let mut conversation = plain.with_session(Session::in_memory());
-            if let Some(warning) = unused::enter_comparison(&mut conversation, &card, model)? {
+            if let Some(warning) = comparison::enter(&mut conversation, &card, model)? {
                 console.diagnostics(&warning.into());
             }
             conversations.push(conversation);

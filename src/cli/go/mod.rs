@@ -28,7 +28,7 @@ use crate::environment::card::Member;
 use crate::environment::schema::Schema;
 use crate::environment::{Diagnostic, Diagnostics, paths};
 use crate::message::Part;
-use crate::runtime::{Conversation, RunControl, Settings, attach, unused};
+use crate::runtime::{Conversation, RunControl, Settings, attach, comparison, unused};
 use crate::spelling::suggest;
 use crate::tui;
 use flags::Format;
@@ -348,7 +348,7 @@ impl Go {
             let session = first.runtime().new_session();
             let mut conversation =
                 Conversation::new(first.runtime().clone(), session, first.settings().clone());
-            if let Some(warning) = unused::enter_comparison(&mut conversation, card, model)? {
+            if let Some(warning) = comparison::enter(&mut conversation, card, model)? {
                 console.diagnostics(&warning.into());
             }
             conversations.push(conversation);

@@ -73,14 +73,7 @@ impl StepPosition {
         if !text.is_empty() {
             self.parent.services().emit(|| Event::Text { step: self.key.clone(), text });
         }
-        Reply {
-            message,
-            stop: Stop::Done,
-            usage,
-            reported_usd: None,
-            is_usage_estimated: false,
-            is_empty: false,
-        }
+        Reply::finished(message, usage)
     }
 
     /// Keeps a reply, unless it is cut, refused or invalid, or holds a credential.

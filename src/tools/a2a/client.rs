@@ -110,13 +110,13 @@ impl A2aClient {
         // A comment is no event, but it shows that the agent is still at work.
         let chunks = stream::try_unfold(response, |mut response| async {
             let chunk = timeout(self.idle_timeout, response.chunk()).await;
-            let chunk = chunk.map_err(|_| A2aError::Timeout(self.idle_timeout).to_string())?;
-            let chunk = chunk.map_err(net::explain)?;
+            let silence = A2aError::Timeout(self.idle_timeout);
+            let chunk = chunk.map_err(|_| net::HttpError::Transport(silence.to_string()))??;
             Ok(chunk.map(|chunk| (chunk, response)))
         });
         let read =
             |event: Result<net::SseEvent, StreamError>| self.result(parse(event?.data.as_bytes())?);
-        Ok(net::events(chunks).map(read).boxed())
+        Ok(net::sse_events(chunks).map(read).boxed())
     }
 
     fn request(&self, method: &str, mut params: Value) -> Result<RequestBuilder, A2aError> {

@@ -75,7 +75,7 @@ impl LegacySse {
         let response = sender
             .send(|client| client.get(url.clone()).header(ACCEPT, "text/event-stream"))
             .await?;
-        let events = net::events(response.bytes_stream().map_err(net::explain));
+        let events = net::sse_events(response.bytes_stream().map_err(net::HttpError::from));
         // The stream ends at its first error.
         let mut events = events.scan((), |(), event| std::future::ready(event.ok())).boxed();
         while let Some(event) = events.next().await {

@@ -10,7 +10,7 @@ use crate::environment::{paths, short_path};
 use crate::os::off_thread;
 use crate::text::{count, excerpt};
 use crate::tui::dialog::{Choice, Dialog};
-use crate::tui::diff::diff_lines;
+use crate::tui::diff::{diff_lines, diffstat};
 use crate::tui::mentions;
 use crate::tui::message::PromptRequest;
 use crate::tui::screen::columns;
@@ -208,8 +208,7 @@ fn file_lines(state: &PromptState, file: &FileDiff) -> Vec<Line> {
             return block(span("✗ ", BAD), &text, PLAIN, columns());
         }
     };
-    let rows = |sign| diff.lines().filter(|row| row.starts_with(sign)).count();
-    let mut about = format!("  +{} −{}", rows('+'), rows('-'));
+    let mut about = format!("  {}", diffstat(&diff));
     if file.is_new {
         about += " · new";
     }

@@ -6,7 +6,7 @@ use crate::commands::format::duration;
 use crate::message::Arguments;
 use crate::text::{as_displayed, count, excerpt};
 use crate::tools::process::OVERWRITTEN_NOTE;
-use crate::tui::diff::{self, diff_lines};
+use crate::tui::diff::{self, diff_lines, diffstat};
 use crate::tui::text::{AGENT, BAD, BOLD, DIM, GOOD, Line, PLAIN, clip, line, span};
 
 const RESULT_LINES: usize = 5;
@@ -138,8 +138,7 @@ impl ToolCallView {
             });
         }
         if let Some(diff) = self.diff().filter(|diff| diff.starts_with("@@")) {
-            let lines_with = |sign| diff.lines().filter(|row| row.starts_with(sign)).count();
-            facts.push(format!("+{} −{}", lines_with('+'), lines_with('-')));
+            facts.push(diffstat(&diff));
         }
         if self.elapsed_ms >= NOTABLE_MS {
             facts.push(duration(self.elapsed_ms));
