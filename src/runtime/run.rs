@@ -126,7 +126,9 @@ impl Executor<'_> {
         let new_replies = session.read(|state| NewReply::all(state, spec.number));
         let mut begun = None;
         let work = async {
-            let prepared = cancel.run_until_cancelled(self.prepare(&spec)).await;
+            // Starting servers is a large future. Boxed, it takes no memory once the run is going.
+            let preparing = Box::pin(self.prepare(&spec));
+            let prepared = cancel.run_until_cancelled(preparing).await;
             let PreparedRun { card, agents, starting } =
                 prepared.ok_or_else(Failure::interrupted)??;
             let recording = match spec.mode {

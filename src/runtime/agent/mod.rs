@@ -195,7 +195,8 @@ impl Turn<'_> {
                 );
                 return Err(step.failure(FailureKind::MaxIterations, what));
             }
-            if step.unless_cancelled(toolbox.is_stale()).await? {
+            // This may start a server, whose large future would otherwise be part of every turn's.
+            if step.unless_cancelled(Box::pin(toolbox.is_stale())).await? {
                 (toolbox, prompt) = self.build_prompt().await?;
             }
             let repeats = repetitions.add(&reply, &results);

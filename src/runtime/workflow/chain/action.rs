@@ -259,7 +259,7 @@ impl ChainRun<'_> {
             repeatable: action.repeatable,
         };
         if !self.step.is_replay() {
-            self.step.unless_cancelled(tool.read_annotations()).await??;
+            self.step.unless_cancelled(Box::pin(tool.read_annotations())).await??;
         }
         let call = call_of(&action.full_name(), attempt.arguments.clone());
         let caller = Caller::Step {
