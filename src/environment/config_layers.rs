@@ -47,8 +47,7 @@ pub fn merge(paths: &Paths, problems: &Problems, credentials: &mut Vec<String>) 
 /// The layers that are YAML files, weakest first.
 fn config_files(paths: &Paths, problems: &Problems) -> Vec<PathBuf> {
     let mut files = Vec::new();
-    files.extend(paths::user_config().filter(|file| file.is_file()));
-    files.extend(paths::user_secrets().filter(|file| file.is_file()));
+    files.extend(paths::user_settings().into_iter().filter(|file| file.is_file()));
     if let Some(folder) = paths.in_home("card-packs") {
         for pack in problems.ok_or_record(paths::list(&folder)).unwrap_or_default() {
             let mut candidates = CONFIG_NAMES.iter().map(|name| pack.join(name));

@@ -208,6 +208,16 @@ pub fn user_secrets() -> Option<PathBuf> {
     Some(user_config()?.with_file_name(SECRETS_NAMES[0]))
 }
 
+/// The user's own config and secrets file, whether or not they exist. The second is laid over the first.
+pub fn user_settings() -> Vec<PathBuf> {
+    [user_config(), user_secrets()].into_iter().flatten().collect()
+}
+
+/// Whether `file` is one of [`user_settings`], whose contents need no trust.
+pub fn is_user_settings(file: &Path) -> bool {
+    user_settings().iter().any(|own| own == file)
+}
+
 /// Where fa keeps what must not live in a project: trust, approvals, input history.
 pub fn user_data(name: &str) -> Option<PathBuf> {
     ProjectDirs::from("", "", "fa").map(|dirs| dirs.data_dir().join(name))

@@ -73,7 +73,7 @@ fn open(settings: &LogSettings, paths: &Paths) -> io::Result<File> {
     let mut path = paths::resolve(&paths.workspace, &settings.path.value);
     // A folder must not be able to append to the user's other files.
     let config_file = settings.path.location.file();
-    if config_file.is_some_and(|file| Some(file) != paths::user_config().as_deref()) {
+    if config_file.is_some_and(|file| !paths::is_user_settings(file)) {
         path = paths.confine(&path).map_err(io::Error::other)?;
     }
     if let Some(folder) = path.parent() {

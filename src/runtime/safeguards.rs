@@ -26,7 +26,7 @@ impl SettingsFiles {
         let mut files =
             Vec::from([".env", mcp_json::FILE_NAME].map(|name| paths.workspace.join(name)));
         files.extend(paths.config.iter().chain(&paths.secrets).cloned());
-        files.extend(paths::user_config());
+        files.extend(paths::user_settings());
         files.extend(environment.cards.valid().filter_map(|card| card.path.clone()));
         let listed = |folder: PathBuf| paths::list(&folder).unwrap_or_default();
         for folder in ["agent-cards", "tool-cards", "model-overlays"] {

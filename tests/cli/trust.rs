@@ -21,6 +21,17 @@ fn lifts_only_with_trust(project: &Project) {
 }
 
 #[test]
+fn the_users_secrets_file_is_theirs_as_their_config_is() {
+    let secrets = "../home/.config/fa/fast-agent.secrets.yaml";
+    lifts_only_with_trust(obedient().write(secrets, ASK).config(ALLOW));
+
+    let project = Project::new();
+    project.write(secrets, "generic: {base_url: 'https://models.example/v1'}");
+    let output = project.run(&["trust"]);
+    (output.ok() + &output.stderr).lacks("models.example");
+}
+
+#[test]
 fn a_project_lifts_the_users_ask_only_with_trust() {
     lifts_only_with_trust(obedient().write(USER_CONFIG, ASK).config(ALLOW));
 }

@@ -32,7 +32,7 @@ impl Layer {
 
 /// Whether the setting comes from the user's own config, a variable or a flag.
 pub fn is_set_by_user(location: &Location) -> bool {
-    location.file().is_none_or(|file| Some(file) == paths::user_config().as_deref())
+    location.file().is_none_or(paths::is_user_settings)
 }
 
 /// A pack has a folder of its own, and its install record lists the cards that it put elsewhere.

@@ -18,7 +18,7 @@ use crate::environment::{Environment, Location, paths};
 pub fn privileges_of(environment: &Environment) -> Vec<Privilege> {
     let global = global_home().filter(|global| environment.paths.home.as_ref() != Some(global));
     let mut scanner = Scanner {
-        user_config: paths::user_config(),
+        user_settings: paths::user_settings(),
         workspace_python: paths::workspace_python(&environment.paths.workspace),
         global_plugins: global.map(|home| home.join("plugins")),
         privileges: IndexSet::new(),
@@ -28,7 +28,7 @@ pub fn privileges_of(environment: &Environment) -> Vec<Privilege> {
 }
 
 struct Scanner {
-    user_config: Option<PathBuf>,
+    user_settings: Vec<PathBuf>,
     global_plugins: Option<PathBuf>,
     /// The interpreter that comes with the folder, and so could be any program.
     workspace_python: Option<PathBuf>,
@@ -41,9 +41,9 @@ impl Scanner {
         let is_global_plugin = |file: &Path| {
             self.global_plugins.as_ref().is_some_and(|folder| file.starts_with(folder))
         };
-        location.file().is_some_and(|file| {
-            Some(file) != self.user_config.as_deref() && !is_global_plugin(file)
-        })
+        let Some(file) = location.file() else { return false };
+        let is_users = self.user_settings.iter().any(|own| own == file);
+        !is_users && !is_global_plugin(file)
     }
 
     fn add(&mut self, location: &Location, what: String, detail: String) {

@@ -25,7 +25,7 @@ impl WritePolicy {
         settings
             .extend([&paths.home, &paths.config, &paths.secrets].into_iter().flatten().cloned());
         // These are in the workspace when that is the user's home folder.
-        settings.extend(paths::user_config());
+        settings.extend(paths::user_settings());
         settings.extend(paths::user_data(""));
 
         let dot_git = workspace.join(".git");
