@@ -278,7 +278,11 @@ fn parameter(url: &Url, name: &str) -> Option<String> {
 /// Waits for the browser to come back with this login's `state`, ignoring any other visit.
 async fn receive_redirect(listener: &TcpListener, redirect: &str, page: &Url) -> Url {
     loop {
-        let Ok((mut stream, _)) = listener.accept().await else { continue };
+        let Ok((mut stream, _)) = listener.accept().await else {
+            // An error such as too many open files would otherwise come again at once.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
         let mut first_line = String::new();
         // Browsers open spare connections and say nothing on them.
         timeout(
