@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use crate::support::{Item, Project, Reply, Request, Text};
+use crate::support::{Item, KEY, Project, Reply, Request, Text};
 
 const PNG: &[u8] = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR";
 
@@ -75,6 +75,16 @@ fn a_turn_may_have_checks_of_its_own_or_an_answer_that_is_given() {
     let requests = project.requests();
     assert_eq!(requests.len(), 2);
     assert_eq!(requests[1].texts(), ["one", "uno", "two", "a(two)", "three"]);
+}
+
+#[test]
+fn the_page_of_a_report_has_no_key_from_a_scripted_turn() {
+    let project = Project::new();
+    let turns =
+        json!([{"input": format!("Is it {KEY}?"), "answer": format!("It is {KEY}.")}, "Good."]);
+    let suite = json!({"cases": [{"turns": turns, "expect": [{"contains": "Good"}]}]});
+    project.agents(&["a"]).write("e.yaml", suite.to_string());
+    project.run(&["eval", "e.yaml", "--format", "html"]).ok().has("It is [redacted].").lacks(KEY);
 }
 
 #[test]

@@ -142,7 +142,8 @@ fn case_heading(case: &Case, secrets: &Secrets) -> String {
             let path = source.split('?').next().unwrap_or(source);
             html += &tag(path.rsplit('/').next().unwrap_or(path));
         }
-        html += &text_block("answer earlier", turn.answer.as_deref().unwrap_or_default());
+        let scripted_answer = turn.answer.as_deref().unwrap_or_default();
+        html += &text_block("answer earlier", &secrets.mask(scripted_answer));
     }
     html + "</th>"
 }
