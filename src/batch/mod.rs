@@ -21,6 +21,7 @@ mod unattended;
 pub use attachments::AttachmentFolders;
 pub use local::LocalRunner;
 pub use output::TableFormat;
+pub use output::edits::OutputKind;
 pub use plan::{Plan, Sample, Selection};
 pub use row_log::RowLog;
 pub use saved_rows::SavedRows;

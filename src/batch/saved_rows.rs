@@ -12,7 +12,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::output::{self, CELLS, EARLIER_CELLS, TableFormat, edits};
+use super::output::edits::{self, OutputKind};
+use super::output::{self, CELLS, EARLIER_CELLS, TableFormat};
 use super::rows::text_of;
 use crate::message::{JsonObject, Spend};
 use crate::model::batch::SUBMISSION_LOG_FILE;
@@ -171,7 +172,7 @@ impl SavedRows {
             let is_whole =
                 output::import(output, format, id_field, |row| self.add(row, Payment::default()))?;
             if is_whole {
-                edits::mark_replaceable(output, &self.folder)?;
+                self.mark_replaceable(OutputKind::AllRows, output)?;
             }
             return Ok(());
         }
@@ -186,6 +187,10 @@ impl SavedRows {
                     )));
                 }
             }
+        }
+        // A table has no place for some of a line's fields.
+        if TableFormat::of(output).is_none() {
+            self.mark_replaceable(OutputKind::AllRows, output)?;
         }
         Ok(())
     }
@@ -294,7 +299,9 @@ impl SavedRows {
         if sessions.exists() {
             std::fs::remove_dir_all(sessions)?;
         }
-        for name in [SUBMISSION_LOG_FILE, ROWS_FILE, STREAM_MARKER_FILE, edits::DIGEST_FILE] {
+        let digests = [OutputKind::AllRows, OutputKind::FailedRows].map(OutputKind::digest_file);
+        for name in [SUBMISSION_LOG_FILE, ROWS_FILE, STREAM_MARKER_FILE].into_iter().chain(digests)
+        {
             let file = self.folder.join(name);
             if file.exists() {
                 std::fs::remove_file(file)?;
@@ -304,26 +311,27 @@ impl SavedRows {
     }
 
     /// Lets `output` be replaced as it now stands, with no copy.
-    pub fn mark_replaceable(&self, output: &Path) -> io::Result<()> {
-        edits::mark_replaceable(output, &self.folder)
+    pub fn mark_replaceable(&self, kind: OutputKind, output: &Path) -> io::Result<()> {
+        edits::mark_replaceable(kind, output, &self.folder)
     }
 
-    /// Copies a table that may hold more than these rows do, and gives the copy's path.
-    pub fn copy_if_edited(&self, output: &Path) -> io::Result<Option<PathBuf>> {
-        edits::copy_if_edited(output, &self.folder)
+    /// Copies an output that may hold more than these rows do, and gives the copy's path.
+    pub fn copy_if_edited(&self, kind: OutputKind, output: &Path) -> io::Result<Option<PathBuf>> {
+        edits::copy_if_edited(kind, output, &self.folder)
     }
 
     /// Writes every row to `path`.
     pub fn write_all(&self, path: &Path) -> io::Result<()> {
         self.write(path, self.rows.values().collect())?;
-        self.mark_replaceable(path)
+        self.mark_replaceable(OutputKind::AllRows, path)
     }
 
     /// Writes the rows that failed to `path`.
     pub fn write_failed(&self, path: &Path) -> io::Result<()> {
         let failed =
             self.rows.iter().filter(|(id, row)| !row.ok && !self.waiting.contains_key(*id));
-        self.write(path, failed.map(|(_, row)| row).collect())
+        self.write(path, failed.map(|(_, row)| row).collect())?;
+        self.mark_replaceable(OutputKind::FailedRows, path)
     }
 
     /// Writes the rows in input order, replacing the file in one step.

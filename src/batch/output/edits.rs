@@ -1,50 +1,82 @@
-//! Keeps a copy of a table that a person has edited, before fa writes the batch's rows over it.
+//! Keeps a copy of an output that a person has edited, before fa writes the batch's rows over it.
 //!
-//! The work folder has the digest of the table as fa last wrote or read it. A table with any other
+//! The work folder has the digest of each output as fa last wrote or read it. One with any other
 //! digest may hold something that the saved rows do not.
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
-use super::table::TableFormat;
 use crate::session::Digest;
 
-/// Its name in the work folder.
-pub const DIGEST_FILE: &str = "output.digest";
+/// The files of rows that a batch writes.
+#[derive(Clone, Copy)]
+pub enum OutputKind {
+    /// `--output`
+    AllRows,
+    /// `--error-output`
+    FailedRows,
+}
+
+impl OutputKind {
+    /// The name of the file in the work folder that has this output's digest.
+    pub fn digest_file(self) -> &'static str {
+        match self {
+            Self::AllRows => "output.digest",
+            Self::FailedRows => "error-output.digest",
+        }
+    }
+}
 
 /// Records that nothing is lost if `output` is replaced as it now stands.
-pub fn mark_replaceable(output: &Path, folder: &Path) -> io::Result<()> {
-    if !is_table(output) {
+pub fn mark_replaceable(kind: OutputKind, output: &Path, folder: &Path) -> io::Result<()> {
+    if !is_editable(output) {
         return Ok(());
     }
-    fs::write(folder.join(DIGEST_FILE), digest_of(output)?.to_string())
+    fs::write(folder.join(kind.digest_file()), digest_of(output)?.to_string())
 }
 
 /// Copies `output`, unless it is as it was when it was marked. Gives the copy's path.
-pub fn copy_if_edited(output: &Path, folder: &Path) -> io::Result<Option<PathBuf>> {
-    if !is_table(output) {
+pub fn copy_if_edited(
+    kind: OutputKind,
+    output: &Path,
+    folder: &Path,
+) -> io::Result<Option<PathBuf>> {
+    if !is_editable(output) {
         return Ok(None);
     }
-    // A folder that an earlier release began has no digest.
-    let marked = fs::read_to_string(folder.join(DIGEST_FILE)).unwrap_or_default();
-    if marked == digest_of(output)?.to_string() {
+    let may_be_edited = match (fs::read_to_string(folder.join(kind.digest_file())), kind) {
+        (Ok(marked), _) => marked != digest_of(output)?.to_string(),
+        // An earlier release began the folder, or the output was not read whole.
+        (Err(_), OutputKind::AllRows) => true,
+        // This batch has not written it yet, and was told to.
+        (Err(_), OutputKind::FailedRows) => false,
+    };
+    if !may_be_edited {
         return Ok(None);
     }
-    let extension = output.extension().unwrap_or_default().to_string_lossy();
-    let mut copy = output.with_extension(format!("edited.{extension}"));
-    let mut number = 1;
-    while copy.symlink_metadata().is_ok() {
-        number += 1;
-        copy = output.with_extension(format!("edited-{number}.{extension}"));
-    }
+    let copy = unused_name_beside(output);
     fs::copy(output, &copy)?;
     File::open(&copy)?.sync_data()?;
     Ok(Some(copy))
 }
 
-fn is_table(output: &Path) -> bool {
-    TableFormat::of(output).is_some() && output.is_file()
+/// `out.edited.csv` for `out.csv`, or else `out.edited-2.csv`, and so on.
+fn unused_name_beside(output: &Path) -> PathBuf {
+    let extension = output.extension().unwrap_or_default();
+    let labelled = |label: &str| output.with_extension(label).with_added_extension(extension);
+    let mut copy = labelled("edited");
+    let mut number = 1;
+    while copy.symlink_metadata().is_ok() {
+        number += 1;
+        copy = labelled(&format!("edited-{number}"));
+    }
+    copy
+}
+
+/// `/dev/stderr` may lead to a file, but nobody edits it by that name.
+fn is_editable(output: &Path) -> bool {
+    output.is_file() && !output.starts_with("/dev")
 }
 
 fn digest_of(path: &Path) -> io::Result<Digest> {

@@ -56,13 +56,15 @@ impl RunArgs {
 
     /// Keeps a copy of an output that was edited by hand, before it is written again.
     fn protect_edits(&self, saved_rows: &SavedRows, console: Console) -> Result<()> {
-        let output = self.output.display();
-        let copied = saved_rows.copy_if_edited(&self.output);
-        if let Some(copy) = copied.with_context(|| format!("cannot keep a copy of {output}"))? {
-            console.warn(format!(
-                "{output} may have edits that the new table lacks, so the file as you left it is kept as {}",
-                copy.display()
-            ));
+        for (kind, path) in self.row_outputs() {
+            let output = path.display();
+            let copied = saved_rows.copy_if_edited(kind, path);
+            if let Some(copy) = copied.with_context(|| format!("cannot keep a copy of {output}"))? {
+                console.warn(format!(
+                    "{output} may have edits that the new file lacks, so the file as you left it is kept as {}",
+                    copy.display()
+                ));
+            }
         }
         if !saved_rows.kept_columns.is_empty() {
             let columns = Vec::from_iter(saved_rows.kept_columns.iter().map(String::as_str));

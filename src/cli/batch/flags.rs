@@ -11,7 +11,9 @@ use indexmap::IndexMap;
 use super::provider::ProviderBatchFlags;
 use crate::batch::queue::{NatsAddress, ON_THE_QUEUE};
 use crate::batch::rows::split_sheet_name;
-use crate::batch::{AttachmentFolders, Plan, Sample, SavedRows, Selection, TableFormat};
+use crate::batch::{
+    AttachmentFolders, OutputKind, Plan, Sample, SavedRows, Selection, TableFormat,
+};
 use crate::cli::cache::CacheFlags;
 use crate::cli::go::flags::{Budgets, variable};
 use crate::environment::card::Inputs;
@@ -231,20 +233,25 @@ impl RunArgs {
     }
 
     /// The files that rows are written to.
-    fn row_outputs(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.output].into_iter().chain(&self.error_output)
+    pub(super) fn row_outputs(&self) -> Vec<(OutputKind, &Path)> {
+        let mut outputs = vec![(OutputKind::AllRows, self.output.as_path())];
+        if let Some(path) = &self.error_output {
+            outputs.push((OutputKind::FailedRows, path));
+        }
+        outputs
     }
 
     /// Whether each row is saved with its answer.
     pub fn copies_input(&self) -> bool {
-        self.include_input || self.row_outputs().any(|path| TableFormat::of(path).is_some())
+        self.include_input
+            || self.row_outputs().iter().any(|(_, path)| TableFormat::of(path).is_some())
     }
 
     /// Fails if the rows could not be written in the format that an output's name asks for.
     pub fn check_output_formats(&self, selection: &Selection) -> Result<()> {
-        for path in self.row_outputs() {
-            if let Some(obstacle) = TableFormat::why_unwritable(path, selection.numbers.len()) {
-                bail!("cannot write {}: {obstacle}", path.display());
+        for (_, path) in self.row_outputs() {
+            if let Some(why) = TableFormat::why_unwritable(path, selection.numbers.len()) {
+                bail!("cannot write {}: {why}", path.display());
             }
         }
         Ok(())

@@ -188,8 +188,10 @@ impl RunArgs {
         };
         let saved_rows = opened.with_context(|| format!("cannot use {}", self.output.display()))?;
         if !self.resume {
-            let marked = saved_rows.mark_replaceable(&self.output);
-            marked.with_context(|| format!("cannot use {}", self.output.display()))?;
+            for (kind, path) in self.row_outputs() {
+                let marked = saved_rows.mark_replaceable(kind, path);
+                marked.with_context(|| format!("cannot use {}", path.display()))?;
+            }
         }
         if self.new_calls() == NewCalls::Direct && !SubmissionLog::exists_in(&folder) {
             return Ok((saved_rows, None));

@@ -255,6 +255,29 @@ fn a_table_that_was_edited_beside_its_work_folder_is_kept() {
 }
 
 #[test]
+fn edited_json_lines_and_an_edited_list_of_errors_are_kept() {
+    let project = Project::with_model(|request| match request.number {
+        0..=1 => Reply::error(400, "bad row"),
+        _ => Reply::text(request.message()),
+    });
+    project.write("in.csv", "text\na\n").write("errors", "of another batch");
+    let flags = ["--prompt", "{{text}}", "--resume", "--error-output", "errors"];
+    let resume = || batch(&project, "in.csv", "out.jsonl", &flags);
+    resume().fails(1).lacks("edited");
+    resume().fails(1).lacks("edited");
+
+    let mended = project.read("out.jsonl").replace("bad row", "mended by hand");
+    project.write("out.jsonl", &mended).write("errors", "ask about row 1");
+    resume().fails(0).has("kept as out.edited.jsonl").has("kept as errors.edited");
+    assert_eq!(project.read("out.edited.jsonl"), mended);
+    assert_eq!(project.read("errors.edited"), "ask about row 1");
+    assert!(!project.path("out.jsonl.work").exists());
+
+    // With no work folder the output itself is read, so nothing of it is lost.
+    resume().fails(0).lacks("edited");
+}
+
+#[test]
 fn a_table_with_more_than_its_rows_is_kept_too() {
     let project = echoing();
     let table = "text,result,ok,error,row_number,\na,a,true,,1,a remark\n";
