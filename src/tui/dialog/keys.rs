@@ -143,6 +143,13 @@ impl Dialog {
             let answer = if text.is_empty() { self.editor.take() } else { text.into() };
             return Some(DialogReply::Text(answer));
         }
+        if let Some(ticked) = &self.ticked {
+            match text {
+                "" => return Some(DialogReply::Picked(ticked.iter().copied().collect())),
+                "0" => return Some(DialogReply::Picked(Vec::new())),
+                _ => {}
+            }
+        }
         if let Some(picked) = self.choices_numbered(text)
             && (picked.len() == 1 || self.ticked.is_some())
         {

@@ -77,3 +77,13 @@ fn a_plain_terminal_answers_by_number_or_by_letter() {
         assert_eq!(yes_or_no().handle_input(Input::Line(typed.into())), expected, "{typed}");
     }
 }
+
+#[test]
+fn a_plain_terminal_shows_the_ticks_and_enter_keeps_them() {
+    let dialog = || Dialog::multi_select("?", fruit(), [1].into());
+    assert!(crate::tui::text::plain(&dialog().plain_view()).contains("2. [x] pear"));
+    for (typed, picked) in [("", vec![1]), ("0", vec![]), ("1 3", vec![0, 2])] {
+        let reply = dialog().handle_input(Input::Line(typed.into()));
+        assert_eq!(reply, Some(DialogReply::Picked(picked)), "{typed}");
+    }
+}

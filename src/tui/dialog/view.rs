@@ -20,10 +20,23 @@ impl Dialog {
         let after_title = self.subject.as_deref().unwrap_or(self.editor.text());
         rows.push(format!("{} {after_title}", self.title));
         rows.extend(self.help.clone());
-        for (number, choice) in (1..).zip(&self.choices) {
-            rows.push(format!("  {number}. {}  {}", choice.label, choice.about));
+        for (index, Choice { label, about, .. }) in self.choices.iter().enumerate() {
+            rows.push(format!("  {}. {}{label}  {about}", index + 1, self.checkbox(index)));
+        }
+        if self.ticked.is_some() {
+            rows.push(
+                "  Give numbers, such as 1 3, or 0 for none; Enter alone keeps those ticked".into(),
+            );
         }
         rows.into_iter().map(|row| span(row, PLAIN).into()).collect()
+    }
+
+    fn checkbox(&self, index: usize) -> &'static str {
+        match &self.ticked {
+            Some(ticked) if ticked.contains(&index) => "[x] ",
+            Some(_) => "[ ] ",
+            None => "",
+        }
     }
 
     /// The question without its choices, shown while the person is still writing a message.
@@ -118,11 +131,7 @@ impl Dialog {
         let Choice { label, about, key, .. } = &self.choices[index];
         let mark = if is_current { "  › " } else { "    " };
         let style = if is_current { ACCENT.bold() } else { PLAIN };
-        let checkbox = match &self.ticked {
-            Some(ticked) if ticked.contains(&index) => "[x] ",
-            Some(_) => "[ ] ",
-            None => "",
-        };
+        let checkbox = self.checkbox(index);
         let key = match key {
             Some(key) => format!("{key}  "),
             None if self.has_shortcuts() => "   ".into(),
