@@ -35,10 +35,9 @@ impl Ui {
             format!("cannot listen on port {}; leave out --port to take a free one", self.port)
         })?;
 
-        let link = viewer.link()?;
-        console.line(&link)?;
+        console.line(viewer.link()?)?;
         if !self.no_open
-            && let Err(error) = open_in_browser(&link.parse()?)
+            && let Err(error) = open_in_browser(&viewer.launch_link()?.parse()?)
         {
             console.warn(format!("cannot start a browser ({error}); open the link yourself"));
         }

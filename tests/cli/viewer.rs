@@ -36,6 +36,23 @@ impl Client {
         Self { address: address.into(), token: token.into() }
     }
 
+    /// Follows the address that a browser was started with, which must then be used up.
+    pub fn launched_at(link: &str) -> Self {
+        let (address, path) = link.strip_prefix("http://").unwrap().split_once('/').unwrap();
+        let stranger = Self { address: address.into(), token: String::new() };
+        let visit = |path: &str| stranger.send(&format!("GET /{path}"), &[], "");
+        assert_eq!(visit("launch/guess").status, 410);
+        let redirect = visit(path);
+        let token = redirect.head.lines().find_map(|line| line.strip_prefix("location: /#token="));
+        let token = token.unwrap();
+        link.lacks(token);
+
+        let second = visit(path);
+        assert_eq!(second.status, 410);
+        (second.head + &second.body).has("has been used").lacks(token);
+        Self { token: token.into(), ..stranger }
+    }
+
     /// HTTP/1.0, so that the body is not chunked and ends with the connection.
     fn send(&self, request: &str, headers: &[&str], body: &str) -> Response {
         let mut stream = TcpStream::connect(&self.address).unwrap();

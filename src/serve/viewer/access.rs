@@ -68,12 +68,20 @@ pub async fn require_token(
 ) -> Response {
     let authorization = header_text(&request, header::AUTHORIZATION);
     let given = authorization.strip_prefix("Bearer ").unwrap_or_default();
-    let is_right: bool = Sha256::digest(given).ct_eq(&Sha256::digest(token.as_bytes())).into();
-    if !is_right {
+    if !is_same_secret(given, &token) {
         let why = "the token is missing or out of date; open the link that `fa ui` printed";
         return HttpError::new(StatusCode::UNAUTHORIZED, "invalid_token", why).into_response();
     }
     next.run(request).await
+}
+
+pub fn new_secret() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
+}
+
+/// Takes the same time wherever the two differ.
+pub fn is_same_secret(given: &str, expected: &str) -> bool {
+    Sha256::digest(given).ct_eq(&Sha256::digest(expected)).into()
 }
 
 fn header_text(request: &Request, name: HeaderName) -> &str {

@@ -13,6 +13,7 @@ mod compare;
 mod details;
 mod export;
 mod index;
+mod launch;
 mod listing;
 mod markdown;
 mod noscript;

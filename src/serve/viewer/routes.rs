@@ -17,6 +17,7 @@ use tokio::net::TcpListener;
 
 use super::details::Details;
 use super::index::SessionIndex;
+use super::launch::{self, Launch};
 use super::listing::{self, Filter};
 use super::outline::Outline;
 use super::reply::{Replies, ReplyError, ReplyRequest, ResumeCommand};
@@ -33,6 +34,7 @@ use crate::session::{SessionError, Store};
 pub struct Viewer {
     listener: TcpListener,
     token: Arc<str>,
+    launch: Arc<Launch>,
     app: Arc<AppState>,
 }
 
@@ -56,13 +58,19 @@ impl Viewer {
         let replies = Arc::new(Replies::new(resume, options.clone(), sessions.clone()));
         let app =
             Arc::new(AppState { options, index: SessionIndex::start(store), sessions, replies });
-        let token = uuid::Uuid::new_v4().simple().to_string();
-        Ok(Self { listener, token: token.into(), app })
+        let token = access::new_secret();
+        let launch = Arc::new(Launch::new(path_with_token(&token)));
+        Ok(Self { listener, token: token.into(), launch, app })
     }
 
-    /// The token is in the fragment, which a browser sends to no server.
+    /// The link to print, which works until the viewer stops.
     pub fn link(&self) -> io::Result<String> {
-        Ok(format!("http://{}/#token={}", self.listener.local_addr()?, self.token))
+        Ok(format!("http://{}{}", self.listener.local_addr()?, path_with_token(&self.token)))
+    }
+
+    /// The link to start a browser with, which works once.
+    pub fn launch_link(&self) -> io::Result<String> {
+        Ok(format!("http://{}{}", self.listener.local_addr()?, self.launch.path()))
     }
 
     pub async fn serve(self) -> io::Result<()> {
@@ -83,6 +91,7 @@ impl Viewer {
             .with_state(self.app);
         let routes = Router::new()
             .nest("/api", data)
+            .route(Launch::ROUTE, get(launch::redeem).with_state(self.launch))
             .fallback(get(asset))
             .layer(middleware::from_fn(access::refuse_other_sites));
         let listener = self.listener.tap_io(|stream| {
@@ -90,6 +99,11 @@ impl Viewer {
         });
         axum::serve(listener, routes).await
     }
+}
+
+/// The token is in the fragment, which a browser sends to no server.
+fn path_with_token(token: &str) -> String {
+    format!("/#token={token}")
 }
 
 type App = State<Arc<AppState>>;

@@ -56,7 +56,7 @@ fn at_a_terminal_a_reply_needs_the_folder_to_be_trusted() {
     project.card("flow", "type: chain\nsequence:\n  - approve: Go?\n  - run: touch ran");
     project.run(&["run", "flow", "--session-id", "s"]).fails(4);
     let _terminal = Terminal::open(&project, &["ui"]);
-    let viewer = Client::at(&opened_address(&project));
+    let viewer = Client::launched_at(&opened_address(&project));
     let question = viewer.get("sessions/s")["questions"][0].clone();
     viewer.reply("s", &question, json!("approve")).body.has("fa trust");
     assert!(!project.path("ran").exists());
