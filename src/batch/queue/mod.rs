@@ -7,7 +7,7 @@
 //! | Side | Modules |
 //! |---|---|
 //! | Coordinator | `coordinator`, with `pending_row`, `receiver`, `registry`, `outage`, `throttle`, `saved_journal` and `stream_marker` |
-//! | Worker | `worker` has the settings, `discovery` finds batches, `batch_worker` pulls one batch's rows, and `row_runner` runs each |
+//! | Worker | `worker` has the settings, `worker_loop` finds batches, `batch_worker` pulls one batch's rows, and `row_runner` runs each |
 //! | Both | `server`, `batch_stream`, `messages`, `limits`, `budget` and `row_journal` |
 //!
 //! Invariants:
@@ -23,7 +23,6 @@ mod batch_stream;
 mod batch_worker;
 mod budget;
 mod coordinator;
-mod discovery;
 mod limits;
 mod messages;
 mod outage;
@@ -37,6 +36,7 @@ mod server;
 mod stream_marker;
 mod throttle;
 mod worker;
+mod worker_loop;
 
 pub use coordinator::Coordinator;
 pub use messages::{BatchAgent, BatchSpec};
