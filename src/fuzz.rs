@@ -15,7 +15,7 @@ use crate::message::{history_json, prompt_file};
 pub use crate::model::fuzz::{model_stream, model_string};
 use crate::session::Store;
 use crate::session::trace::Trace;
-use crate::tools::command_line::{self, Action};
+use crate::tools::command_line::{self, ShellAction};
 
 /// A YAML file, such as the config.
 pub fn yaml(bytes: &[u8]) -> bool {
@@ -53,7 +53,7 @@ pub fn card(bytes: &[u8]) -> bool {
 /// A shell command line, as permission rules see it. Nothing is run.
 pub fn command_line(bytes: &[u8]) -> bool {
     let actions = command_line::actions(&String::from_utf8_lossy(bytes));
-    !actions.contains(&Action::Opaque)
+    !actions.contains(&ShellAction::Opaque)
 }
 
 /// A journal, and the histories and trace that are derived from it.

@@ -12,7 +12,7 @@ use crate::runtime::Conversation;
 const FLAGS: &str = "--name, --auth, --timeout, --protocol, --oauth, --no-oauth and --reconnect";
 
 /// A server to connect, under a name that is free for the card.
-pub struct Connection {
+pub struct ConnectRequest {
     pub spec: Arc<ServerSpec>,
     /// How long it may take to start.
     pub timeout: Option<Duration>,
@@ -30,7 +30,7 @@ struct Flags {
     restarts: bool,
 }
 
-impl Connection {
+impl ConnectRequest {
     /// Once the target is a command line, only `--name` and `--auth` are still read as fa's flags.
     /// Everything after `--` belongs to the target.
     pub fn parse(conversation: &Conversation, card: &Member, words: Vec<String>) -> Result<Self> {

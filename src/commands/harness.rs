@@ -17,7 +17,7 @@ use crate::runtime::{Conversation, Extensions, Runtime, Settings};
 use crate::tools::{Tool, ToolFuture, ToolHost, parse_arguments, spec};
 
 /// Part of the tool's description. A test keeps it in step with the table.
-const COMMANDS: &str = "/agents, /tools, /mcp, /resources, /skills, /system, /usage, and /check, which reads the cards again and reports mistakes";
+const AGENT_COMMANDS_HELP: &str = "/agents, /tools, /mcp, /resources, /skills, /system, /usage, and /check, which reads the cards again and reports mistakes";
 
 /// A runtime whose agents can use the slash commands.
 pub fn new_runtime(environment: Environment) -> Arc<Runtime> {
@@ -76,7 +76,7 @@ impl Tool for SlashCommandTool {
     fn spec(&self) -> ToolSpec {
         spec(
             "slash_command",
-            &format!("Reports on this session. The commands are {COMMANDS}."),
+            &format!("Reports on this session. The commands are {AGENT_COMMANDS_HELP}."),
             &[("command", "string", "The command, such as `/agents`.")],
         )
     }
@@ -91,7 +91,9 @@ impl Tool for SlashCommandTool {
             let line = command.trim().trim_start_matches('/');
             let (name, argument) = line.split_once(' ').unwrap_or((line, ""));
             if !["", "list"].contains(&argument.trim()) {
-                return Err(format!("These commands take no arguments: {COMMANDS}.").into());
+                return Err(
+                    format!("These commands take no arguments: {AGENT_COMMANDS_HELP}.").into()
+                );
             }
             let report = match slash::find(name, Caller::Agent).map(|command| command.id) {
                 Some(CommandId::Check) => Some(self.check(host)),
@@ -102,7 +104,10 @@ impl Tool for SlashCommandTool {
             };
             match report {
                 Some(report) => Ok(ToolOutput::ok(report)),
-                None => Err(format!("Only these commands are open to you: {COMMANDS}.").into()),
+                None => {
+                    Err(format!("Only these commands are open to you: {AGENT_COMMANDS_HELP}.")
+                        .into())
+                }
             }
         })
     }
@@ -110,7 +115,7 @@ impl Tool for SlashCommandTool {
 
 #[test]
 fn the_description_names_exactly_the_commands_that_agents_are_offered() {
-    let names = COMMANDS.split([' ', ',']).filter_map(|word| word.strip_prefix('/'));
+    let names = AGENT_COMMANDS_HELP.split([' ', ',']).filter_map(|word| word.strip_prefix('/'));
     let described: Vec<_> =
         names.map(|name| slash::find(name, Caller::Agent).unwrap().id).collect();
     for command in slash::offered_to(Caller::Agent) {

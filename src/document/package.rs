@@ -34,7 +34,7 @@ const MAX_PARTS: usize = 100_000;
 pub struct Package {
     archive: ZipArchive<Source>,
     /// By their names in lower case, since those ignore case.
-    parts: HashMap<String, Part>,
+    parts: HashMap<String, ZipEntry>,
     /// The most bytes that may be unpacked, over all parts.
     limit: u64,
     unpacked: Cell<u64>,
@@ -49,7 +49,7 @@ pub enum Program {
 }
 
 /// A part's entry in the archive's directory.
-struct Part {
+struct ZipEntry {
     wayfinder: ZipArchiveEntryWayfinder,
     method: CompressionMethod,
     checksum: u32,
@@ -91,7 +91,7 @@ impl Package {
                 return Err(DocumentError::TooLarge("the number of its parts"));
             }
             let name = String::from_utf8_lossy(entry.file_path().as_bytes()).replace('\\', "/");
-            let part = Part {
+            let part = ZipEntry {
                 wayfinder: entry.wayfinder(),
                 method: entry.compression_method(),
                 checksum: entry.crc32(),

@@ -21,11 +21,11 @@ pub struct UserCommand {
     pub input_hint: String,
     /// A sequence such as `c-x r`.
     pub key: Option<String>,
-    pub action: Action,
+    pub action: CommandHandler,
 }
 
 #[derive(Clone, Debug)]
-pub enum Action {
+pub enum CommandHandler {
     Python(Entrypoint),
     Run(Spanned<String>),
 }
@@ -48,24 +48,26 @@ impl UserCommand {
                 key.to_lowercase().split_whitespace().collect::<Vec<_>>().join(" ")
             }),
             action: match fields.get("run") {
-                Some(line) => Action::Run(line),
-                None => Action::Python(fields.required("handler")?),
+                Some(line) => CommandHandler::Run(line),
+                None => CommandHandler::Python(fields.required("handler")?),
             },
         })
     }
 
     pub fn entrypoint(&self) -> Option<&Entrypoint> {
         match &self.action {
-            Action::Python(entrypoint) => Some(entrypoint),
-            Action::Run(_) => None,
+            CommandHandler::Python(entrypoint) => Some(entrypoint),
+            CommandHandler::Run(_) => None,
         }
     }
 
     /// What it runs, and where that was written.
     pub fn code(&self) -> (String, &Location) {
         match &self.action {
-            Action::Python(entrypoint) => (entrypoint.with_real_path(), &entrypoint.location),
-            Action::Run(line) => (line.value.clone(), &line.location),
+            CommandHandler::Python(entrypoint) => {
+                (entrypoint.with_real_path(), &entrypoint.location)
+            }
+            CommandHandler::Run(line) => (line.value.clone(), &line.location),
         }
     }
 }

@@ -12,7 +12,7 @@ use super::suite::CASE_CARD_TYPE;
 use crate::Locked;
 use crate::environment::card::{Check, Member};
 use crate::message::{Message, Part, Role, Spend};
-use crate::runtime::check::{OnFailure, Verdict, verdict};
+use crate::runtime::check::{CheckVerdict, OnFailure, verdict};
 use crate::runtime::{CardTypes, Conversation, Event, Failure, FailureKind, Step, Task, attach};
 use crate::session::trace::{Span, run_span};
 use crate::session::{SessionState, StepKey};
@@ -140,7 +140,7 @@ impl CaseRun {
         let root = root.unwrap_or_default();
         let turns = spans_at(&root, target.turns);
         for expectation in expectations {
-            let Verdict { passed, reason } =
+            let CheckVerdict { passed, reason } =
                 check_one(step, expectation, checks, target, &turns).await?;
             let check = match &expectation.test {
                 Test::Answer(index) => checks[*index].to_string(),
@@ -170,11 +170,11 @@ async fn check_one(
     checks: &[&Check],
     target: &CheckTarget<'_>,
     turns: &[&Span],
-) -> Result<Verdict, Failure> {
+) -> Result<CheckVerdict, Failure> {
     let named = match &expectation.step {
         Some(name) => match find_step(turns, name) {
             Some(span) => Some(span),
-            None => return Ok(Verdict::failed("the step did not run")),
+            None => return Ok(CheckVerdict::failed("the step did not run")),
         },
         None => None,
     };
@@ -191,7 +191,7 @@ async fn check_one(
     if let Some(span) = named {
         if span.has_failed() {
             let why = span.error.as_deref().unwrap_or(&span.status);
-            return Ok(Verdict::failed(format!("the step failed: {why}")));
+            return Ok(CheckVerdict::failed(format!("the step failed: {why}")));
         }
         text = span.output.as_deref().unwrap_or_default();
         task = task.with_text(format!(
@@ -205,7 +205,7 @@ async fn check_one(
     let judge_key = step.upcoming().key().clone();
     match verdict(step, check, Some(&task), text, OnFailure::EndRun).await {
         Err(failure) if failure.is_local_to(&judge_key) => {
-            Ok(Verdict::failed(format!("the check could not be made: {}", failure.message)))
+            Ok(CheckVerdict::failed(format!("the check could not be made: {}", failure.message)))
         }
         other => other,
     }

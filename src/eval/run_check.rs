@@ -9,7 +9,7 @@ use crate::environment::fields::{Fields, FromNode, Problems};
 use crate::environment::policy::Glob;
 use crate::environment::yaml::Node;
 use crate::message::{JsonObject, Spend};
-use crate::runtime::check::{Verdict, has_fields};
+use crate::runtime::check::{CheckVerdict, has_fields};
 use crate::session::trace::Span;
 use crate::text::excerpt;
 
@@ -94,7 +94,7 @@ impl RunCheck {
         patterns.iter().map(|pattern| &pattern.name)
     }
 
-    pub fn verdict(&self, checked: &CheckedSpans) -> Verdict {
+    pub fn verdict(&self, checked: &CheckedSpans) -> CheckVerdict {
         let CheckedSpans { spans, saved } = checked;
         let failure = match self {
             Self::RoutedTo(agent) => {
@@ -129,8 +129,8 @@ impl RunCheck {
             }
         };
         match failure {
-            Some(reason) => Verdict::failed(reason),
-            None => Verdict::of(true),
+            Some(reason) => CheckVerdict::failed(reason),
+            None => CheckVerdict::of(true),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Bedrock, Vertex AI and the other providers that are reached by a region, a project or a login,
 //! in place of a fixed base URL and an API key.
 
-use super::login::{Source, aws, codex, google};
+use super::login::{CredentialSource, aws, codex, google};
 use super::provider::{Provider, ProviderQuirk};
 use crate::environment::config::ModelSettings;
 use crate::environment::paths::variable;
@@ -77,20 +77,24 @@ impl Cloud {
     }
 
     /// The login that stands in for the provider's key, if it has one.
-    pub fn login(&self, provider: &Provider, config: &ProviderSettings) -> Option<Source> {
+    pub fn login(
+        &self,
+        provider: &Provider,
+        config: &ProviderSettings,
+    ) -> Option<CredentialSource> {
         match self {
             Self::Bedrock { region, profile } => {
-                Some(Source::Aws { profile: profile.clone(), region: region.clone() })
+                Some(CredentialSource::Aws { profile: profile.clone(), region: region.clone() })
             }
             Self::Vertex(vertex) => {
-                Some(Source::Google { needs_project: vertex.project.is_none() })
+                Some(CredentialSource::Google { needs_project: vertex.project.is_none() })
             }
             Self::None if provider.name == "azure" && config.azure.uses_entra => {
-                Some(Source::Entra)
+                Some(CredentialSource::Entra)
             }
             // The file is not opened until a request needs it.
             Self::None if provider.has(ProviderQuirk::Subscription) => {
-                codex::login_file().filter(|file| file.is_file()).map(|_| Source::Codex)
+                codex::login_file().filter(|file| file.is_file()).map(|_| CredentialSource::Codex)
             }
             Self::None => None,
         }

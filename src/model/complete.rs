@@ -9,7 +9,7 @@ use super::payer::Payer;
 use super::resolved::Backend;
 use super::scripted::Script;
 use super::{
-    Delta, Model, ModelError, ModelRequest, Reply, Sink, responses_switch, retry, transport,
+    Delta, Model, ModelError, ModelReply, ModelRequest, Sink, responses_switch, retry, transport,
 };
 use crate::message::{Message, Part, Role, Usage};
 use crate::spelling::suggest;
@@ -21,7 +21,7 @@ impl Model {
         request: ModelRequest<'_>,
         payer: &dyn Payer,
         sink: Sink<'_>,
-    ) -> Result<Reply, ModelError> {
+    ) -> Result<ModelReply, ModelError> {
         self.complete_by(Delivery::Direct(payer), request, sink).await
     }
 
@@ -31,7 +31,7 @@ impl Model {
         request: ModelRequest<'_>,
         batch: BatchCall<'_>,
         sink: Sink<'_>,
-    ) -> Result<Reply, ModelError> {
+    ) -> Result<ModelReply, ModelError> {
         self.complete_by(Delivery::Batch(batch), request, sink).await
     }
 
@@ -40,7 +40,7 @@ impl Model {
         delivery: Delivery<'_>,
         request: ModelRequest<'_>,
         sink: Sink<'_>,
-    ) -> Result<Reply, ModelError> {
+    ) -> Result<ModelReply, ModelError> {
         let mut reply = match &self.backend {
             Backend::Remote(remote) => {
                 if let Some(warning) =
@@ -76,7 +76,7 @@ impl Model {
         request: ModelRequest<'_>,
         payer: &dyn Payer,
         sink: Sink<'_>,
-    ) -> Result<Reply, ModelError> {
+    ) -> Result<ModelReply, ModelError> {
         let size = RequestSize { input_tokens: 0, max_output_tokens: 0, is_search: false };
         let reservation = payer.reserve(self, size).await?;
         let message = Message::new(Role::Assistant, script.answer(request.messages)?);
@@ -88,7 +88,7 @@ impl Model {
             is_estimate: false,
             outcome: RequestOutcome::Answer,
         });
-        Ok(Reply::finished(message, usage))
+        Ok(ModelReply::finished(message, usage))
     }
 
     /// Tries the model's credentials without spending anything, and says how far that went.

@@ -3,7 +3,7 @@
 use super::batch::BatchCall;
 use super::payer::Payer;
 use super::resolved::Remote;
-use super::{Model, ModelError, ModelRequest, Reply, Sink, transport};
+use super::{Model, ModelError, ModelReply, ModelRequest, Sink, transport};
 
 /// Whether a request is sent at once or in a provider's batch.
 #[derive(Clone, Copy)]
@@ -32,7 +32,7 @@ impl<'a> Delivery<'a> {
         remote: &Remote,
         request: ModelRequest<'_>,
         sink: Sink<'_>,
-    ) -> Result<Reply, ModelError> {
+    ) -> Result<ModelReply, ModelError> {
         // Boxed, so that this future is not as large as the larger of the two.
         match self {
             Self::Direct(payer) => {

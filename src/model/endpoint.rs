@@ -7,7 +7,7 @@ use reqwest::header::HeaderMap;
 use url::Url;
 
 use super::cloud::Cloud;
-use super::login::{Login, Source, codex};
+use super::login::{CredentialSource, Login, codex};
 use super::provider::{Api, Provider, ProviderQuirk};
 use super::{ErrorKind, ModelError};
 use crate::environment::config::ModelSettings;
@@ -34,7 +34,7 @@ pub struct Endpoint {
 enum Access {
     Open,
     Key(Key),
-    Login(Source),
+    Login(CredentialSource),
 }
 
 /// What a card or a flag puts in place of the provider's settings.
@@ -208,7 +208,7 @@ fn sibling_base_url(
 fn choose_access(
     provider: &Provider,
     settings: &ModelSettings,
-    login: Option<Source>,
+    login: Option<CredentialSource>,
     overlay: Option<&Overlay>,
     overrides: &Overrides,
 ) -> Result<Access, Diagnostic> {
@@ -233,13 +233,16 @@ fn choose_access(
 fn providers_access(
     provider: &Provider,
     settings: &ModelSettings,
-    login: Option<Source>,
+    login: Option<CredentialSource>,
 ) -> Result<Access, Diagnostic> {
     match (find_key(provider, settings), login) {
         // The config asks for these by name, so they beat a key that happens to be there.
-        (_, Some(login @ (Source::Entra | Source::Aws { profile: Some(_), .. }))) => {
-            Ok(Access::Login(login))
-        }
+        (
+            _,
+            Some(
+                login @ (CredentialSource::Entra | CredentialSource::Aws { profile: Some(_), .. }),
+            ),
+        ) => Ok(Access::Login(login)),
         (Some(key), _) => Ok(Access::Key(key)),
         (None, Some(login)) => Ok(Access::Login(login)),
         (None, None) if provider.has(ProviderQuirk::KeyOptional) => Ok(Access::Open),

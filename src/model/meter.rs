@@ -3,7 +3,7 @@
 use super::billing::{Bill, Received, RequestOutcome, RequestSize};
 use super::payer::Reservation;
 use super::wire::{Decoder, Flow};
-use super::{Delta, ModelError, Reply, Sink};
+use super::{Delta, ModelError, ModelReply, Sink};
 
 /// An attempt's reservation, and the decoder that knows how much has arrived.
 ///
@@ -54,8 +54,8 @@ impl<'a> Meter<'a> {
     /// `check` sees it before it is billed, since one that it rejects is billed as broken off.
     pub fn finish(
         mut self,
-        check: impl FnOnce(Reply) -> Result<Reply, ModelError>,
-    ) -> Result<Reply, ModelError> {
+        check: impl FnOnce(ModelReply) -> Result<ModelReply, ModelError>,
+    ) -> Result<ModelReply, ModelError> {
         let decoder = self.decoder.take().ok_or_else(ModelError::cut_short)?;
         let received = decoder.received();
         let mut reply = match decoder.finish().and_then(check) {

@@ -52,5 +52,5 @@ pub use error::{ErrorKind, ModelError};
 pub use provider::{PROVIDERS, Provider};
 pub use registry::Models;
 use request::Sink;
-pub use request::{Delta, ModelRequest, Reply, is_blank};
+pub use request::{Delta, ModelReply, ModelRequest, is_blank};
 pub use resolved::Model;

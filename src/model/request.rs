@@ -32,7 +32,7 @@ pub struct ModelRequest<'a> {
 
 /// What a model answered, why it stopped, and what that used.
 #[derive(Clone, Debug)]
-pub struct Reply {
+pub struct ModelReply {
     pub message: Message,
     pub stop: Stop,
     pub usage: Usage,
@@ -44,7 +44,7 @@ pub struct Reply {
     pub is_empty: bool,
 }
 
-impl Reply {
+impl ModelReply {
     /// A finished reply that no provider has just given, such as one from the response cache.
     pub fn finished(message: Message, usage: Usage) -> Self {
         Self {

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use super::catalogue::Quirk;
 use super::delivery::Delivery;
 use super::resolved::{Backend, Remote};
-use super::{Delta, Model, ModelError, ModelRequest, Reply, Sink};
+use super::{Delta, Model, ModelError, ModelReply, ModelRequest, Sink};
 use crate::environment::params::{Params, Reasoning};
 
 /// Gets one reply, on whichever API takes the request.
@@ -18,7 +18,7 @@ pub async fn complete(
     request: ModelRequest<'_>,
     delivery: Delivery<'_>,
     sink: Sink<'_>,
-) -> Result<Reply, ModelError> {
+) -> Result<ModelReply, ModelError> {
     let Some(on_responses @ Model { backend: Backend::Remote(responses_remote), .. }) =
         &remote.on_responses
     else {

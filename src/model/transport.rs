@@ -15,7 +15,7 @@ use super::resolved::Remote;
 use super::response::{ReadFailure, idle_timeout_error, read_error, read_reply};
 use super::retry::{retry_delay, with_advice};
 use super::wire::{self, Call};
-use super::{Delta, ErrorKind, Model, ModelError, ModelRequest, Reply, Sink};
+use super::{Delta, ErrorKind, Model, ModelError, ModelReply, ModelRequest, Sink};
 use crate::encoding::{INPUT_LIMIT, MIB};
 use crate::net;
 
@@ -28,7 +28,7 @@ pub async fn complete(
     request: ModelRequest<'_>,
     payer: &dyn Payer,
     sink: Sink<'_>,
-) -> Result<Reply, ModelError> {
+) -> Result<ModelReply, ModelError> {
     let endpoint = endpoint_of(remote)?;
     let mut call = Call::new(model, remote, request);
     call.warn_of_unreadable_media(sink);
@@ -195,7 +195,7 @@ async fn attempt(
     endpoint: &Endpoint,
     mut meter: Meter<'_>,
     sink: Sink<'_>,
-) -> Result<Reply, ModelError> {
+) -> Result<ModelReply, ModelError> {
     let rejected = |why: String| ModelError::new(ErrorKind::Rejected, why);
     let wire::WireRequest { route, headers, body, decoder } =
         wire::encode(call).map_err(|error| rejected(error.to_string()))?;

@@ -22,13 +22,13 @@ pub struct FailedCheck {
 }
 
 /// What a check found.
-pub struct Verdict {
+pub struct CheckVerdict {
     pub passed: bool,
     /// What the check itself does not say. A judge gives one for a pass too.
     pub reason: String,
 }
 
-impl Verdict {
+impl CheckVerdict {
     pub fn of(passed: bool) -> Self {
         Self { passed, reason: String::new() }
     }
@@ -54,7 +54,7 @@ pub async fn first_failure(
     on_failure: OnFailure,
 ) -> Result<Option<FailedCheck>> {
     for check in checks {
-        let Verdict { passed, reason } = verdict(step, check, None, text, on_failure).await?;
+        let CheckVerdict { passed, reason } = verdict(step, check, None, text, on_failure).await?;
         if !passed {
             return Ok(Some(FailedCheck {
                 check: check.to_string(),
@@ -72,22 +72,24 @@ pub async fn verdict(
     question: Option<&Task>,
     text: &str,
     on_failure: OnFailure,
-) -> Result<Verdict> {
+) -> Result<CheckVerdict> {
     Ok(match check {
-        Check::Equals(expected) => Verdict::of(text.trim() == expected.trim()),
+        Check::Equals(expected) => CheckVerdict::of(text.trim() == expected.trim()),
         Check::Contains(phrases) => {
             let (found, missing) = phrases.find_in(text);
             if phrases.needs_any {
-                Verdict::of(!found.is_empty())
+                CheckVerdict::of(!found.is_empty())
             } else {
                 fail_if_any(&missing, "it lacks", phrases)
             }
         }
         Check::NotContains(phrases) => fail_if_any(&phrases.find_in(text).0, "it has", phrases),
-        Check::Matches(regex) => Verdict::of(regex.is_match(text) || regex.is_match(text.trim())),
+        Check::Matches(regex) => {
+            CheckVerdict::of(regex.is_match(text) || regex.is_match(text.trim()))
+        }
         Check::JsonSchema(schema) => match OutputSchema::from(schema.clone()).extract(text) {
-            Ok(_) => Verdict::of(true),
-            Err(why) => Verdict::failed(why),
+            Ok(_) => CheckVerdict::of(true),
+            Err(why) => CheckVerdict::failed(why),
         },
         Check::JsonField(expected) => compare_fields(expected, text),
         Check::Command(command) => run_command(step, &command.value, text, on_failure).await?,
@@ -122,20 +124,20 @@ fn feedback(check: &Check, reason: String) -> String {
 }
 
 /// Fails if there are `offending` texts, and names them if the check has several.
-fn fail_if_any(offending: &[&str], what: &str, phrases: &Phrases) -> Verdict {
+fn fail_if_any(offending: &[&str], what: &str, phrases: &Phrases) -> CheckVerdict {
     if offending.is_empty() || phrases.texts.len() == 1 {
-        return Verdict::of(offending.is_empty());
+        return CheckVerdict::of(offending.is_empty());
     }
-    Verdict::failed(format!("{what} {}", offending.join(", ")))
+    CheckVerdict::failed(format!("{what} {}", offending.join(", ")))
 }
 
-fn compare_fields(expected: &JsonObject, text: &str) -> Verdict {
+fn compare_fields(expected: &JsonObject, text: &str) -> CheckVerdict {
     let values = json_values(text);
     // A model that thinks aloud gives its conclusion last.
     let has_a_field = |json: &Value| expected.keys().any(|path| field_at(json, path).is_some());
     let Some((_, json)) = values.iter().rfind(|(_, json)| has_a_field(json)).or(values.last())
     else {
-        return Verdict::failed("it holds no complete JSON value");
+        return CheckVerdict::failed("it holds no complete JSON value");
     };
     let mut wrong = Vec::new();
     for (path, wanted) in expected {
@@ -145,7 +147,7 @@ fn compare_fields(expected: &JsonObject, text: &str) -> Verdict {
             None => wrong.push(format!("`{path}` is missing")),
         }
     }
-    Verdict { passed: wrong.is_empty(), reason: wrong.join(", ") }
+    CheckVerdict { passed: wrong.is_empty(), reason: wrong.join(", ") }
 }
 
 /// The value at a path such as `items.0.name` or `items[0].name`.
@@ -186,7 +188,7 @@ async fn run_command(
     command: &str,
     text: &str,
     on_failure: OnFailure,
-) -> Result<Verdict> {
+) -> Result<CheckVerdict> {
     let arguments = Arguments::Object(JsonObject::from_iter([("command".into(), command.into())]));
     let call = ToolCall { id: "check".into(), name: "check".into(), arguments, echo: Value::Null };
     let tool = CheckCommand { shell: step.services().shell(), text };
@@ -198,8 +200,8 @@ async fn run_command(
     };
     let entry = step.next().tool(invocation).await?;
     Ok(match entry.message.results().find(|result| result.output.is_error) {
-        Some(failed) => Verdict::failed(&failed.output.text),
-        None => Verdict::of(true),
+        Some(failed) => CheckVerdict::failed(&failed.output.text),
+        None => CheckVerdict::of(true),
     })
 }
 
@@ -217,7 +219,7 @@ async fn judge(
     rubric: &str,
     question: Option<&Task>,
     text: &str,
-) -> Result<Verdict> {
+) -> Result<CheckVerdict> {
     let schema = json!({
         "type": "object",
         "properties": {"reason": {"type": "string"}, "passed": {"type": "boolean"}},
@@ -233,7 +235,7 @@ async fn judge(
     let decision = OutputSchema::decision(schema, |_: &Judgement| Ok(()));
     let answer = step.isolated().run(agent, task.with_output_schema(Some(decision))).await?;
     let Judgement { passed, reason } = step.parse(&answer)?;
-    Ok(Verdict { passed, reason })
+    Ok(CheckVerdict { passed, reason })
 }
 
 /// The judge gets those of the question's attachments that its model can read.

@@ -25,8 +25,8 @@ use crate::{Locked, os};
 pub struct Session {
     pub id: String,
     /// Which version of each file the models have read.
-    pub seen_files: seen::Log,
-    undo_log: undo_log::Log,
+    pub seen_files: seen::FileAccessLog,
+    undo_log: undo_log::UndoState,
     inner: Mutex<Inner>,
 }
 
@@ -55,8 +55,8 @@ impl Session {
     fn new(id: String, inner: Inner) -> Self {
         Self {
             id,
-            seen_files: seen::Log::default(),
-            undo_log: undo_log::Log::default(),
+            seen_files: seen::FileAccessLog::default(),
+            undo_log: undo_log::UndoState::default(),
             inner: Mutex::new(inner),
         }
     }

@@ -10,7 +10,7 @@ use sha2::{Digest as _, Sha256};
 /// A step's run and its path in that run's tree, such as `1.3.2`.
 ///
 /// Positions are handed out in program order, not as work arrives, so a step has the same key on
-/// every execution, and sorting keys gives card order.
+/// every execution unless the cards change, and sorting keys gives card order.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StepKey(Arc<[u32]>);
 

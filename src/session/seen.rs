@@ -19,7 +19,7 @@ pub const FILE_NAME: &str = "seen-files.jsonl";
 /// How a model came to know a version.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Action {
+pub enum AccessKind {
     /// It read the lines `start..end`, counted from 0, of a file that has `total`.
     Read {
         start: usize,
@@ -32,7 +32,7 @@ pub enum Action {
     },
 }
 
-impl Action {
+impl AccessKind {
     pub const READ_ALL: Self = Self::Read { start: 0, end: 0, total: 0 };
 }
 
@@ -52,12 +52,12 @@ struct FileAccess {
     origin: CallOrigin,
     path: Digest,
     version: Version,
-    action: Action,
+    action: AccessKind,
 }
 
 /// What one session knows of files.
 #[derive(Clone, Debug, Default)]
-pub struct Log {
+pub struct FileAccessLog {
     /// `None` until the saved ones have been read.
     accesses: Arc<Mutex<Option<Vec<FileAccess>>>>,
 }
@@ -65,7 +65,7 @@ pub struct Log {
 /// The log, as one tool call uses it. Its methods may block.
 #[derive(Clone)]
 pub struct SeenFiles {
-    pub log: Log,
+    pub log: FileAccessLog,
     /// `None` when the session is not saved.
     pub saved_in: Option<PathBuf>,
     pub origin: CallOrigin,
@@ -75,7 +75,7 @@ pub struct SeenFiles {
 
 impl SeenFiles {
     /// If this fails, the access still counts until fa exits.
-    pub fn record(&self, path: &Path, version: Version, action: Action) -> io::Result<()> {
+    pub fn record(&self, path: &Path, version: Version, action: AccessKind) -> io::Result<()> {
         let access =
             FileAccess { origin: self.origin.clone(), path: path_digest(path), version, action };
         // The line break comes first, so that a line that a crash cut short spoils no other.
@@ -99,8 +99,8 @@ impl SeenFiles {
                 let is_own = access.origin.step == self.origin.step;
                 has_own_accesses |= is_own;
                 // The model has yet to see the result of a read in the same reply.
-                let is_unseen =
-                    access.origin == self.origin && matches!(access.action, Action::Read { .. });
+                let is_unseen = access.origin == self.origin
+                    && matches!(access.action, AccessKind::Read { .. });
                 if (is_own || !has_own_accesses) && !is_unseen {
                     seen.learn(access.version, access.action);
                 }
@@ -155,13 +155,13 @@ struct KnownVersion {
 }
 
 impl KnownVersion {
-    fn learn(&mut self, version: Version, action: Action) {
+    fn learn(&mut self, version: Version, action: AccessKind) {
         let is_caught_up = match action {
-            Action::Wrote => true,
+            AccessKind::Wrote => true,
             // An edit shows nothing of what others changed elsewhere in the file.
-            Action::Edited { from } => self.known == Some(from),
+            AccessKind::Edited { from } => self.known == Some(from),
             // Nor does a part of it.
-            Action::Read { start, end, total } => self.reread(version, start, end) >= total,
+            AccessKind::Read { start, end, total } => self.reread(version, start, end) >= total,
         };
         if is_caught_up || self.known.is_none() {
             self.known = Some(version);

@@ -42,7 +42,7 @@ pub struct FileChange {
 
 /// One session's changes.
 #[derive(Clone, Debug, Default)]
-pub struct Log(Arc<Mutex<InMemory>>);
+pub struct UndoState(Arc<Mutex<InMemory>>);
 
 #[derive(Debug, Default)]
 struct InMemory {
@@ -52,10 +52,10 @@ struct InMemory {
     contents: HashMap<Digest, Vec<u8>>,
 }
 
-/// A session's [`Log`], with where it is saved. Its methods may block.
+/// A session's [`UndoState`], with where it is saved. Its methods may block.
 #[derive(Clone)]
 pub struct UndoLog {
-    log: Log,
+    log: UndoState,
     /// `None` when the session is not saved.
     folder: Option<PathBuf>,
     secrets: Secrets,
@@ -107,7 +107,12 @@ impl ChangeRecorder {
 
 impl UndoLog {
     /// `folder` is the session's own of the name [`FOLDER_NAME`], if the session is saved.
-    pub fn new(log: &Log, folder: Option<PathBuf>, secrets: Secrets, workspace: PathBuf) -> Self {
+    pub fn new(
+        log: &UndoState,
+        folder: Option<PathBuf>,
+        secrets: Secrets,
+        workspace: PathBuf,
+    ) -> Self {
         Self { log: log.clone(), folder, secrets, workspace }
     }
 

@@ -63,8 +63,8 @@ struct Dispatcher<'a, 'b> {
     outage: Option<Outage>,
     throttle: Throttle,
     /// The limit on storage that a worker has run into, until room has been made.
-    full_store: Option<String>,
-    has_warned_of_full_store: bool,
+    storage_limit_reached: Option<String>,
+    has_warned_of_storage_limit: bool,
 }
 
 /// What becomes of the rows in flight when a batch is closed.
@@ -85,8 +85,8 @@ impl Coordinator<'_> {
             registry,
             outage: None,
             throttle: Throttle::unlimited(),
-            full_store: None,
-            has_warned_of_full_store: false,
+            storage_limit_reached: None,
+            has_warned_of_storage_limit: false,
         };
         let mut receiver = None;
         let work = dispatcher.work(&mut receiver, plan, numbers);
@@ -304,10 +304,10 @@ impl Dispatcher<'_, '_> {
     /// If the server has refused a message for lack of room, takes back the rows that no worker has
     /// begun, and sends fewer at once from then on.
     async fn make_room(&mut self, batch_stream: &BatchStream) -> Result<()> {
-        let own = batch_stream.take_limit_reached().map(|limit| limit.to_string());
-        let Some(limit) = self.full_store.take().or(own) else { return Ok(()) };
-        if !self.has_warned_of_full_store {
-            self.has_warned_of_full_store = true;
+        let own_limit = batch_stream.take_limit_reached().map(|limit| limit.to_string());
+        let Some(limit) = self.storage_limit_reached.take().or(own_limit) else { return Ok(()) };
+        if !self.has_warned_of_storage_limit {
+            self.has_warned_of_storage_limit = true;
             self.warn(format!("fewer rows are queued at once, because {limit}"));
         }
         self.throttle.tighten(self.rows_in_stream());
@@ -324,7 +324,7 @@ impl Dispatcher<'_, '_> {
     /// the inner one is the server's, and is waited out.
     async fn receive(&mut self, receiver: &mut BatchReceiver) -> Result<Result<()>> {
         let answers = receiver.receive().await;
-        self.count_workers(receiver);
+        self.process_heartbeats(receiver);
         let answers: Vec<Message> = match answers {
             Ok(answers) => answers,
             Err(error) => return Ok(Err(error)),
@@ -383,6 +383,7 @@ impl Dispatcher<'_, '_> {
             RowOutcome::OverBudget(why) if !row.is_inherited => {
                 self.tracker.stop(Failure::new(FailureKind::Budget, why));
             }
+            // The row was handed back, or this outcome is an earlier execution's. It is sent again.
             RowOutcome::Finished(_) | RowOutcome::OverBudget(_) | RowOutcome::Returned => {}
         }
         row.mark_unsent();
@@ -391,12 +392,12 @@ impl Dispatcher<'_, '_> {
     }
 
     /// Takes in the workers' heartbeats, and reports how many workers there are.
-    fn count_workers(&mut self, receiver: &mut BatchReceiver) {
+    fn process_heartbeats(&mut self, receiver: &mut BatchReceiver) {
         let mut warnings = Vec::new();
         for heartbeat in receiver.take_heartbeats() {
             warnings.extend(self.registry.unused_settings(&heartbeat, &self.settings.placeholders));
             if heartbeat.full_store.is_some() {
-                self.full_store.clone_from(&heartbeat.full_store);
+                self.storage_limit_reached.clone_from(&heartbeat.full_store);
             }
             warnings.extend(self.registry.record(heartbeat));
         }
@@ -433,7 +434,7 @@ impl Dispatcher<'_, '_> {
         if in_flight == InFlight::Cancel {
             receiver.batch_stream.cancel().await;
         }
-        self.count_workers(receiver);
+        self.process_heartbeats(receiver);
         while self.pending.values().any(|row| row.is_sent) {
             let is_over = self.registry.serving() == 0
                 && receiver.batch_stream.keys("answer.*").await.is_ok_and(|keys| keys.is_empty());

@@ -36,7 +36,7 @@ const READING_TOOLS: [&str; 8] = [
 
 /// A turn that can be undone.
 #[derive(Clone)]
-pub struct Turn {
+pub struct UndoableTurn {
     run: u32,
     /// Earlier than `run` if that is a redo.
     first_run: u32,
@@ -87,7 +87,7 @@ impl Timeline {
     }
 
     /// The latest comes first.
-    pub fn turns(&self) -> Vec<Turn> {
+    pub fn turns(&self) -> Vec<UndoableTurn> {
         self.session.read(|state| {
             let mut turns = Vec::new();
             for run in state.standing_runs() {
@@ -98,7 +98,7 @@ impl Timeline {
                     attached => (String::new(), attached.to_vec()),
                 };
                 let redone = state.redone_runs(run.start.redo.as_ref());
-                turns.push(Turn {
+                turns.push(UndoableTurn {
                     run: run.start.run,
                     first_run: redone.map(|it| it.start.run).min().unwrap_or(run.start.run),
                     agent: run.start.agent.clone(),
@@ -128,13 +128,13 @@ impl Timeline {
     }
 
     /// The files that going back to before `turn` would put back.
-    pub fn files_since(&self, turn: &Turn) -> io::Result<Vec<PathBuf>> {
+    pub fn files_since(&self, turn: &UndoableTurn) -> io::Result<Vec<PathBuf>> {
         Ok(self.changes_since(turn.first_run)?.into_keys().collect())
     }
 
     /// Those among them that need the person's confirmation: hidden files, and files outside the
     /// workspace. A session that came with the project could otherwise write them by an undo.
-    pub fn sensitive_files_since(&self, turn: &Turn) -> io::Result<Vec<PathBuf>> {
+    pub fn sensitive_files_since(&self, turn: &UndoableTurn) -> io::Result<Vec<PathBuf>> {
         let is_ordinary = |part: Component| match part {
             Component::Normal(name) => !name.as_encoded_bytes().starts_with(b"."),
             _ => false,
@@ -148,7 +148,7 @@ impl Timeline {
 
     /// Takes back `turn` and all after it. The files come first, so that an undo that is cut short
     /// can be given again.
-    pub fn undo(&self, turn: &Turn) -> io::Result<Undone> {
+    pub fn undo(&self, turn: &UndoableTurn) -> io::Result<Undone> {
         let by_file = self.changes_since(turn.first_run)?;
         let other_calls = self.other_calls(turn.first_run, &by_file);
         let mut files = Vec::new();
@@ -166,7 +166,7 @@ impl Timeline {
         Ok(Undone { files, other_calls, log_error })
     }
 
-    fn undo_messages(&self, turn: &Turn) {
+    fn undo_messages(&self, turn: &UndoableTurn) {
         let session = &self.session;
         let mut before = session.read(|state| state.histories_before(turn.run));
         // Every history is written whole, since the user may have cleared or loaded one meanwhile.

@@ -16,6 +16,7 @@ use crate::environment::{Environment, Location, paths};
 
 /// Each distinct privilege, in the order in which the question lists them.
 pub fn privileges_of(environment: &Environment) -> Vec<Privilege> {
+    // When the folder is the global home itself, its plugins need trust too.
     let global = global_home().filter(|global| environment.paths.home.as_ref() != Some(global));
     let mut scanner = Scanner {
         user_settings: paths::user_settings(),
@@ -42,8 +43,8 @@ impl Scanner {
             self.global_plugins.as_ref().is_some_and(|folder| file.starts_with(folder))
         };
         let Some(file) = location.file() else { return false };
-        let is_users = self.user_settings.iter().any(|own| own == file);
-        !is_users && !is_global_plugin(file)
+        let is_user_settings = self.user_settings.iter().any(|own| own == file);
+        !is_user_settings && !is_global_plugin(file)
     }
 
     fn add(&mut self, location: &Location, what: String, detail: String) {

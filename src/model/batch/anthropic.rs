@@ -42,7 +42,7 @@ pub fn read_batch(json: &Value) -> Option<Batch> {
 pub fn read_result(mut line: Value) -> CallResult {
     let mut result = line["result"].take();
     match result["type"].as_str() {
-        Some("succeeded") => CallResult::Reply(result["message"].take()),
+        Some("succeeded") => CallResult::ModelReply(result["message"].take()),
         Some("canceled") => CallResult::Cancelled,
         Some("expired") => expired(),
         _ => CallResult::Failed(ModelError::from_event(&result["error"])),

@@ -49,7 +49,7 @@ impl BatchApi {
 #[derive(Clone, Debug)]
 pub enum CallResult {
     /// The body that an unstreamed request would have got.
-    Reply(Value),
+    ModelReply(Value),
     /// It got no reply, and cost nothing.
     Failed(ModelError),
     Cancelled,

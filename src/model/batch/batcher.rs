@@ -21,11 +21,11 @@ use crate::model::ModelError;
 use crate::session::Digest;
 use crate::text::count;
 
-/// How long every run must have been idle before the queue is sent. A run is idle from its first
-/// call on, and this gives its other branches the time to make theirs.
+/// How long every run must have been idle before the queue is sent. A run counts as idle once one of
+/// its calls is waiting, and this gives its other branches the time to make theirs.
 const DEBOUNCE: Duration = Duration::from_millis(250);
 /// How long a run that is stuck in one tool holds back the calls of the others.
-const LINGER: Duration = Duration::from_secs(60);
+const BUSY_RUN_WAIT: Duration = Duration::from_secs(60);
 /// The longest wait before a refused batch is sent again.
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
@@ -309,7 +309,7 @@ impl Batcher {
     /// Waits until no run has done anything for a while, which is longer if one is still busy.
     async fn until_quiet(&self, activity: &mut watch::Receiver<()>) {
         loop {
-            let quiet = if self.all_runs_idle() { DEBOUNCE } else { LINGER };
+            let quiet = if self.all_runs_idle() { DEBOUNCE } else { BUSY_RUN_WAIT };
             if timeout(quiet, activity.changed()).await.is_err() {
                 return;
             }
@@ -326,12 +326,12 @@ impl Batcher {
         let keys = calls.iter().map(|call| call.key).collect();
         let bodies = calls.iter_mut().map(|call| std::mem::take(&mut call.body)).collect();
         let outcome = submission::send(self, &connection, keys, bodies).await;
-        let in_flight = self.change_queue(queue, |queue| {
+        let in_flight_before = self.change_queue(queue, |queue| {
             let before = queue.in_flight;
             queue.in_flight -= calls.len();
             before
         });
-        let for_all = match outcome {
+        let shared_result = match outcome {
             Ok(mut results) => {
                 self.change_queue(queue, |queue| {
                     queue.capacity = queue.capacity.saturating_add(queue.capacity.div_ceil(2));
@@ -342,9 +342,9 @@ impl Batcher {
                 }
                 return;
             }
-            Err(SubmissionError::QueueFull(_)) if in_flight > 1 => {
+            Err(SubmissionError::QueueFull(_)) if in_flight_before > 1 => {
                 self.change_queue(queue, |queue| {
-                    queue.capacity = queue.capacity.min(in_flight / 2)
+                    queue.capacity = queue.capacity.min(in_flight_before / 2)
                 });
                 CallResult::Postponed
             }
@@ -357,7 +357,7 @@ impl Batcher {
             Err(SubmissionError::Unknown(error)) => CallResult::Unknown(error),
         };
         for call in calls {
-            call.result.send(for_all.clone()).ok();
+            call.result.send(shared_result.clone()).ok();
         }
     }
 

@@ -15,7 +15,9 @@ use crate::model::payer::{Payer, Reservation};
 use crate::model::resolved::{Backend, Remote};
 use crate::model::retry::with_advice;
 use crate::model::wire::{self, Call, WireRequest};
-use crate::model::{Delta, ErrorKind, Model, ModelError, ModelRequest, Reply, Sink, transport};
+use crate::model::{
+    Delta, ErrorKind, Model, ModelError, ModelReply, ModelRequest, Sink, transport,
+};
 use crate::session::Digest;
 
 /// A [`Payer`] that can charge batch prices.
@@ -39,7 +41,7 @@ pub struct BatchCall<'a> {
 
 /// How one attempt ended.
 enum Attempt {
-    Reply(Reply),
+    ModelReply(ModelReply),
     Failed(ModelError),
     /// No other attempt may be made.
     Final(ModelError),
@@ -72,7 +74,7 @@ impl BatchCall<'_> {
         remote: &Remote,
         request: ModelRequest<'_>,
         sink: Sink<'_>,
-    ) -> Result<Reply, ModelError> {
+    ) -> Result<ModelReply, ModelError> {
         let (Some(connection), Ok(endpoint)) = (Connection::for_model(model), &remote.endpoint)
         else {
             let why = "it has no batch API that fa can use, or no key";
@@ -97,7 +99,7 @@ impl BatchCall<'_> {
         let mut empty_replies = 0;
         loop {
             let error = match self.handle.idle_during(attempts.make(&call, sink)).await {
-                Attempt::Reply(mut reply) => {
+                Attempt::ModelReply(mut reply) => {
                     call.remember_downgrades(&mut reply.message);
                     call.remember_reminders(&mut reply.message);
                     return Ok(reply);
@@ -183,13 +185,13 @@ impl Attempts<'_> {
         sink: Sink,
     ) -> Attempt {
         match result {
-            CallResult::Reply(document) => {
+            CallResult::ModelReply(document) => {
                 match decode(&document, call, Meter::new(reservation, self.size), sink) {
                     Ok(reply) if reply.is_empty => Attempt::Failed(ModelError::new(
                         ErrorKind::EmptyReply,
                         "the reply was empty",
                     )),
-                    Ok(reply) => Attempt::Reply(reply),
+                    Ok(reply) => Attempt::ModelReply(reply),
                     Err(error) => Attempt::Failed(error),
                 }
             }
@@ -209,7 +211,7 @@ fn decode(
     call: &Call,
     mut meter: Meter,
     sink: Sink,
-) -> Result<Reply, ModelError> {
+) -> Result<ModelReply, ModelError> {
     let events = wire::unstreamed::events(document)?;
     meter.start(wire::prepare(call).decoder);
     for data in events {

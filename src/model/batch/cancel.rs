@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::api::ApiError;
 use super::connection::Connection;
-use super::submission::{Search, search};
+use super::submission::{SubmissionLookup, search};
 use super::submission_log::{Entry, Record, SubmissionLog};
 use super::{Notice, SUBMISSION_LOG_FILE};
 use crate::model::Model;
@@ -59,11 +59,11 @@ async fn cancel(
     let id = match &entry.id {
         Some(id) => id.clone(),
         None => match search(connection, &entry.submission, &mut submission_log.ids()).await? {
-            Search::Found(id) => id,
-            Search::Absent => {
+            SubmissionLookup::Found(id) => id,
+            SubmissionLookup::Absent => {
                 return Ok(Notice::Progress("an unconfirmed batch never arrived".into()));
             }
-            Search::Undecided(id) => {
+            SubmissionLookup::Undecided(id) => {
                 return Ok(Notice::Warning(format!(
                     "{id} may be this job's or another's, so it is not cancelled; the provider's \
                      console can do that"

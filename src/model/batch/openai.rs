@@ -86,7 +86,7 @@ fn read_validation_error(json: &Value) -> ValidationError {
 pub fn read_result(mut line: Value) -> CallResult {
     let status = line["response"]["status_code"].as_u64().and_then(|code| code.try_into().ok());
     match (status, line["error"]["code"].as_str()) {
-        (Some(200), _) => CallResult::Reply(line["response"]["body"].take()),
+        (Some(200), _) => CallResult::ModelReply(line["response"]["body"].take()),
         (_, Some("batch_expired")) => expired(),
         (_, Some("batch_cancelled")) => CallResult::Cancelled,
         _ if line["error"].is_null() => {

@@ -32,7 +32,7 @@ pub enum SubmissionError {
 }
 
 /// What a provider's list says of a submission whose id was never learnt.
-pub enum Search {
+pub enum SubmissionLookup {
     Found(String),
     Absent,
     /// It may be this batch, which only the batch's results can tell.
@@ -108,11 +108,11 @@ pub async fn search(
     connection: &Connection,
     submission: &Submission,
     others: &mut Vec<String>,
-) -> Result<Search, ApiError> {
-    let mut found = Search::Absent;
+) -> Result<SubmissionLookup, ApiError> {
+    let mut found = SubmissionLookup::Absent;
     for batch in connection.batches_since(submission.at - MAX_CLOCK_SKEW).await? {
         if batch.token.as_ref() == Some(&submission.token) {
-            return Ok(Search::Found(batch.id));
+            return Ok(SubmissionLookup::Found(batch.id));
         }
         // Anthropic's batches carry no label, so only the ids of their calls tell them apart.
         let is_candidate = connection.api == BatchApi::Anthropic
@@ -122,11 +122,11 @@ pub async fn search(
             continue;
         }
         if !batch.has_ended {
-            found = Search::Undecided(batch.id);
+            found = SubmissionLookup::Undecided(batch.id);
         } else if connection.results(&batch, &submission.token).await?.is_empty() {
             others.push(batch.id);
         } else {
-            return Ok(Search::Found(batch.id));
+            return Ok(SubmissionLookup::Found(batch.id));
         }
     }
     Ok(found)
@@ -181,20 +181,20 @@ impl Tracker<'_> {
         let mut has_warned = false;
         loop {
             match search(self.connection, self.submission, &mut others).await {
-                Ok(Search::Found(id)) => return Ok(Some(id)),
-                Ok(Search::Absent) if was_absent => return Ok(None),
-                Ok(Search::Absent) => {
+                Ok(SubmissionLookup::Found(id)) => return Ok(Some(id)),
+                Ok(SubmissionLookup::Absent) if was_absent => return Ok(None),
+                Ok(SubmissionLookup::Absent) => {
                     was_absent = true;
                     sleep(LISTING_DELAY).await;
                 }
-                Ok(Search::Undecided(id)) if !has_announced => {
+                Ok(SubmissionLookup::Undecided(id)) if !has_announced => {
                     has_announced = true;
                     self.batcher.notify(Notice::Progress(format!(
                         "{} were sent with no confirmation; waiting for {id}, which may hold them",
                         count(self.submission.calls.len(), "call")
                     )));
                 }
-                Ok(Search::Undecided(_)) => {}
+                Ok(SubmissionLookup::Undecided(_)) => {}
                 Err(failure) => {
                     let what = "tell whether a batch arrived";
                     self.warn_or_give_up(failure, what, &mut has_warned)?;
@@ -219,7 +219,7 @@ impl Tracker<'_> {
                 results.entry(*call).or_insert(CallResult::Cancelled);
             }
         }
-        let is_reply = |result: &&CallResult| matches!(result, CallResult::Reply(_));
+        let is_reply = |result: &&CallResult| matches!(result, CallResult::ModelReply(_));
         let replies = results.values().filter(is_reply).count();
         let calls = count(self.submission.calls.len(), "call");
         self.batcher.notify(Notice::Progress(format!("{id} ended: {replies} of {calls} answered")));

@@ -26,7 +26,7 @@ const RENEWAL_MARGIN: SignedDuration = SignedDuration::from_mins(5);
 
 /// Where credentials come from.
 #[derive(Clone, Debug)]
-pub enum Source {
+pub enum CredentialSource {
     Aws { profile: Option<String>, region: String },
     Google { needs_project: bool },
     Entra,
@@ -43,7 +43,7 @@ enum Credentials {
 
 /// One provider's credentials, which all its models share.
 pub struct Login {
-    source: Source,
+    source: CredentialSource,
     current: Mutex<Option<Arc<Credentials>>>,
     /// Held while fetching, so that parallel calls fetch once.
     fetching: tokio::sync::Mutex<()>,
@@ -57,7 +57,7 @@ impl fmt::Debug for Login {
     }
 }
 
-impl Source {
+impl CredentialSource {
     /// For messages.
     pub fn describe(&self) -> &'static str {
         match self {
@@ -93,7 +93,7 @@ impl Credentials {
 }
 
 impl Login {
-    pub fn new(source: Source) -> Self {
+    pub fn new(source: CredentialSource) -> Self {
         Self {
             source,
             current: Mutex::default(),
@@ -158,14 +158,14 @@ impl Login {
 
     async fn fetch(&self) -> Result<Credentials, LoginError> {
         Ok(match &self.source {
-            Source::Aws { profile, region } => {
+            CredentialSource::Aws { profile, region } => {
                 Credentials::Aws(aws::find_keys(profile.as_deref(), region).await?)
             }
-            Source::Google { needs_project } => {
+            CredentialSource::Google { needs_project } => {
                 Credentials::Google(google::find_credentials(*needs_project).await?)
             }
-            Source::Entra => Credentials::Entra(entra::token().await?),
-            Source::Codex => Credentials::Codex(codex::read_login()?),
+            CredentialSource::Entra => Credentials::Entra(entra::token().await?),
+            CredentialSource::Codex => Credentials::Codex(codex::read_login()?),
         })
     }
 

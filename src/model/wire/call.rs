@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::turns::{self, AssistantPart, Turn};
+use super::turns::{self, AssistantPart, WireTurn};
 use super::{Decoder, hosted, unreadable_media};
 use crate::Locked;
 use crate::environment::params::{Effort, Params, Reasoning};
@@ -32,7 +32,7 @@ pub struct Call<'a> {
     pub(super) model: &'a Model,
     pub(super) remote: &'a Remote,
     pub(super) request: ModelRequest<'a>,
-    pub(super) turns: Vec<Turn<'a>>,
+    pub(super) turns: Vec<WireTurn<'a>>,
     pub(super) tools: Vec<&'a ToolSpec>,
     /// The schema for the API to enforce.
     pub(super) schema: Option<&'a Value>,
@@ -202,7 +202,7 @@ impl<'a> Call<'a> {
             | AssistantPart::Call { echo, .. }
             | AssistantPart::Native(echo) => !echo.is_null(),
         };
-        self.turns.iter().flat_map(Turn::assistant_parts).any(has_echo)
+        self.turns.iter().flat_map(WireTurn::assistant_parts).any(has_echo)
     }
 
     /// Some providers refuse calls that come with no reasoning, as another model's do.

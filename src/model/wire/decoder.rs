@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::json::text_of;
 use crate::message::Part;
 use crate::model::billing::Received;
-use crate::model::{ModelError, Reply, Sink};
+use crate::model::{ModelError, ModelReply, Sink};
 
 /// Separates two passages of one reply. As a part of its own it is blank, and so is never sent back.
 pub const PARAGRAPH: &str = "\n\n";
@@ -30,7 +30,7 @@ pub trait Decoder: Send {
     fn received(&self) -> Received;
 
     /// Fails unless the provider said that the reply was over.
-    fn finish(self: Box<Self>) -> Result<Reply, ModelError>;
+    fn finish(self: Box<Self>) -> Result<ModelReply, ModelError>;
 }
 
 /// Parses a frame: the JSON data of one event.

@@ -6,12 +6,12 @@ use serde_json::{Value, json};
 
 use super::Flow;
 use crate::model::test_support::decoder_for;
-use crate::model::{Delta, ModelError, Reply};
+use crate::model::{Delta, ModelError, ModelReply};
 
 const WIRES: [&str; 4] = ["anthropic", "generic", "responses", "google"];
 
 /// The reply, and the text that was shown on the way.
-fn decode(provider: &str, frames: &[Value]) -> Result<(Reply, String), ModelError> {
+fn decode(provider: &str, frames: &[Value]) -> Result<(ModelReply, String), ModelError> {
     let mut decoder = decoder_for(provider);
     let mut shown = String::new();
     for frame in frames {

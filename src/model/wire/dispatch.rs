@@ -1,6 +1,6 @@
 //! Picks the wire format for a call.
 
-use super::turns::Turn;
+use super::turns::WireTurn;
 use super::{Call, WireRequest, anthropic, chat, converse, gemini, optional, responses, vertex};
 use crate::model::provider::{Api, ProviderQuirk};
 
@@ -10,7 +10,7 @@ pub fn prepare(call: &Call) -> WireRequest {
 }
 
 /// The same, with only these last `turns` in its list of messages.
-pub(super) fn prepare_with(call: &Call, turns: &[Turn]) -> WireRequest {
+pub(super) fn prepare_with(call: &Call, turns: &[WireTurn]) -> WireRequest {
     let mut request = match call.remote.provider.api {
         Api::Messages => anthropic::prepare(call, turns),
         Api::Chat => chat::prepare(call, turns),

@@ -9,7 +9,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
 use super::dispatch::prepare_with;
-use super::turns::{AssistantPart, Turn};
+use super::turns::{AssistantPart, WireTurn};
 use super::{Call, WireRequest, anthropic, chat, gemini, optional, responses};
 use crate::model::provider::Api;
 
@@ -19,7 +19,7 @@ const RECENT_TURNS: usize = 6;
 /// An API's list of messages: its field, and how turns become its items.
 struct MessageList {
     field: &'static str,
-    items: fn(&Call, &[Turn]) -> Vec<Value>,
+    items: fn(&Call, &[WireTurn]) -> Vec<Value>,
 }
 
 /// The request for `call`, with its body as bytes.
@@ -51,7 +51,7 @@ pub fn encode(call: &Call) -> serde_json::Result<WireRequest<Vec<u8>>> {
 impl MessageList {
     /// `None` where a turn's encoding depends on other turns.
     fn of(call: &Call) -> Option<Self> {
-        let mut parts = call.turns.iter().flat_map(Turn::assistant_parts);
+        let mut parts = call.turns.iter().flat_map(WireTurn::assistant_parts);
         match call.remote.provider.api {
             // A server tool's call is sent only if some other turn has its result.
             Api::Messages if parts.any(|part| matches!(part, AssistantPart::Native(_))) => None,

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::json::put;
-use super::turns::{AssistantPart, Turn};
+use super::turns::{AssistantPart, WireTurn};
 use crate::environment::hosted::{HostedAddress, HostedServer};
 
 pub const ANTHROPIC_BETA: &str = "mcp-client-2025-11-20";
@@ -69,9 +69,9 @@ pub fn is_hosted(native: &Value) -> bool {
 }
 
 /// Leaves out hosted servers' calls, which a request that offers no such server may not hold.
-pub fn leave_out_calls(turns: &mut [Turn]) {
+pub fn leave_out_calls(turns: &mut [WireTurn]) {
     for turn in turns {
-        if let Turn::Assistant(parts) = turn {
+        if let WireTurn::Assistant(parts) = turn {
             parts.retain(|part| !matches!(part, AssistantPart::Native(it) if is_hosted(it)));
         }
     }

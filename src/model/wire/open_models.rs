@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering;
 
 use serde_json::Value;
 
-use super::turns::{AssistantPart, Content, Turn};
+use super::turns::{AssistantPart, Content, WireTurn};
 use super::{Call, stop_reason};
 use crate::message::{Part, Stop, ToolSpec};
 use crate::model::provider::{Api, ProviderQuirk};
-use crate::model::{Delta, ErrorKind, ModelError, Reply, Sink, is_blank};
+use crate::model::{Delta, ErrorKind, ModelError, ModelReply, Sink, is_blank};
 
 const BYTES_PER_TOKEN: usize = 4;
 /// Below this, a count that is lower than the estimate is more likely a server's sloppiness.
@@ -33,7 +33,7 @@ const CALL_MARKERS: [&str; 9] = [
 impl Call<'_> {
     /// Moves leaked reasoning out of the text, and marks an answer that was truncated. Fails if the
     /// text holds a tool call that the server did not parse.
-    pub fn check_reply(&self, mut reply: Reply, sink: Sink) -> Result<Reply, ModelError> {
+    pub fn check_reply(&self, mut reply: ModelReply, sink: Sink) -> Result<ModelReply, ModelError> {
         let provider = self.remote.provider;
         let is_self_hosted = self.model.is_self_hosted();
         let hosts_open_models = provider.api == Api::Chat && !provider.has(ProviderQuirk::OpenAi);
@@ -57,7 +57,7 @@ impl Call<'_> {
         Ok(reply)
     }
 
-    fn check_for_cut_answer(&self, reply: &mut Reply, sink: Sink) {
+    fn check_for_cut_answer(&self, reply: &mut ModelReply, sink: Sink) {
         let usage = reply.usage;
         let filled_window = self.model.served_window().filter(|window| usage.total() >= *window);
         if let Some(window) = filled_window {
@@ -83,7 +83,7 @@ impl Call<'_> {
     }
 
     /// Warns if the server counted far fewer tokens than it was sent.
-    pub fn warn_of_cut_prompt(&self, reply: &Reply, sink: Sink) {
+    pub fn warn_of_cut_prompt(&self, reply: &ModelReply, sink: Sink) {
         let read = reply.usage.input_tokens;
         let sent = (self.text_bytes() / BYTES_PER_TOKEN) as u64;
         // The estimate is rough, so without the window it takes a wider gap to be sure.
@@ -109,7 +109,7 @@ impl Call<'_> {
             bytes += tool.name.len() + tool.description.len();
         }
         for turn in &self.turns {
-            if let Turn::User { results, content } = turn {
+            if let WireTurn::User { results, content } = turn {
                 bytes += results.iter().map(|result| result.text.len()).sum::<usize>();
                 for item in content {
                     if let Content::Text(text) = item {

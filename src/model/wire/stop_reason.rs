@@ -3,7 +3,7 @@
 //! Gateways pass on the words of the API behind them, so all APIs share one table.
 
 use crate::message::{Arguments, Message, Part, Role, Stop, Usage};
-use crate::model::{Delta, ErrorKind, ModelError, Reply, Sink, is_blank};
+use crate::model::{Delta, ErrorKind, ModelError, ModelReply, Sink, is_blank};
 use crate::text::excerpt;
 
 /// The meaning of a stop reason, or `None` if it is not known. `detail` is the provider's own
@@ -75,7 +75,7 @@ pub fn warn_of_unused(kind: &str, sink: Sink) {
 }
 
 /// A reply without the calls that must not run.
-pub fn reply(mut parts: Vec<Part>, stop: Stop, usage: Usage) -> Reply {
+pub fn reply(mut parts: Vec<Part>, stop: Stop, usage: Usage) -> ModelReply {
     match stop {
         Stop::Refused(_) => parts.retain(|part| !matches!(part, Part::ToolCall(_))),
         Stop::MaxTokens => break_last_call(&mut parts),
@@ -83,7 +83,7 @@ pub fn reply(mut parts: Vec<Part>, stop: Stop, usage: Usage) -> Reply {
     }
     let message = Message::new(Role::Assistant, parts);
     let is_empty = stop == Stop::Done && is_blank(&message);
-    Reply { message, stop, usage, reported_usd: None, is_usage_estimated: false, is_empty }
+    ModelReply { message, stop, usage, reported_usd: None, is_usage_estimated: false, is_empty }
 }
 
 /// Keeps a call that ends a cut reply from running. Arguments that parse prove nothing: some

@@ -14,7 +14,7 @@ use crate::message::{Arguments, Media, MediaKind, Message, Part, Role, ToolCall,
 
 /// All that one side said before the other spoke.
 #[derive(Debug)]
-pub enum Turn<'a> {
+pub enum WireTurn<'a> {
     /// One result for each call of the turn before, in the calls' order; then what the user said.
     User {
         results: Vec<ToolResultPart<'a>>,
@@ -67,7 +67,7 @@ pub struct ToolResultPart<'a> {
     pub is_error: bool,
 }
 
-impl<'a> Turn<'a> {
+impl<'a> WireTurn<'a> {
     /// Nothing, for the user's turn.
     pub fn assistant_parts(&self) -> &[AssistantPart<'a>] {
         match self {
@@ -108,7 +108,7 @@ pub fn repair<'a>(
     origin: Option<&str>,
     echoes_from: usize,
     accepts: Accepts,
-) -> Vec<Turn<'a>> {
+) -> Vec<WireTurn<'a>> {
     let mut turns = Vec::new();
     let mut used_ids = HashSet::new();
     for (position, message) in messages.iter().enumerate() {
@@ -128,14 +128,14 @@ pub fn repair<'a>(
             }
         }
         match turns.last_mut() {
-            Some(Turn::Assistant(earlier)) => earlier.extend(parts),
-            _ => turns.push(Turn::Assistant(parts)),
+            Some(WireTurn::Assistant(earlier)) => earlier.extend(parts),
+            _ => turns.push(WireTurn::Assistant(parts)),
         }
         add_user(&mut turns, results, Vec::new());
     }
     // An earlier step may have answered nothing, and the model must still be asked something.
     let awaits_reply = messages.last().is_none_or(|last| last.role == Role::User);
-    if awaits_reply && !matches!(turns.last(), Some(Turn::User { .. })) {
+    if awaits_reply && !matches!(turns.last(), Some(WireTurn::User { .. })) {
         add_user(&mut turns, Vec::new(), vec![Content::Text("(empty message)".into())]);
     }
     turns
@@ -194,9 +194,9 @@ fn repair_reply<'a>(
 
 /// Ends the request with a note from fa. After tool calls it goes inside the last result, because
 /// some APIs refuse a user's message straight after one.
-pub fn remind(turns: &mut [Turn], reminder: &str) {
+pub fn remind(turns: &mut [WireTurn], reminder: &str) {
     // A paused reply must go back as it is.
-    let Some(Turn::User { results, content }) = turns.last_mut() else { return };
+    let Some(WireTurn::User { results, content }) = turns.last_mut() else { return };
     let reminder = format!("[Note from the agent runner: {}]", reminder.trim());
     match results.last_mut() {
         Some(last) if content.is_empty() => last.text.to_mut().extend(["\n\n", &reminder]),
@@ -205,14 +205,14 @@ pub fn remind(turns: &mut [Turn], reminder: &str) {
 }
 
 fn add_user<'a>(
-    turns: &mut Vec<Turn<'a>>,
+    turns: &mut Vec<WireTurn<'a>>,
     results: Vec<ToolResultPart<'a>>,
     content: Vec<Content<'a>>,
 ) {
     match turns.last_mut() {
-        Some(Turn::User { content: earlier, .. }) => earlier.extend(content),
+        Some(WireTurn::User { content: earlier, .. }) => earlier.extend(content),
         _ if results.is_empty() && content.is_empty() => {}
-        _ => turns.push(Turn::User { results, content }),
+        _ => turns.push(WireTurn::User { results, content }),
     }
 }
 
@@ -302,7 +302,7 @@ mod tests {
         ]
         .map(Arc::new);
         let turns = repair(&history, None, 0, &|_, _| true);
-        let [_, Turn::Assistant(_), Turn::User { results, content }] = &turns[..] else {
+        let [_, WireTurn::Assistant(_), WireTurn::User { results, content }] = &turns[..] else {
             panic!("{turns:?}")
         };
         assert_eq!(results.iter().map(|result| &*result.id).collect::<Vec<_>>(), ["fa_1_0", "b"]);
@@ -318,7 +318,7 @@ mod tests {
         let calling = || Message::new(Role::Assistant, vec![call("fa_2_0")]);
         let history = [calling(), Message::user("go on"), calling()].map(Arc::new);
         let turns = repair(&history, None, 0, &|_, _| true);
-        let ids = turns.iter().flat_map(Turn::assistant_parts).filter_map(|part| match part {
+        let ids = turns.iter().flat_map(WireTurn::assistant_parts).filter_map(|part| match part {
             AssistantPart::Call { id, .. } => Some(&**id),
             _ => None,
         });
@@ -351,7 +351,7 @@ mod tests {
             ..Message::new(Role::Assistant, parts)
         })];
         let parts_for = |origin: &str| match &repair(&history, Some(origin), 0, &|_, _| true)[..] {
-            [Turn::Assistant(parts)] => parts.len(),
+            [WireTurn::Assistant(parts)] => parts.len(),
             other => panic!("{other:?}"),
         };
         assert_eq!((parts_for("a.m"), parts_for("b.m")), (2, 1));

@@ -2,7 +2,7 @@
 
 use super::{Prompt, StepPosition};
 use crate::message::{Arguments, Stop};
-use crate::model::{Model, Reply};
+use crate::model::{Model, ModelReply};
 use crate::runtime::Event;
 use crate::runtime::response_cache::{CachedReply, ResponseCache};
 use crate::session::{Digest, History};
@@ -66,14 +66,19 @@ impl StepPosition {
     }
 
     /// Shows a cached reply as if it had streamed.
-    pub(super) fn show_cached(&self, cached: CachedReply, model: &Model, prompt: &Prompt) -> Reply {
+    pub(super) fn show_cached(
+        &self,
+        cached: CachedReply,
+        model: &Model,
+        prompt: &Prompt,
+    ) -> ModelReply {
         let CachedReply { message, usage } = cached;
         self.announce_start(model, prompt);
         let text = message.text();
         if !text.is_empty() {
             self.parent.services().emit(|| Event::Text { step: self.key.clone(), text });
         }
-        Reply::finished(message, usage)
+        ModelReply::finished(message, usage)
     }
 
     /// Keeps a reply, unless it is cut, refused or invalid, or holds a credential.

@@ -53,7 +53,7 @@ pub use batched::no_batch_api;
 pub use context::{CardTypes, Mode, RunContext, with_timeout};
 pub use model::ModelResult;
 pub use permission::Obstacle;
-pub use position::{Part, StepPosition};
+pub use position::{StepPart, StepPosition};
 pub use prompt::Prompt;
 pub use replay::Recording;
 pub use reusable_records::ReusableRecords;

@@ -13,7 +13,7 @@ use super::stream::CallOutcome;
 use super::{Prompt, StepPosition, millis, replay};
 use crate::environment::hook::HookEvent;
 use crate::message::{Message, Part, Spend, Stop, Usage};
-use crate::model::{Model, ModelError, Reply, is_blank};
+use crate::model::{Model, ModelError, ModelReply, is_blank};
 use crate::runtime::failure::{Detail, Result};
 use crate::runtime::response_cache::CachedReply;
 use crate::runtime::{Event, Failure, FailureKind};
@@ -230,13 +230,13 @@ impl StepPosition {
         &self,
         target: &TargetModel,
         request: Fingerprint,
-        reply: Reply,
+        reply: ModelReply,
         attempts: Attempts,
     ) -> (Arc<ModelCall>, Entry) {
         let step = &self.parent;
         let session = step.session();
         let TargetModel { model, payer, replaced_input, is_cached } = target;
-        let Reply { message, stop, mut usage, reported_usd, is_usage_estimated, .. } = reply;
+        let ModelReply { message, stop, mut usage, reported_usd, is_usage_estimated, .. } = reply;
         let entry = Entry::new(message);
         let mut cost_usd = model.reported_cost(reported_usd).or(payer.cost(model, &usage));
         let mut saved = None;

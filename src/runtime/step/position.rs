@@ -27,7 +27,7 @@ pub struct StepPosition {
 
 /// A named part of a card's own work, such as a chain's `run` step or its loop. Traces and the live
 /// tree show it as a step, and `--redo` can name it.
-pub struct Part<'a> {
+pub struct StepPart<'a> {
     pub label: &'a str,
     pub kind: &'static str,
     pub input: &'a str,
@@ -154,7 +154,7 @@ impl StepPosition {
     /// Does `work` as a part of this card's own work. Its result's text is the part's answer.
     pub async fn run_part<T: AsRef<str>, F: Future<Output = Result<T>>>(
         &self,
-        Part { label, kind, input }: Part<'_>,
+        StepPart { label, kind, input }: StepPart<'_>,
         work: impl FnOnce(Step) -> F,
     ) -> Result<T> {
         // A long run of parts that all come from the journal must not starve timers and signals.

@@ -22,7 +22,7 @@ pub struct Candidate {
     pub key: StepKey,
     pub effect: Effect,
     pub performed_in: ExecutionNumber,
-    pub used: EffectUse,
+    pub last_use: EffectUse,
 }
 
 /// Where a step looks for its records.
@@ -85,17 +85,17 @@ impl ReusableRecords {
     pub fn for_resume(state: &SessionState, number: u32, redo: Option<&Redo>) -> Self {
         let mut records = Self { runs: vec![number], ..Self::default() };
         let mut taken = HashSet::new();
-        // What a successful redo has a result for, the runs before it have only a stale one.
+        // The inputs that a successful redo has answered. Older runs' results for them are stale.
         let mut settled = HashSet::new();
         for run in state.runs.get(&number).into_iter().chain(state.redone_runs(redo)) {
             if run.start.run != number {
                 records.runs.push(run.start.run);
             }
             let to_retry = unanswered_refusals(state, run);
-            for ((key, input), used) in &run.recorded.effects {
-                let is_stale = settled.contains(input) || to_retry.contains(&used.id);
-                if !is_stale && taken.insert(used.id) {
-                    records.add_effect(state, key, used);
+            for ((key, input), last_use) in &run.recorded.effects {
+                let is_stale = settled.contains(input) || to_retry.contains(&last_use.id);
+                if !is_stale && taken.insert(last_use.id) {
+                    records.add_effect(state, key, last_use);
                 }
             }
             if run.is_ok() {
@@ -118,8 +118,8 @@ impl ReusableRecords {
         records
     }
 
-    fn add_effect(&mut self, state: &SessionState, key: &StepKey, used: &EffectUse) {
-        let PerformedEffect { effect, performed_in } = state.effect_by_id(used.id).clone();
+    fn add_effect(&mut self, state: &SessionState, key: &StepKey, last_use: &EffectUse) {
+        let PerformedEffect { effect, performed_in } = state.effect_by_id(last_use.id).clone();
         let input = effect.input();
         if effect.is_unsafe_to_repeat() {
             self.unsafe_calls.push((input, key.clone()));
@@ -130,7 +130,8 @@ impl ReusableRecords {
             self.replies_to.entry(last).or_default().push((input, key.clone()));
         }
         *self.left_by_agent.entry(effect.agent().into()).or_default() += 1;
-        let candidate = Candidate { key: key.clone(), effect, performed_in, used: used.clone() };
+        let candidate =
+            Candidate { key: key.clone(), effect, performed_in, last_use: last_use.clone() };
         self.effects.entry(input).or_default().insert(key.clone(), candidate);
     }
 
@@ -167,7 +168,7 @@ impl ReusableRecords {
         let runs = self.runs(reuse_from);
         let in_place = runs.iter().filter_map(|run| candidates.get(&position.in_run(*run)));
         let elsewhere = runs.iter().flat_map(|run| within_run(candidates, *run));
-        let elsewhere = elsewhere.filter(|found| !self.is_reserved(found, jobs));
+        let elsewhere = elsewhere.filter(|found| !self.belongs_to_another_step(found, jobs));
         let found = in_place.chain(elsewhere).find(|found| found.effect.agent() == agent)?;
         Some(found.key.clone())
     }
@@ -176,7 +177,7 @@ impl ReusableRecords {
     ///
     /// A reused failure accounts for all that lies beneath it, though it takes none of those records.
     /// A person's reply is for the item that they were asked about.
-    fn is_reserved(&self, record: &Candidate, jobs: &[EnclosingJob]) -> bool {
+    fn belongs_to_another_step(&self, record: &Candidate, jobs: &[EnclosingJob]) -> bool {
         if lies_within_any(&record.key, &self.skipped) {
             return true;
         }
@@ -206,7 +207,7 @@ impl ReusableRecords {
         let unused = replies.filter_map(|(input, key)| self.effects.get(input)?.get(key));
         let first = unused.filter(|reply| reply.effect.agent() == agent).min_by_key(|reply| {
             let has_moved = reply.key.in_run(position.run()) != *position;
-            (reply.performed_in, has_moved, reply.used.id)
+            (reply.performed_in, has_moved, reply.last_use.id)
         })?;
         let key = first.key.clone();
         self.remove_effect(first.effect.input(), &key)
@@ -306,20 +307,20 @@ impl ReusableRecords {
         })
     }
 
-    /// Whether `record` was made beside one of `jobs`, in a fan-out that had that job too, under
-    /// the same number. The fan-out itself may have moved since.
+    /// Whether `record` belongs to a sibling of one of `jobs`. A sibling counts only if its fan-out
+    /// also ran our job, at the same index. The fan-out itself may have moved since.
     fn lies_in_another_job(&self, record: &StepKey, jobs: &[EnclosingJob]) -> bool {
         jobs.iter().any(|job| {
             let record = record.in_run(job.key.run());
             let mut ancestors = record.self_and_ancestors();
-            let Some(maker) = ancestors.find(|above| above.depth() == job.key.depth()) else {
+            let Some(record_job) = ancestors.find(|above| above.depth() == job.key.depth()) else {
                 return false;
             };
-            let Some(fan_out) = maker.parent() else { return false };
-            let own = fan_out.child(job.key.last_position());
+            let Some(fan_out) = record_job.parent() else { return false };
+            let our_job = fan_out.child(job.key.last_position());
             let began_there =
-                self.positions_of(job.identity).is_some_and(|at| at.contains_key(&own));
-            maker != own && began_there
+                self.positions_of(job.identity).is_some_and(|at| at.contains_key(&our_job));
+            record_job != our_job && began_there
         })
     }
 
@@ -358,13 +359,13 @@ impl ReusableRecords {
 fn unanswered_refusals(state: &SessionState, run: &RunState) -> HashSet<EffectId> {
     let mut refusals = Vec::new();
     let mut last_replies: HashMap<Option<StepKey>, &StepKey> = HashMap::new();
-    for ((key, _), used) in &run.recorded.effects {
-        match &state.effect_by_id(used.id).effect {
+    for ((key, _), last_use) in &run.recorded.effects {
+        match &state.effect_by_id(last_use.id).effect {
             Effect::Model { .. } => {
                 let last = last_replies.entry(key.parent()).or_insert(key);
                 *last = key.max(last);
             }
-            call if is_unattended_refusal(call) => refusals.push((key, used.id)),
+            call if is_unattended_refusal(call) => refusals.push((key, last_use.id)),
             Effect::Tool { .. } => {}
         }
     }

@@ -6,7 +6,7 @@ use super::budget::StepPayer;
 use super::file_draft::FileDraft;
 use super::{Prompt, StepPosition, millis};
 use crate::message::Message;
-use crate::model::{Delta, Model, ModelError, Reply};
+use crate::model::{Delta, Model, ModelError, ModelReply};
 use crate::runtime::failure::Detail;
 use crate::runtime::prefix_gate::Permit;
 use crate::runtime::{Event, Failure};
@@ -97,7 +97,7 @@ impl StepPosition {
 
 /// How the call of one model ended, after its retries.
 pub(super) enum CallOutcome {
-    Complete(Reply),
+    Complete(ModelReply),
     Failed(ModelError),
     /// The failure keeps the text that had arrived.
     Cancelled(Failure),

@@ -27,11 +27,12 @@ impl StepPosition {
         work: impl FnOnce(Self) -> F,
     ) -> Result<Result<T>> {
         let input = input.then(&card.name);
-        if let Some(failure) = self.recorded_failure(card, input) {
+        if let Some(failure) = self.take_recorded_failure(card, input) {
             let record = Tolerated { provisional: false, ..self.record_of(input, &failure) };
             self.parent.session().append(Record::Tolerated(Arc::new(record)));
             return Ok(Err(failure));
         }
+        // If the failure is tolerated, its changes to the histories are dropped with this fork.
         let scope = self.parent.scope.fork();
         let parent = Step { scope: scope.clone(), ..self.parent.clone() };
         match work(Self { parent, key: self.key.clone() }).await {
@@ -54,7 +55,7 @@ impl StepPosition {
         reusable.has_failure(&self.key, input.then(&card.name), self.reuse_from())
     }
 
-    fn recorded_failure(&self, card: &Member, input: Digest) -> Option<Failure> {
+    fn take_recorded_failure(&self, card: &Member, input: Digest) -> Option<Failure> {
         let run = &self.parent.run;
         let reaches_redone_card =
             run.redo.as_ref().is_some_and(|redo| card.names_within().contains(&redo.agent));

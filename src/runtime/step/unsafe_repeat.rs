@@ -227,7 +227,7 @@ impl StepPosition {
         }
         // The same work stood elsewhere: this job has moved, unless that was its twin.
         let began_here = records.positions_of(identity).and_then(|began| began.get(&job.key));
-        let had_a_twin = began_here.is_some_and(|first| *first <= candidate.used.last_used);
+        let had_a_twin = began_here.is_some_and(|first| *first <= candidate.last_use.last_used);
         !had_a_twin && !self.parent.is_begun_now(&then, identity)
     }
 }
@@ -243,13 +243,13 @@ fn is_same_step(earlier: &ToolStart, call: &ToolStart) -> bool {
 
 /// Whether the fan-out has the jobs that it had when the record was last used.
 fn is_fan_out_unchanged(job: &FanOutJob, candidate: &Candidate) -> bool {
-    job.built_on <= candidate.used.last_used
+    job.built_on <= candidate.last_use.last_used
         || job.opens.is_some_and(|step| position_above(candidate, step).is_some())
 }
 
 /// Where `step` stood, if the record lay beneath it.
 fn position_above(candidate: &Candidate, step: StepIdentity) -> Option<&StepKey> {
-    let (key, _) = candidate.used.ancestors.iter().find(|(_, above)| *above == step)?;
+    let (key, _) = candidate.last_use.ancestors.iter().find(|(_, above)| *above == step)?;
     Some(key)
 }
 

@@ -14,7 +14,7 @@ use super::python::{self, Trigger, changed_history, notes_in};
 use super::{Conversation, FrontEnd, RunControl};
 use crate::Locked;
 use crate::environment::Spanned;
-use crate::environment::plugin::{Action, UserCommand};
+use crate::environment::plugin::{CommandHandler, UserCommand};
 use crate::environment::python::Entrypoint;
 use crate::message::history_json::{self, MessageError};
 use crate::session::{Change, SessionState};
@@ -115,12 +115,12 @@ pub async fn run(
     control: &RunControl,
 ) -> Result<CommandResult, UserCommandError> {
     match &command.action {
-        Action::Python(entrypoint) => {
+        CommandHandler::Python(entrypoint) => {
             let is_acp = conversation.front_end() == FrontEnd::Editor;
             let trigger = Trigger::Command { command_name: &command.name, arguments, is_acp };
             run_handler(conversation, agent, entrypoint, trigger, control).await
         }
-        Action::Run(line) => {
+        CommandHandler::Run(line) => {
             run_shell_command(conversation, agent, &command.name, line, arguments).await
         }
     }

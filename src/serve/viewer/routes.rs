@@ -85,7 +85,7 @@ impl Viewer {
             .route("/compare/{left_id}/{left_run}/{right_id}/{right_run}", get(compare_runs))
             .route("/diff/{left_id}/{left_run}/{right_id}/{right_run}", get(compare_steps))
             .route("/spend", get(spend))
-            .route("/cards", get(catalogue))
+            .route("/cards", get(list_cards))
             .layer(DefaultBodyLimit::max(INPUT_LIMIT))
             .layer(middleware::from_fn_with_state(self.token, access::require_token))
             .with_state(self.app);
@@ -136,7 +136,7 @@ async fn spend(State(app): App, uri: Uri) -> HandlerResult {
     off_thread(move || to_json(&listing::spend(&app.index, &app.index.snapshot(), days))).await
 }
 
-async fn catalogue(State(app): App) -> Response {
+async fn list_cards(State(app): App) -> Response {
     json_response(off_thread(move || cards::catalogue(&app.options)).await)
 }
 

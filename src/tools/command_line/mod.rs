@@ -1,6 +1,6 @@
 //! Breaks a shell command line into the things that it would do, for permission rules to judge.
 //!
-//! It fails safe: whatever it cannot analyse is [`Action::Opaque`], which no pattern allows.
+//! It fails safe: whatever it cannot analyse is [`ShellAction::Opaque`], which no pattern allows.
 
 pub mod plain;
 mod wrappers;
@@ -17,7 +17,7 @@ pub use wrappers::indirect_actions;
 
 /// One thing that a command line does.
 #[derive(Debug, PartialEq)]
-pub enum Action {
+pub enum ShellAction {
     /// A command's words with their quotes removed, after any `NAME=value` before it.
     Run(Vec<String>),
     /// A redirect from a file.
@@ -32,7 +32,7 @@ pub enum Action {
 const MAX_DEPTH: usize = 6;
 
 /// Everything that `line` would do, including in its substitutions and redirects.
-pub fn actions(line: &str) -> Vec<Action> {
+pub fn actions(line: &str) -> Vec<ShellAction> {
     let mut collector = ActionCollector::default();
     collector.line(line);
     collector.actions
@@ -41,7 +41,7 @@ pub fn actions(line: &str) -> Vec<Action> {
 /// Visits a line's syntax tree, and collects its actions.
 #[derive(Default)]
 struct ActionCollector {
-    actions: Vec<Action>,
+    actions: Vec<ShellAction>,
     depth: usize,
     /// After a `cd`, a relative path could be anywhere.
     changed_folder: bool,
@@ -121,9 +121,9 @@ enum Quoting {
 impl ActionCollector {
     fn line(&mut self, line: &str) {
         if self.depth > MAX_DEPTH || is_too_nested(line) || has_malformed_heredoc(line) {
-            return self.actions.push(Action::Opaque);
+            return self.actions.push(ShellAction::Opaque);
         }
-        let Some(program) = parse(line) else { return self.actions.push(Action::Opaque) };
+        let Some(program) = parse(line) else { return self.actions.push(ShellAction::Opaque) };
         self.depth += 1;
         for list in &program.complete_commands {
             self.list(list);
@@ -156,10 +156,10 @@ impl ActionCollector {
                 }
             }
             Command::Function(function) => {
-                self.actions.push(Action::Opaque);
+                self.actions.push(ShellAction::Opaque);
                 self.compound(&function.body.0);
             }
-            Command::ExtendedTest(..) => self.actions.push(Action::Opaque),
+            Command::ExtendedTest(..) => self.actions.push(ShellAction::Opaque),
         }
     }
 
@@ -184,14 +184,14 @@ impl ActionCollector {
             CompoundCommand::ForClause(clause) => {
                 // Upper-case variables, such as PATH, change what later commands are.
                 if clause.variable_name.contains(char::is_uppercase) {
-                    self.actions.push(Action::Opaque);
+                    self.actions.push(ShellAction::Opaque);
                 }
                 for value in clause.values.iter().flatten() {
                     self.word(&value.value);
                 }
                 self.list(&clause.body.list);
             }
-            _ => self.actions.push(Action::Opaque),
+            _ => self.actions.push(ShellAction::Opaque),
         }
     }
 
@@ -203,7 +203,7 @@ impl ActionCollector {
         if let Some(name) = &command.word_or_name {
             let Word { text: name, is_literal } = self.word(&name.value);
             if !is_literal && name != "[" {
-                self.actions.push(Action::Opaque);
+                self.actions.push(ShellAction::Opaque);
             }
             self.changed_folder |=
                 ["cd", "pushd", "popd", "builtin", "command"].contains(&name.as_str());
@@ -213,7 +213,7 @@ impl ActionCollector {
             self.item(item, &mut words);
         }
         if !words.is_empty() {
-            self.actions.push(Action::Run(words));
+            self.actions.push(ShellAction::Run(words));
         }
     }
 
@@ -236,28 +236,28 @@ impl ActionCollector {
             IoRedirect::File(_, _, Target::Duplicate(to))
                 if to.value.trim_end_matches('-').bytes().all(|byte| byte.is_ascii_digit()) => {}
             IoRedirect::File(_, Kind::Read, Target::Filename(file)) => {
-                self.file(&file.value, Action::Read)
+                self.file(&file.value, ShellAction::Read)
             }
             IoRedirect::File(_, _, Target::Filename(file) | Target::Duplicate(file))
             | IoRedirect::OutputAndError(file, _) => {
-                self.file(&file.value, Action::Write);
+                self.file(&file.value, ShellAction::Write);
             }
             IoRedirect::HereString(_, text) => {
                 self.word(&text.value);
             }
             IoRedirect::HereDocument(_, document) => {
                 if document.requires_expansion && document.doc.value.contains(['$', '`']) {
-                    self.actions.push(Action::Opaque);
+                    self.actions.push(ShellAction::Opaque);
                 }
             }
         }
     }
 
-    fn file(&mut self, written: &str, action: fn(String) -> Action) {
+    fn file(&mut self, written: &str, action: fn(String) -> ShellAction) {
         let Word { text: path, is_literal } = self.word(written);
         let is_known = is_literal && (path.starts_with('/') || !self.changed_folder);
         if !is_known {
-            self.actions.push(Action::Opaque);
+            self.actions.push(ShellAction::Opaque);
         } else if !["/dev/null", "/dev/stdout", "/dev/stderr"].contains(&path.as_str()) {
             self.actions.push(action(path));
         }
@@ -268,7 +268,7 @@ impl ActionCollector {
         let mut word = Word { text: String::new(), is_literal: true };
         match parse_word(written) {
             Some(pieces) => self.pieces(&pieces, written, Quoting::None, &mut word),
-            None => self.actions.push(Action::Opaque),
+            None => self.actions.push(ShellAction::Opaque),
         }
         word
     }
@@ -289,7 +289,7 @@ impl ActionCollector {
                     }
                     // An expansion that the parser did not recognise, but bash might.
                     if ["`", "$(", "${", "$["].iter().any(|opener| plain.contains(opener)) {
-                        self.actions.push(Action::Opaque);
+                        self.actions.push(ShellAction::Opaque);
                     }
                     word.text.push_str(plain);
                 }
@@ -331,7 +331,7 @@ impl ActionCollector {
             _ => false,
         };
         if !is_harmless {
-            self.actions.push(Action::Opaque);
+            self.actions.push(ShellAction::Opaque);
         }
     }
 }

@@ -1,14 +1,14 @@
 //! Finds the commands that a *wrapper* runs: a program such as `sudo`, `xargs` or `sh -c`.
 
-use super::{Action, actions};
+use super::{ShellAction, actions};
 
 /// What else `words` amounts to: itself without a folder, and whatever a wrapper such as `sudo` or
 /// `sh -c` would do. Deny and ask rules are tried on these too.
-pub fn indirect_actions(words: &[String]) -> Vec<Action> {
+pub fn indirect_actions(words: &[String]) -> Vec<ShellAction> {
     unwrap_command(words, 0)
 }
 
-fn unwrap_command(words: &[String], depth: usize) -> Vec<Action> {
+fn unwrap_command(words: &[String], depth: usize) -> Vec<ShellAction> {
     const WRAPPERS: [&str; 14] = [
         "sudo", "doas", "env", "command", "builtin", "exec", "nohup", "nice", "time", "timeout",
         "xargs", "setsid", "stdbuf", "find",
@@ -28,12 +28,12 @@ fn unwrap_command(words: &[String], depth: usize) -> Vec<Action> {
         let inner = match script_of(&name, arguments) {
             Script::None => Vec::new(),
             Script::Given(script) if depth < 2 => actions(&script),
-            Script::Given(_) | Script::FromStdin => vec![Action::Opaque],
+            Script::Given(_) | Script::FromStdin => vec![ShellAction::Opaque],
         };
-        found.push(Action::Run([&[name], arguments].concat()));
+        found.push(ShellAction::Run([&[name], arguments].concat()));
         for action in inner {
             match action {
-                Action::Run(words) => found.extend(unwrap_command(&words, depth + 1)),
+                ShellAction::Run(words) => found.extend(unwrap_command(&words, depth + 1)),
                 other => found.push(other),
             }
         }

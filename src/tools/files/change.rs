@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use crate::Locked;
 use crate::encoding::text_file::{TextFile, read_regular};
 use crate::os::replace::{check_writable, replace_file_with};
-use crate::session::seen::{Action, SeenFiles, Version};
+use crate::session::seen::{AccessKind, SeenFiles, Version};
 use crate::session::undo_log::ChangeRecorder;
 
 /// Held from the last look at a file until it is written, so that agents lose none of each
@@ -136,9 +136,9 @@ impl Change {
     pub fn record(&self, made: &Plan) -> io::Result<()> {
         let action = match self.kind {
             ChangeKind::Edit { .. } if made.before != Version::Absent => {
-                Action::Edited { from: made.before }
+                AccessKind::Edited { from: made.before }
             }
-            _ => Action::Wrote,
+            _ => AccessKind::Wrote,
         };
         self.seen.record(&self.path, Version::of(&made.bytes), action)
     }

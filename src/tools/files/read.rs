@@ -12,7 +12,7 @@ use crate::encoding;
 use crate::encoding::text_file::read_regular;
 use crate::message::{JsonObject, Part, ToolOutput, ToolSpec, attachment};
 use crate::os::off_thread;
-use crate::session::seen::{self, Action, SeenFiles, Version};
+use crate::session::seen::{self, AccessKind, SeenFiles, Version};
 use crate::text;
 use crate::tools::shell::Shell;
 use crate::tools::{
@@ -117,7 +117,7 @@ impl FileRead {
             Ok(bytes) => bytes,
             Err(error) => {
                 if error.kind() == io::ErrorKind::NotFound {
-                    self.record(Version::Absent, Action::READ_ALL);
+                    self.record(Version::Absent, AccessKind::READ_ALL);
                 }
                 return Err(format!("Cannot read {name}: {error}.").into());
             }
@@ -129,7 +129,7 @@ impl FileRead {
             return self.read_document(format, &bytes);
         }
         if let Part::Media(media) = attachment::from_bytes(&name, &bytes) {
-            self.record(Version::of(&bytes), Action::READ_ALL);
+            self.record(Version::of(&bytes), AccessKind::READ_ALL);
             let mut output = ToolOutput { media: vec![media], ..ToolOutput::default() };
             if wants_lines {
                 output.text = "[This is the whole file: `line` and `limit` are for text.]".into();
@@ -158,7 +158,7 @@ impl FileRead {
         Ok(ToolOutput::ok(page))
     }
 
-    fn record(&mut self, version: Version, action: Action) {
+    fn record(&mut self, version: Version, action: AccessKind) {
         if let Err(error) = self.seen.record(&self.path, version, action) {
             self.warnings.push(seen::not_saved(&error));
         }
@@ -166,7 +166,7 @@ impl FileRead {
 }
 
 /// The text to return, and which lines it holds.
-fn page(text: &str, request: &ReadArguments) -> (String, Action) {
+fn page(text: &str, request: &ReadArguments) -> (String, AccessKind) {
     let total = text.split_inclusive('\n').count();
     let start = request.line.unwrap_or(1).saturating_sub(1);
     let mut end = start;
@@ -182,7 +182,7 @@ fn page(text: &str, request: &ReadArguments) -> (String, Action) {
     if page.is_empty() {
         page = format!("[The file has {}.]", text::count(total, "line"));
     }
-    (page, Action::Read { start, end, total })
+    (page, AccessKind::Read { start, end, total })
 }
 
 /// Counts it as a read when a command, such as `cat notes.md`, printed all of a file that it names.
@@ -198,7 +198,7 @@ pub async fn note_printed_files(shell: &Shell, line: &str, output: &str, host: &
         for word in &words {
             let path = locate(&shell, word.trim_end_matches(';'));
             if let Some(version) = printed_version(&path, &output) {
-                seen.record(&path, version, Action::READ_ALL)?;
+                seen.record(&path, version, AccessKind::READ_ALL)?;
             }
         }
         Ok(())

@@ -1,5 +1,5 @@
-//! Caches each server's tools and instructions from its last start, so that a run need not wait for
-//! it. The manual calls these *remembered tools*.
+//! The tool list cache: each server's tools and instructions from its last start, so that a run
+//! need not wait for it. The manual calls these *remembered tools*.
 //!
 //! The files are in the user's cache folder, named by a digest of the server's definition. Losing
 //! one only costs a wait, so errors are ignored.

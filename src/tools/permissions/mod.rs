@@ -19,7 +19,7 @@ pub use mode::PermissionMode;
 pub use unmatched::unmatched_patterns;
 
 use super::Access;
-use super::command_line::{self, Action};
+use super::command_line::{self, ShellAction};
 use crate::environment::card::{Card, Kind};
 use crate::environment::paths::real_path;
 use crate::environment::policy::{Glob, Permissions, Rule};
@@ -223,16 +223,20 @@ impl<'a> Policy<'a> {
         // With no rules there is nothing to match, so the line is not parsed.
         let has_rules = self.all_permissions().any(|rules| rules.iter().next().is_some());
         let actions = if has_rules { command_line::actions(line) } else { Vec::new() };
-        let actions = if actions.is_empty() { vec![Action::Opaque] } else { actions };
-        let operation = |action: &Action| match action {
-            Action::Run(words) => command(vec![words.join(" ")], case_folded_spelling(words, cwd)),
-            Action::Read(path) => self.file_operation(READ_TOOLS, &real_path(&cwd.join(path))),
-            Action::Write(path) => self.file_operation(WRITE_TOOLS, &real_path(&cwd.join(path))),
-            Action::Opaque => command(Vec::new(), vec![line.into()]),
+        let actions = if actions.is_empty() { vec![ShellAction::Opaque] } else { actions };
+        let operation = |action: &ShellAction| match action {
+            ShellAction::Run(words) => {
+                command(vec![words.join(" ")], case_folded_spelling(words, cwd))
+            }
+            ShellAction::Read(path) => self.file_operation(READ_TOOLS, &real_path(&cwd.join(path))),
+            ShellAction::Write(path) => {
+                self.file_operation(WRITE_TOOLS, &real_path(&cwd.join(path)))
+            }
+            ShellAction::Opaque => command(Vec::new(), vec![line.into()]),
         };
         let mut operations: Vec<_> = actions.iter().map(operation).collect();
         for action in &actions {
-            let Action::Run(words) = action else { continue };
+            let ShellAction::Run(words) = action else { continue };
             for indirect in command_line::indirect_actions(words) {
                 if !actions.contains(&indirect) {
                     operations.push(Operation {

@@ -20,7 +20,7 @@ pub fn unmatched_patterns(environment: &Environment) -> Vec<Diagnostic> {
             if let Some(help) = tools.correction_for(rule, rules) {
                 let message = format!("the rule `{}` can match no call", rule.value);
                 warnings.push(rule.location.warning(message).help(help));
-            } else if let Some(start) = start_before_colon(&rule.value) {
+            } else if let Some(start) = prefix_of_colon_wildcard(&rule.value) {
                 let message = format!("this rule matches only commands that begin `{start}:`");
                 let help = format!("for `{start}` with any arguments, write `execute({start} *)`");
                 warnings.push(rule.location.warning(message).help(help));
@@ -45,7 +45,7 @@ pub fn unmatched_patterns(environment: &Environment) -> Vec<Diagnostic> {
 
 /// Other agent runners write `git push:*` for a command with any arguments. Further into a command,
 /// as in `npm run test:*`, the colon is likely to be meant.
-fn start_before_colon(rule: &Rule) -> Option<&str> {
+fn prefix_of_colon_wildcard(rule: &Rule) -> Option<&str> {
     let start = rule.subject.as_ref()?.pattern().strip_suffix(":*")?;
     let is_short = start.split(' ').count() <= 2 && !start.contains('*');
     (rule.names_any(COMMAND_TOOLS) && is_short).then_some(start)

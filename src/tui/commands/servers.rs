@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 
 use super::{ensure_no_arguments, history, shell_words, split_subcommand};
-use crate::commands::connect::{Connection, known_server};
+use crate::commands::connect::{ConnectRequest, known_server};
 use crate::commands::report;
 use crate::commands::servers::{self, ServerPrompt};
 use crate::message::{JsonObject, Message, Role, mcp_content};
@@ -71,8 +71,8 @@ pub async fn connect(state: &mut PromptState, arguments: &str) -> Result<()> {
 
 async fn connect_words(state: &mut PromptState, words: Vec<String>) -> Result<()> {
     let card = state.card()?;
-    let Connection { spec, timeout, restarts } =
-        Connection::parse(&state.conversation, &card, words)?;
+    let ConnectRequest { spec, timeout, restarts } =
+        ConnectRequest::parse(&state.conversation, &card, words)?;
     state.ui.busy(format!("connecting to {}", spec.name));
     let server = state.conversation.runtime().servers().server(&spec);
     if restarts {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::commands::format::time_since;
-use crate::commands::undo::{FileDiff, Restoration, SessionDiff, Timeline, Turn, Undone};
+use crate::commands::undo::{FileDiff, Restoration, SessionDiff, Timeline, UndoableTurn, Undone};
 use crate::environment::{paths, short_path};
 use crate::os::off_thread;
 use crate::text::{count, excerpt};
@@ -54,7 +54,7 @@ pub async fn rewind(state: &mut PromptState) -> Result<()> {
     }
 }
 
-fn turns_to_undo(state: &PromptState, timeline: &Timeline) -> Result<Vec<Turn>> {
+fn turns_to_undo(state: &PromptState, timeline: &Timeline) -> Result<Vec<UndoableTurn>> {
     ensure!(
         state.compared.is_empty(),
         "a comparison has a session for each model; open one with `fa --resume ID` to undo it"
@@ -65,7 +65,11 @@ fn turns_to_undo(state: &PromptState, timeline: &Timeline) -> Result<Vec<Turn>> 
 }
 
 /// `turns` are those to take back, the latest first.
-async fn undo_turns(state: &mut PromptState, timeline: Timeline, turns: &[Turn]) -> Result<()> {
+async fn undo_turns(
+    state: &mut PromptState,
+    timeline: Timeline,
+    turns: &[UndoableTurn],
+) -> Result<()> {
     let Some(earliest) = turns.last() else { return Ok(()) };
     let sensitive = timeline.sensitive_files_since(earliest).context(UNREADABLE_LOG)?;
     if !sensitive.is_empty() {
@@ -98,7 +102,7 @@ async fn undo_turns(state: &mut PromptState, timeline: Timeline, turns: &[Turn])
 
 /// Puts the turn's message in the input. An attachment that came from a mention becomes that
 /// mention again, so that deleting the text drops it.
-fn restore_message_to_input(state: &mut PromptState, turn: &Turn) {
+fn restore_message_to_input(state: &mut PromptState, turn: &UndoableTurn) {
     let workspace = &state.environment().paths.workspace;
     let mut text = turn.message.clone();
     let mut others = Vec::new();

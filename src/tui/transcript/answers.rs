@@ -21,7 +21,7 @@ impl Transcript {
             self.held_result.take_if(|held| self.tool_calls[held.call].has_result(answer))
         {
             self.print(held.title);
-            self.print(held.later);
+            self.print(held.deferred_output);
             if !answer.trim().is_empty() {
                 self.show_verbatim(agent, answer);
             }

@@ -157,7 +157,7 @@ impl Transcript {
             _ => {}
         }
         if may_end_the_run && let Some(held) = &mut self.held_result {
-            held.later.append(&mut self.out);
+            held.deferred_output.append(&mut self.out);
         }
         std::mem::take(&mut self.out)
     }

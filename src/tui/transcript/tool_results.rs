@@ -14,8 +14,8 @@ pub(super) struct HeldResult {
     pub(super) call: usize,
     pub(super) title: Vec<Output>,
     body: Vec<Line>,
-    /// What has been printed since.
-    pub(super) later: Vec<Output>,
+    /// The output that has come since, which is held back behind it.
+    pub(super) deferred_output: Vec<Output>,
 }
 
 impl Transcript {
@@ -67,17 +67,18 @@ impl Transcript {
         self.is_after_one_line_call = body.is_empty();
         if self.step_at(key).is_some_and(|step| is_call_step(step.kind) && !step.is_concurrent) {
             let title = self.out.split_off(title_start);
-            self.held_result = Some(HeldResult { call: index, title, body, later: Vec::new() });
+            self.held_result =
+                Some(HeldResult { call: index, title, body, deferred_output: Vec::new() });
         } else {
             self.print(body);
         }
     }
 
     pub(super) fn release_held_result(&mut self) {
-        if let Some(HeldResult { title, body, later, .. }) = self.held_result.take() {
+        if let Some(HeldResult { title, body, deferred_output, .. }) = self.held_result.take() {
             self.print(title);
             self.print(body);
-            self.print(later);
+            self.print(deferred_output);
         }
     }
 }

@@ -6,21 +6,21 @@ use serde_json::{Value, json};
 
 use crate::message::{Media, MediaKind};
 use crate::model::wire::json::{list, put_value};
-use crate::model::wire::turns::{AssistantPart, Content, ToolResultPart, Turn};
+use crate::model::wire::turns::{AssistantPart, Content, ToolResultPart, WireTurn};
 
 /// The key under which a server tool's block keeps the id of the container that it runs in.
 pub const CONTAINER: &str = "container";
 
-pub fn messages(turns: &[Turn]) -> Vec<Value> {
+pub fn messages(turns: &[WireTurn]) -> Vec<Value> {
     let sendable = sendable_server_calls(turns);
     let mut messages = Vec::new();
     for turn in turns {
         match turn {
-            Turn::User { results, content } => {
+            WireTurn::User { results, content } => {
                 let blocks = results.iter().map(result).chain(content.iter().map(user_block));
                 messages.push(message("user", blocks.collect()));
             }
-            Turn::Assistant(parts) => {
+            WireTurn::Assistant(parts) => {
                 let parts: Vec<_> =
                     parts.iter().filter(|part| is_sendable(part, &sendable)).collect();
                 // Leaving a block out may have left reasoning at the end, which is refused.
@@ -54,8 +54,9 @@ fn user_block(content: &Content) -> Value {
 }
 
 /// What has happened since the user last spoke.
-fn open_turns<'a, 'b>(turns: &'a [Turn<'b>]) -> &'a [Turn<'b>] {
-    let spoke = |turn: &Turn| matches!(turn, Turn::User { content, .. } if !content.is_empty());
+fn open_turns<'a, 'b>(turns: &'a [WireTurn<'b>]) -> &'a [WireTurn<'b>] {
+    let spoke =
+        |turn: &WireTurn| matches!(turn, WireTurn::User { content, .. } if !content.is_empty());
     match turns.iter().rposition(spoke) {
         Some(last) => &turns[last + 1..],
         None => turns,
@@ -63,8 +64,8 @@ fn open_turns<'a, 'b>(turns: &'a [Turn<'b>]) -> &'a [Turn<'b>] {
 }
 
 /// The calls and results of server tools: those that Anthropic runs itself, such as web search.
-fn server_blocks<'a>(turns: &'a [Turn]) -> impl Iterator<Item = &'a Value> {
-    turns.iter().flat_map(Turn::assistant_parts).filter_map(|part| match part {
+fn server_blocks<'a>(turns: &'a [WireTurn]) -> impl Iterator<Item = &'a Value> {
+    turns.iter().flat_map(WireTurn::assistant_parts).filter_map(|part| match part {
         AssistantPart::Native(block) => Some(*block),
         _ => None,
     })
@@ -72,7 +73,7 @@ fn server_blocks<'a>(turns: &'a [Turn]) -> impl Iterator<Item = &'a Value> {
 
 /// The API refuses a server tool's result with no call, and a call with no result unless it can
 /// still run. Cancelling, the token limit and compaction all leave such halves.
-fn sendable_server_calls<'a>(turns: &'a [Turn]) -> HashSet<&'a str> {
+fn sendable_server_calls<'a>(turns: &'a [WireTurn]) -> HashSet<&'a str> {
     let ids =
         |turns, key: &'static str| server_blocks(turns).filter_map(move |it| it[key].as_str());
     let answered: HashSet<_> = ids(turns, "tool_use_id").collect();
@@ -83,16 +84,16 @@ fn sendable_server_calls<'a>(turns: &'a [Turn]) -> HashSet<&'a str> {
 }
 
 /// Server tools that are still at work go on in their container. An older one may have expired.
-pub fn container<'a>(turns: &'a [Turn]) -> Option<&'a str> {
+pub fn container<'a>(turns: &'a [WireTurn]) -> Option<&'a str> {
     server_blocks(open_turns(turns)).filter_map(|block| block[CONTAINER].as_str()).last()
 }
 
 /// Whether the reply that began the current tool loop had no reasoning at its start.
-pub fn began_without_thinking(turns: &[Turn]) -> bool {
+pub fn began_without_thinking(turns: &[WireTurn]) -> bool {
     let in_tool_loop = turns
         .iter()
         .rev()
-        .take_while(|turn| !matches!(turn, Turn::User { results, .. } if results.is_empty()));
+        .take_while(|turn| !matches!(turn, WireTurn::User { results, .. } if results.is_empty()));
     let Some(first_turn) = in_tool_loop.last() else { return false };
     first_turn.assistant_parts().first().is_some_and(|part| !part.is_reasoning())
 }

@@ -6,7 +6,7 @@ mod stream;
 use serde_json::{Value, json};
 
 use super::json::{put, put_value};
-use super::turns::Turn;
+use super::turns::WireTurn;
 use super::{Call, WireRequest, hosted, prompt_cache, schema};
 use crate::environment::params::{Effort, Reasoning, StructuredMode, TaskBudget};
 use crate::message::JsonObject;
@@ -31,7 +31,7 @@ enum Enforcement {
     None,
 }
 
-pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
+pub fn prepare(call: &Call, turns: &[WireTurn]) -> WireRequest {
     let params = &call.params;
     let mut max_tokens = output_limit(call);
     let mut output_config = json!({});
@@ -93,7 +93,7 @@ pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
     WireRequest { route: "messages".into(), headers, body, decoder }
 }
 
-pub fn messages(_: &Call, turns: &[Turn]) -> Vec<Value> {
+pub fn messages(_: &Call, turns: &[WireTurn]) -> Vec<Value> {
     history::messages(turns)
 }
 

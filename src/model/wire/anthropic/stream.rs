@@ -12,7 +12,7 @@ use crate::model::billing::Received;
 use crate::model::wire::decoder::{Decoder, Flow, PARAGRAPH, cite, parse_frame, tokens};
 use crate::model::wire::json::{put, text_of};
 use crate::model::wire::{hosted, stop_reason};
-use crate::model::{Delta, ModelError, Reply, Sink};
+use crate::model::{Delta, ModelError, ModelReply, Sink};
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -168,7 +168,7 @@ impl Decoder for StreamDecoder {
         Received { usage: Usage { input_tokens, ..self.usage }, bytes, ..Received::default() }
     }
 
-    fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
+    fn finish(self: Box<Self>) -> Result<ModelReply, ModelError> {
         let usage = self.received().usage;
         let stop = self.stop.ok_or_else(ModelError::cut_short)?;
         let mut parts = Vec::new();

@@ -7,14 +7,14 @@ use std::sync::atomic::Ordering;
 use serde_json::{Value, json};
 
 use super::json::{put, put_value};
-use super::turns::{AssistantPart, Content, Turn};
+use super::turns::{AssistantPart, Content, WireTurn};
 use super::{Call, WireRequest, gemini, prompt_cache, schema};
 use crate::environment::params::Reasoning;
 use crate::message::{Media, MediaKind};
 use crate::model::catalogue::{Quirk, Structured, Thinking};
 use crate::model::provider::ProviderQuirk;
 
-pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
+pub fn prepare(call: &Call, turns: &[WireTurn]) -> WireRequest {
     let params = &call.params;
     let provider = call.remote.provider;
     let mut body = json!({"model": call.model.name, "stream": true, "stream_options": {"include_usage": true}});
@@ -136,7 +136,7 @@ fn response_format(call: &Call) -> Value {
     }
 }
 
-pub fn messages(call: &Call, turns: &[Turn]) -> Vec<Value> {
+pub fn messages(call: &Call, turns: &[WireTurn]) -> Vec<Value> {
     let mut messages = Vec::new();
     for turn in turns {
         add_turn(&mut messages, turn, call);
@@ -144,10 +144,10 @@ pub fn messages(call: &Call, turns: &[Turn]) -> Vec<Value> {
     messages
 }
 
-fn add_turn(messages: &mut Vec<Value>, turn: &Turn, call: &Call) {
+fn add_turn(messages: &mut Vec<Value>, turn: &WireTurn, call: &Call) {
     let (results, content) = match turn {
-        Turn::Assistant(parts) => return messages.push(assistant(parts, call)),
-        Turn::User { results, content } => (results, content),
+        WireTurn::Assistant(parts) => return messages.push(assistant(parts, call)),
+        WireTurn::User { results, content } => (results, content),
     };
     // A tool message holds only text, so its images follow in a user message.
     let mut parts = Vec::new();

@@ -10,7 +10,7 @@ use crate::model::wire::decoder::{
 };
 use crate::model::wire::json::list;
 use crate::model::wire::stop_reason;
-use crate::model::{Delta, ModelError, Reply, Sink};
+use crate::model::{Delta, ModelError, ModelReply, Sink};
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -147,7 +147,7 @@ impl Decoder for StreamDecoder {
         }
     }
 
-    fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
+    fn finish(self: Box<Self>) -> Result<ModelReply, ModelError> {
         let stream = *self;
         let stop = stream.stop.ok_or_else(ModelError::cut_short)?;
         let mut parts = Vec::new();

@@ -6,7 +6,7 @@ use super::Maker;
 use crate::message::{Media, MediaKind};
 use crate::model::wire::Call;
 use crate::model::wire::json::put;
-use crate::model::wire::turns::{AssistantPart, Content, ToolResultPart, Turn};
+use crate::model::wire::turns::{AssistantPart, Content, ToolResultPart, WireTurn};
 
 /// A request that offers no tools may hold no calls or results, so those are then told as text.
 pub fn messages(call: &Call, maker: Maker) -> Vec<Value> {
@@ -18,13 +18,13 @@ pub fn messages(call: &Call, maker: Maker) -> Vec<Value> {
         documents: 0,
     };
     let mut messages = Vec::new();
-    if matches!(turns.first(), Some(Turn::Assistant(_))) {
+    if matches!(turns.first(), Some(WireTurn::Assistant(_))) {
         messages.push(message("user", vec![text("(the conversation begins)")]));
     }
     for turn in turns {
         messages.push(match turn {
-            Turn::User { results, content } => message("user", encoder.user(results, content)),
-            Turn::Assistant(parts) => {
+            WireTurn::User { results, content } => message("user", encoder.user(results, content)),
+            WireTurn::Assistant(parts) => {
                 let blocks = parts.iter().filter_map(|part| encoder.assistant(part));
                 message("assistant", blocks.collect())
             }

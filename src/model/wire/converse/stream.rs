@@ -11,7 +11,7 @@ use crate::model::billing::Received;
 use crate::model::wire::decoder::{Decoder, Flow, PARAGRAPH, cite, parse_frame, tokens};
 use crate::model::wire::json::text_of;
 use crate::model::wire::stop_reason;
-use crate::model::{Delta, ModelError, Reply, Sink};
+use crate::model::{Delta, ModelError, ModelReply, Sink};
 
 /// One content block, as far as it has arrived.
 enum Block {
@@ -137,7 +137,7 @@ impl Decoder for StreamDecoder {
         Received { usage: self.usage.unwrap_or_default(), bytes, ..Received::default() }
     }
 
-    fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
+    fn finish(self: Box<Self>) -> Result<ModelReply, ModelError> {
         let stop = self.stop.ok_or_else(ModelError::cut_short)?;
         let has_unused = self.blocks.values().any(|block| matches!(block, Block::Unused));
         let parts = self.blocks.into_values().filter_map(Block::into_part).chain(self.sources);

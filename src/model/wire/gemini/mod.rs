@@ -5,7 +5,7 @@ mod stream;
 use serde_json::{Value, json};
 
 use super::json::{put, put_value};
-use super::turns::{AssistantPart, Content, ToolResultPart, Turn};
+use super::turns::{AssistantPart, Content, ToolResultPart, WireTurn};
 use super::{Call, WireRequest, schema};
 use crate::environment::params::{Effort, Reasoning};
 use crate::message::{Media, MediaKind};
@@ -14,11 +14,11 @@ use crate::model::catalogue::{Quirk, Thinking};
 /// What Google says to send as the signature of a call that another model made.
 pub const UNSIGNED: &str = "skip_thought_signature_validator";
 
-pub fn all_contents(call: &Call, turns: &[Turn]) -> Vec<Value> {
+pub fn all_contents(call: &Call, turns: &[WireTurn]) -> Vec<Value> {
     turns.iter().flat_map(|turn| contents(turn, call)).collect()
 }
 
-pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
+pub fn prepare(call: &Call, turns: &[WireTurn]) -> WireRequest {
     let params = &call.params;
     let tools = tools(call);
 
@@ -112,12 +112,12 @@ fn thinking(call: &Call) -> Value {
     config
 }
 
-fn contents(turn: &Turn, call: &Call) -> Vec<Value> {
+fn contents(turn: &WireTurn, call: &Call) -> Vec<Value> {
     let media_in_results = !call.model.info.has(Quirk::NoMediaInResults);
     let (role, groups) = match turn {
-        Turn::Assistant(parts) => ("model", vec![model_parts(parts)]),
+        WireTurn::Assistant(parts) => ("model", vec![model_parts(parts)]),
         // Function responses must be alone in their content.
-        Turn::User { results, content } => {
+        WireTurn::User { results, content } => {
             let fits_in_result = |media: &Media| {
                 media_in_results && matches!(media.kind(), MediaKind::Image | MediaKind::Pdf)
             };

@@ -7,7 +7,7 @@ use crate::model::billing::{Received, text_bytes};
 use crate::model::wire::decoder::{Decoder, Flow, arguments_text, cite, parse_frame, tokens};
 use crate::model::wire::json::{list, put, text_of};
 use crate::model::wire::stop_reason;
-use crate::model::{Delta, ModelError, Reply, Sink};
+use crate::model::{Delta, ModelError, ModelReply, Sink};
 
 #[derive(Default)]
 pub struct StreamDecoder {
@@ -62,7 +62,7 @@ impl Decoder for StreamDecoder {
         Received { usage: self.usage, bytes: text_bytes(&self.parts), ..Received::default() }
     }
 
-    fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
+    fn finish(self: Box<Self>) -> Result<ModelReply, ModelError> {
         let stop = self.stop.ok_or_else(ModelError::cut_short)?;
         Ok(stop_reason::reply([self.parts, self.sources].concat(), stop, self.usage))
     }

@@ -5,13 +5,13 @@ mod stream;
 use serde_json::{Value, json};
 
 use super::json::{put, put_value};
-use super::turns::{AssistantPart, Content, ToolResultPart, Turn};
+use super::turns::{AssistantPart, Content, ToolResultPart, WireTurn};
 use super::{Call, WireRequest, chat, hosted, prompt_cache, schema};
 use crate::message::{JsonObject, Media, MediaKind};
 use crate::model::catalogue::Thinking;
 use crate::model::provider::ProviderQuirk;
 
-pub fn prepare(call: &Call, turns: &[Turn]) -> WireRequest {
+pub fn prepare(call: &Call, turns: &[WireTurn]) -> WireRequest {
     let params = &call.params;
     let provider = call.remote.provider;
     let reasons = call.model.info.thinking != Thinking::None;
@@ -94,14 +94,14 @@ fn web_search(options: &JsonObject) -> Value {
     tool
 }
 
-pub fn input(call: &Call, turns: &[Turn]) -> Vec<Value> {
+pub fn input(call: &Call, turns: &[WireTurn]) -> Vec<Value> {
     turns.iter().flat_map(|turn| items(turn, call)).collect()
 }
 
-fn items(turn: &Turn, call: &Call) -> Vec<Value> {
+fn items(turn: &WireTurn, call: &Call) -> Vec<Value> {
     match turn {
-        Turn::Assistant(parts) => output_items(parts, call),
-        Turn::User { results, content } => {
+        WireTurn::Assistant(parts) => output_items(parts, call),
+        WireTurn::User { results, content } => {
             let parts = content.iter().map(|item| match item {
                 Content::Text(words) => text(words),
                 Content::Media(item) => media(item),

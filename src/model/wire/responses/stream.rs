@@ -12,7 +12,7 @@ use crate::model::wire::decoder::{
 };
 use crate::model::wire::json::{list, put, text_of};
 use crate::model::wire::{hosted, stop_reason};
-use crate::model::{Delta, ModelError, Reply, Sink};
+use crate::model::{Delta, ModelError, ModelReply, Sink};
 
 /// xAI reports the searches that it ran itself as function calls.
 const RUN_BY_SERVER: [&str; 4] =
@@ -125,7 +125,7 @@ impl Decoder for StreamDecoder {
         }
     }
 
-    fn finish(self: Box<Self>) -> Result<Reply, ModelError> {
+    fn finish(self: Box<Self>) -> Result<ModelReply, ModelError> {
         let Some((stop, _)) = &self.end else { return Err(ModelError::cut_short()) };
         let mut stop = stop.clone();
         let has_text = |parts: &[Part]| parts.iter().any(|part| matches!(part, Part::Text { .. }));

@@ -13,7 +13,7 @@ use crate::message::{Arguments, JsonObject, ToolCall, ToolOutput};
 use crate::runtime::check::{OnFailure, first_failure};
 use crate::runtime::failure::{Failure, FailureKind, Result};
 use crate::runtime::output_schema::json_values;
-use crate::runtime::step::{Caller, Invocation, Part, Step, StepPosition, output_of};
+use crate::runtime::step::{Caller, Invocation, Step, StepPart, StepPosition, output_of};
 use crate::runtime::task::Task;
 use crate::session::Digest;
 use crate::session::question::{Question, QuestionKind, Reply};
@@ -147,7 +147,7 @@ impl ChainRun<'_> {
             return self.check_and_parse(position.parent(), step, value).await;
         }
         let kind = if step.card().is_some() { "step" } else { step.action.name() };
-        let part = Part { label: &label, kind, input: &attempt.input.text };
+        let part = StepPart { label: &label, kind, input: &attempt.input.text };
         let work = async |part: Step| {
             let value = match step.inner_steps() {
                 [] => self.run_action(&part.next(), attempt, scope).await?,

@@ -13,7 +13,7 @@ use crate::environment::card::{Action, ChainStep, ForEach, OnError, Until};
 use crate::environment::jinja::{Expression, Value};
 use crate::runtime::check::{OnFailure, first_failure};
 use crate::runtime::failure::{Detail, Failure, FailureKind, Result};
-use crate::runtime::step::{Part, Step, StepPosition, with_stack};
+use crate::runtime::step::{Step, StepPart, StepPosition, with_stack};
 use crate::text::{count, excerpt};
 
 /// What a step came to. With `on_error: continue`, that may include failures.
@@ -107,7 +107,7 @@ impl ChainRun<'_> {
     ) -> Result<StepOutcome> {
         let items = self.items_of(step, &for_each.items, scope)?;
         let list = StepValue::new(Value::from(&items[..]));
-        let part = Part { label: &step.label(), kind: "for_each", input: &list.text };
+        let part = StepPart { label: &step.label(), kind: "for_each", input: &list.text };
         let work = async move |part: Step| {
             part.note(count(items.len(), "item"));
             // After a failure, items that have not begun would most likely fail the same way.
@@ -199,7 +199,7 @@ impl ChainRun<'_> {
             return self.attempt(position, step, scope).await;
         };
         let input = scope.previous.text.clone();
-        let part = Part { label: &step.label(), kind: "until", input: &input };
+        let part = StepPart { label: &step.label(), kind: "until", input: &input };
         let outer_round = scope.round;
         let rounds = async |part: Step| self.repeat(&part, step, until, scope).await;
         let outcome = Box::pin(position.run_part(part, rounds)).await;
