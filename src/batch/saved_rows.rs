@@ -168,28 +168,20 @@ impl SavedRows {
         File::open(output)?.take(2).read_to_end(&mut start)?;
         // An earlier release wrote JSONL, whatever the name.
         let is_jsonl = start == b"{\"";
-        if !is_jsonl && let Some(format) = TableFormat::of(output) {
-            let is_whole =
-                output::import(output, format, id_field, |row| self.add(row, Payment::default()))?;
-            if is_whole {
-                self.mark_replaceable(OutputKind::AllRows, output)?;
-            }
-            return Ok(());
-        }
-        for (number, line) in (1..).zip(BufReader::new(File::open(output)?).lines()) {
-            let line = line?;
-            match serde_json::from_str::<Value>(line.trim_start_matches('\u{feff}')) {
-                Ok(row) if row["ok"].is_boolean() => self.add(row, Payment::default())?,
-                _ if line.trim().is_empty() => {}
-                _ => {
-                    return Err(io::Error::other(format!(
-                        "line {number} is not the output of a batch, so it cannot be resumed; mend or delete that line"
-                    )));
-                }
-            }
-        }
-        // A table has no place for some of a line's fields.
-        if TableFormat::of(output).is_none() {
+        let table_format = TableFormat::of(output);
+        let mut count = 0;
+        let add = |row| {
+            count += 1;
+            self.add(row, Payment::default())
+        };
+        let is_whole = match table_format {
+            Some(format) if !is_jsonl => output::import(output, format, id_field, add)?,
+            // It will be written as a table, which has no place for some of a line's fields.
+            Some(_) => output::import_lines(output, add).map(|_| false)?,
+            None => output::import_lines(output, add)?,
+        };
+        let has_repeated_id = count > self.rows.len();
+        if is_whole && !has_repeated_id {
             self.mark_replaceable(OutputKind::AllRows, output)?;
         }
         Ok(())

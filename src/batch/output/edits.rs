@@ -7,6 +7,7 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
+use super::table::TableFormat;
 use crate::session::Digest;
 
 /// The files of rows that a batch writes.
@@ -49,8 +50,8 @@ pub fn copy_if_edited(
         (Ok(marked), _) => marked != digest_of(output)?.to_string(),
         // An earlier release began the folder, or the output was not read whole.
         (Err(_), OutputKind::AllRows) => true,
-        // This batch has not written it yet, and was told to.
-        (Err(_), OutputKind::FailedRows) => false,
+        // The folder is removed only once no row has failed, so that is what fa left.
+        (Err(_), OutputKind::FailedRows) => !is_written_with_no_rows(output)?,
     };
     if !may_be_edited {
         return Ok(None);
@@ -59,6 +60,14 @@ pub fn copy_if_edited(
     fs::copy(output, &copy)?;
     File::open(&copy)?.sync_data()?;
     Ok(Some(copy))
+}
+
+fn is_written_with_no_rows(output: &Path) -> io::Result<bool> {
+    let mut empty = Vec::new();
+    if let Some(format) = TableFormat::of(output) {
+        format.write(std::iter::empty(), &mut empty)?;
+    }
+    Ok(output.metadata()?.len() == empty.len() as u64 && fs::read(output)? == empty)
 }
 
 /// `out.edited.csv` for `out.csv`, or else `out.edited-2.csv`, and so on.

@@ -260,7 +260,7 @@ fn edited_json_lines_and_an_edited_list_of_errors_are_kept() {
         0..=1 => Reply::error(400, "bad row"),
         _ => Reply::text(request.message()),
     });
-    project.write("in.csv", "text\na\n").write("errors", "of another batch");
+    project.write("in.csv", "text\na\n");
     let flags = ["--prompt", "{{text}}", "--resume", "--error-output", "errors"];
     let resume = || batch(&project, "in.csv", "out.jsonl", &flags);
     resume().fails(1).lacks("edited");
@@ -272,9 +272,32 @@ fn edited_json_lines_and_an_edited_list_of_errors_are_kept() {
     assert_eq!(project.read("out.edited.jsonl"), mended);
     assert_eq!(project.read("errors.edited"), "ask about row 1");
     assert!(!project.path("out.jsonl.work").exists());
+}
 
-    // With no work folder the output itself is read, so nothing of it is lost.
-    resume().fails(0).lacks("edited");
+#[test]
+fn after_a_batch_has_finished_only_edits_that_would_be_lost_cost_a_copy() {
+    for errors in ["errors.jsonl", "errors.csv", "errors.xlsx"] {
+        let project = echoing();
+        project.write("in.csv", "text\na\n");
+        let flags = ["--prompt", "{{text}}", "--resume", "--error-output", errors];
+        let resume = || batch(&project, "in.csv", "out.jsonl", &flags).fails(0);
+        resume().lacks("edited");
+        let line = project.read("out.jsonl");
+        let with = |fields: &str| line.replace(r#""ok":true"#, fields);
+
+        project.write("out.jsonl", with(r#""ok":true,"note":"mine""#));
+        resume().lacks("edited");
+        project.read("out.jsonl").has("mine");
+        project.write("out.jsonl", with(r#""ok":false"#));
+        resume().lacks("edited");
+
+        project.write("out.jsonl", with(r#""ok":false,"note":"mine""#));
+        resume().has("kept as out.edited.jsonl");
+        project.write("out.jsonl", line.repeat(2));
+        resume().has("kept as out.edited-2.jsonl");
+        project.write(errors, "mine");
+        resume().has("kept as errors.edited.");
+    }
 }
 
 #[test]
