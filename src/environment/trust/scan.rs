@@ -19,7 +19,6 @@ pub fn privileges_of(environment: &Environment) -> Vec<Privilege> {
     // When the folder is the global home itself, its plugins need trust too.
     let global = global_home().filter(|global| environment.paths.home.as_ref() != Some(global));
     let mut scanner = Scanner {
-        user_settings: paths::user_settings(),
         workspace_python: paths::workspace_python(&environment.paths.workspace),
         global_plugins: global.map(|home| home.join("plugins")),
         privileges: IndexSet::new(),
@@ -29,7 +28,6 @@ pub fn privileges_of(environment: &Environment) -> Vec<Privilege> {
 }
 
 struct Scanner {
-    user_settings: Vec<PathBuf>,
     global_plugins: Option<PathBuf>,
     /// The interpreter that comes with the folder, and so could be any program.
     workspace_python: Option<PathBuf>,
@@ -43,8 +41,7 @@ impl Scanner {
             self.global_plugins.as_ref().is_some_and(|folder| file.starts_with(folder))
         };
         let Some(file) = location.file() else { return false };
-        let is_user_settings = self.user_settings.iter().any(|own| own == file);
-        !is_user_settings && !is_global_plugin(file)
+        !paths::is_user_settings(file) && !is_global_plugin(file)
     }
 
     fn add(&mut self, location: &Location, what: String, detail: String) {
