@@ -62,6 +62,12 @@ fn a_slash_command_in_a_scripts_message_is_sent_as_text_with_a_warning() {
     assert!(!project.path("shipped").exists());
     project.requests()[0].body.to_string().has("/ship now");
     project.run(&["-q", "/compact the rest"]).fails(0).has("/compact is not run");
+    project.pipe("/ship now", &["-q"]).fails(0).has("/ship is not run");
+    project
+        .write("p.txt", "/ship now")
+        .run(&["-q", "-p", "p.txt"])
+        .fails(0)
+        .has("/ship is not run");
     assert_eq!(project.run(&["-q", "-m", "/etc is what?"]).fails(0), "");
 }
 

@@ -129,7 +129,9 @@ impl Go {
         self.refuse_misspelt_variables(&conversations[0], &card, action.as_ref())?;
         console.diagnostics(&self.setup.unused(&conversations[0], &cards));
         self.warn_of_unused_flags(action.as_ref(), &conversations[0], console);
-        self.warn_of_slash_command(&conversations[0], &card, console);
+        if let Some(Action::Send(task) | Action::SendOnce(task)) = &action {
+            warn_of_slash_command(&task.text(), &conversations[0], &card, console);
+        }
 
         if let Some(reply) = self.reply.reply(console)? {
             conversations[0].answer(self.reply.step.as_deref(), reply)?;
@@ -309,19 +311,6 @@ impl Go {
         }
     }
 
-    /// The message is sent all the same, as fast-agent sends it: it may be a question about a path.
-    fn warn_of_slash_command(&self, conversation: &Conversation, card: &Member, console: Console) {
-        let first_word = self.message.as_ref().and_then(|text| text.split_whitespace().next());
-        let Some(name) = first_word.and_then(|word| word.strip_prefix('/')) else { return };
-        let added = conversation.runtime().user_commands(&card.name);
-        let is_added = added.iter().any(|command| command.name == name);
-        if is_added || slash::find(name, Caller::Terminal).is_some() {
-            console.warn(format!(
-                "/{name} is not run, and goes to the agent as text; slash commands run only at the prompt and in editors"
-            ));
-        }
-    }
-
     /// The conversation itself, or a copy for each model that is to be compared.
     fn one_for_each_model(
         &self,
@@ -354,5 +343,23 @@ impl Go {
             conversations.push(conversation);
         }
         Ok(conversations)
+    }
+}
+
+/// The message is sent all the same, as fast-agent sends it: it may be a question about a path.
+fn warn_of_slash_command(
+    message: &str,
+    conversation: &Conversation,
+    card: &Member,
+    console: Console,
+) {
+    let first_word = message.split_whitespace().next().unwrap_or_default();
+    let Some(name) = first_word.strip_prefix('/') else { return };
+    let added = conversation.runtime().user_commands(&card.name);
+    let is_added = added.iter().any(|command| command.name == name);
+    if is_added || slash::find(name, Caller::Terminal).is_some() {
+        console.warn(format!(
+            "/{name} is not run, and goes to the agent as text; slash commands run only at the prompt and in editors"
+        ));
     }
 }
